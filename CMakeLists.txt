@@ -1,0 +1,30 @@
+cmake_minimum_required(VERSION 3.22)
+project(vqround VERSION 0.1.0 LANGUAGES C CXX DESCRIPTION "Learned rounding of language models to integer weights")
+
+option(VQROUND_CUDA "Link LibTorch's CUDA half; needs the CUDA Toolkit" OFF)
+option(VQROUND_TESTS "Build the tests and benchmarks" ON)
+option(VQROUND_WERROR "Treat warnings as errors" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+list(APPEND CMAKE_MODULE_PATH ${PROJECT_SOURCE_DIR}/cmake)
+
+include(Toolchain)
+include(LibTorch)
+include(Targets)
+
+# Lowest layer first: see docs/architecture.md.
+foreach(folder base io text kernels model quant rounding tune eval export pipeline)
+  if(EXISTS ${PROJECT_SOURCE_DIR}/src/${folder}/CMakeLists.txt)
+    add_subdirectory(src/${folder})
+  endif()
+endforeach()
+
+if(VQROUND_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

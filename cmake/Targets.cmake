@@ -1,0 +1,40 @@
+# How the project's libraries and tests are declared.
+
+find_package(nlohmann_json 3.10 REQUIRED)
+find_package(PkgConfig REQUIRED)
+find_package(Threads REQUIRED)
+
+add_library(vqround_options INTERFACE)
+target_include_directories(vqround_options INTERFACE ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
+target_compile_options(vqround_options INTERFACE -Wall -Wextra $<$<BOOL:${VQROUND_WERROR}>:-Werror>)
+target_link_libraries(vqround_options INTERFACE libtorch_headers nlohmann_json::nlohmann_json Threads::Threads)
+
+# vqround_library(NAME [TENSORS] SOURCES ... LINK ...) declares vqround_NAME.
+# TENSORS links LibTorch and uses its precompiled headers.
+function(vqround_library name)
+  cmake_parse_arguments(arg "TENSORS" "" "SOURCES;LINK" ${ARGN})
+  add_library(vqround_${name} STATIC ${arg_SOURCES})
+  target_link_libraries(vqround_${name} PUBLIC vqround_options ${arg_LINK})
+  if(arg_TENSORS)
+    vqround_use_tensors(vqround_${name})
+  endif()
+endfunction()
+
+function(vqround_use_tensors target)
+  target_link_libraries(${target} PUBLIC libtorch)
+  target_precompile_headers(${target} REUSE_FROM vqround_precompiled)
+endfunction()
+
+# vqround_test(NAME [TENSORS] SOURCES ... LINK ...) declares the GoogleTest program NAME_test.
+function(vqround_test name)
+  cmake_parse_arguments(arg "TENSORS" "" "SOURCES;LINK" ${ARGN})
+  add_executable(${name}_test ${arg_SOURCES})
+  target_compile_options(${name}_test PRIVATE -O0)
+  target_link_libraries(${name}_test PUBLIC ${arg_LINK} vqround_test_support GTest::gmock GTest::gtest_main)
+  if(arg_TENSORS)
+    target_link_libraries(${name}_test PUBLIC libtorch)
+    target_precompile_headers(${name}_test REUSE_FROM vqround_test_precompiled)
+  endif()
+  add_test(NAME ${name} COMMAND ${name}_test)
+  set_tests_properties(${name} PROPERTIES ENVIRONMENT HF_HUB_OFFLINE=1)
+endfunction()

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <string_view>
+#include <utility>
+
+#include "base/strings.h"
+
+namespace vqround {
+
+/// Silences notes and progress. Warnings are always shown.
+void set_quiet(bool quiet);
+bool is_quiet();
+
+/// Writes one line to standard error, in place of the progress bar if one is drawn.
+void log_line(std::string_view line);
+
+template <class... Args>
+void note(fmt::format_string<Args...> pattern, Args&&... arguments) {
+  if (!is_quiet()) log_line(strfmt(pattern, std::forward<Args>(arguments)...));
+}
+
+template <class... Args>
+void warn(fmt::format_string<Args...> pattern, Args&&... arguments) {
+  log_line("warning: " + strfmt(pattern, std::forward<Args>(arguments)...));
+}
+
+/// Whether standard error is a terminal that can redraw a line.
+bool log_is_terminal();
+
+}  // namespace vqround
