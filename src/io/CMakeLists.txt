@@ -1,6 +1,10 @@
+find_package(CURL 7.62 REQUIRED)
+find_package(OpenSSL REQUIRED COMPONENTS Crypto)
 find_package(ZLIB REQUIRED)
 
-vqround_library(io
-  SOURCES atomic.cpp descriptor.cpp file.cpp file_image.cpp file_lock.cpp json.cpp json_dialect.cpp memory.cpp
-          safetensors.cpp text_decoder.cpp text_file.cpp weights.cpp
-  LINK vqround_base ZLIB::ZLIB)
+set(files atomic.cpp descriptor.cpp file.cpp file_lock.cpp memory.cpp)
+set(text json.cpp json_dialect.cpp text_decoder.cpp text_file.cpp)
+set(weights file_image.cpp pickle.cpp safetensors.cpp state_dict.cpp torch_file.cpp weights.cpp zip.cpp)
+set(hub etag.cpp http.cpp hub.cpp hub_cache.cpp hub_client.cpp hub_settings.cpp hub_snapshot.cpp url.cpp)
+
+vqround_library(io SOURCES ${files} ${text} ${weights} ${hub} LINK vqround_base CURL::libcurl OpenSSL::Crypto ZLIB::ZLIB)

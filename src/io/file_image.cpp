@@ -15,7 +15,7 @@ FileImage map_weights(const std::filesystem::path& file) {
   const auto mapping = std::make_shared<const MappedFile>(file);
   if (mapping->bytes().empty()) refuse("{} is empty; copy or download it again", quote(file));
   check_not_lfs_pointer(as_text(mapping->bytes()), file);
-  return {file, mapping->bytes(), mapping};
+  return {file, mapping->bytes(), mapping, mapping.get()};
 }
 
 uint64_t little_endian(std::span<const std::byte> bytes) {
@@ -46,11 +46,11 @@ std::shared_ptr<std::vector<std::byte>> allocate_copy(const FileImage& image, ui
 StoredTensor tensor_in(const FileImage& image, std::span<const std::byte> bytes, DType type,
                        std::vector<int64_t> shape) {
   if (reinterpret_cast<uintptr_t>(bytes.data()) % element_size(type) == 0) {
-    return {type, std::move(shape), bytes, image.mapping, image.file};
+    return {type, std::move(shape), bytes, image.owner, image.file};
   }
   const auto copy = allocate_copy(image, bytes.size());
   std::ranges::copy(bytes, copy->begin());
-  if (image.mapping) image.mapping->evict(bytes);
+  if (image.mapping != nullptr) image.mapping->evict(bytes);
   return {type, std::move(shape), *copy, copy, image.file};
 }
 

@@ -13,11 +13,12 @@
 
 namespace vqround {
 
-/// The bytes of a weights file, which parsers cut into tensors.
+/// The bytes of a weights file or of a part of it, which parsers cut into tensors.
 struct FileImage {
   std::filesystem::path file;
   std::span<const std::byte> bytes;
-  std::shared_ptr<const MappedFile> mapping;  ///< Null if the caller keeps `bytes` alive.
+  std::shared_ptr<const void> owner = nullptr;  ///< Keeps `bytes` alive, unless the caller does.
+  const MappedFile* mapping = nullptr;          ///< The owner, if it is a mapped file.
 };
 
 /// Refuses an empty file and a Git LFS pointer.
@@ -30,6 +31,9 @@ constexpr size_t rank_limit = 16;
 
 /// The bytes that a tensor takes; nothing if a size is negative, the rank is past the limit, or strides would overflow.
 std::optional<uint64_t> tensor_bytes(DType type, std::span<const int64_t> shape);
+
+/// The most that copies and unpacked data may add up to, so that a small file cannot claim much memory.
+inline uint64_t copy_limit(const FileImage& image) { return 4 * image.bytes.size() + 16'000'000; }
 
 /// Memory for data that cannot be used where it lies in `image`. Refuses if there is not enough.
 std::shared_ptr<std::vector<std::byte>> allocate_copy(const FileImage& image, uint64_t size);

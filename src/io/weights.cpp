@@ -8,6 +8,7 @@
 #include "base/errors.h"
 #include "io/json.h"
 #include "io/safetensors.h"
+#include "io/torch_file.h"
 
 namespace vqround {
 namespace {
@@ -28,8 +29,6 @@ std::optional<std::filesystem::path> find_weights(const std::filesystem::path& f
   return std::nullopt;
 }
 
-bool is_index(const std::filesystem::path& weights) { return weights.extension() == ".json"; }
-
 ShardIndex read_index(const std::filesystem::path& file) {
   const Json document = read_json(file);
   const auto weight_map = document.find("weight_map");
@@ -47,7 +46,9 @@ ShardIndex read_index(const std::filesystem::path& file) {
   return index;
 }
 
-StoredTensors read_weight_file(const std::filesystem::path& file) { return read_safetensors(file); }
+StoredTensors read_weight_file(const std::filesystem::path& file) {
+  return file.extension() == ".safetensors" ? read_safetensors(file) : read_torch_file(file);
+}
 
 StoredTensors read_shards(const std::filesystem::path& index_file) {
   const std::filesystem::path folder = index_file.parent_path();
@@ -84,14 +85,12 @@ StoredTensors read_weights(const std::filesystem::path& folder) {
     refuse("{} has no weights: none of {}; name the folder of a whole checkpoint", quote(folder),
            join({weight_files.begin(), weight_files.end()}));
   }
-  return is_index(*weights) ? read_shards(*weights) : read_weight_file(*weights);
+  return is_shard_index(*weights) ? read_shards(*weights) : read_weight_file(*weights);
 }
 
-std::vector<std::string> shard_names(const std::filesystem::path& weights) {
+std::vector<std::string> shard_names(const std::filesystem::path& index) {
   std::vector<std::string> shards;
-  if (is_index(weights)) {
-    for (const auto& [shard, names] : read_index(weights)) shards.push_back(shard);
-  }
+  for (const auto& [shard, names] : read_index(index)) shards.push_back(shard);
   return shards;
 }
 

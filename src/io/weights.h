@@ -21,9 +21,11 @@ bool has_weights(const std::filesystem::path& folder);
 /// Refuses a missing shard, and a shard that lacks a tensor that the index places in it.
 StoredTensors read_weights(const std::filesystem::path& folder);
 
-/// The files that `weights`, one of the weight_files, names as its shards: sorted, and none unless it is an index.
-/// Refuses a name that leaves the folder.
-std::vector<std::string> shard_names(const std::filesystem::path& weights);
+/// Whether `weights`, one of the weight_files, lists shards instead of holding tensors.
+inline bool is_shard_index(const std::filesystem::path& weights) { return weights.extension() == ".json"; }
+
+/// The files that an index names, sorted. Refuses a name that leaves the folder.
+std::vector<std::string> shard_names(const std::filesystem::path& index);
 
 /// Whether `name` is a relative path that stays within the folder that it is joined to.
 bool is_inner_path(std::string_view name);
