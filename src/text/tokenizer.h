@@ -12,7 +12,7 @@
 
 namespace vqround {
 
-class Codec;
+struct TokenizerParts;
 
 /// A model's tokenizer. Copies share one immutable state, and any number of threads may use it at once.
 class Tokenizer {
@@ -22,7 +22,7 @@ class Tokenizer {
   /// Refuses a folder with none of them, a broken file, and by name any step that is not supported.
   static Tokenizer load(const std::filesystem::path& folder);
 
-  explicit Tokenizer(std::shared_ptr<const Codec> codec) : codec_(std::move(codec)) {}
+  explicit Tokenizer(TokenizerParts parts);
 
   /// The ids of `text` within the special tokens that the model adds, such as BOS.
   /// Takes time in proportion to the text. A byte that is not valid UTF-8 counts as U+FFFD.
@@ -39,7 +39,7 @@ class Tokenizer {
   const Vocabulary& vocabulary() const;
 
  private:
-  std::shared_ptr<const Codec> codec_;
+  std::shared_ptr<const TokenizerParts> parts_;
 };
 
 }  // namespace vqround

@@ -28,7 +28,7 @@ Windows calibration_windows(std::string_view data, const Tokenizer& tokenizer, i
 /// first 1,100 documents are joined with a space and give at most 256 windows. Too few tokens for one are refused.
 Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, int64_t length, int64_t max_tokens);
 
-/// Refuses `data` unless it is a known name, or a file whose first document can be read. Quick, and needs no network.
+/// Refuses `data` unless it is a known name, or a file with text whose first megabyte can be read. Needs no network.
 void check_data(std::string_view data);
 
 }  // namespace vqround
