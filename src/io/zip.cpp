@@ -61,7 +61,13 @@ ZipDirectory find_directory(const FileImage& archive) {
     record.take(8);  // Directory size.
     return {members, record.number(8)};
   }
-  return {cursor_at(archive, end + 10).number(2), cursor_at(archive, end + 16).number(4)};
+  ByteCursor record = cursor_at(archive, end);
+  record.take(10);  // Signature and disks.
+  const uint64_t members = record.number(2);
+  record.take(4);  // Directory size.
+  const uint64_t offset = record.number(4);
+  record.take(record.number(2));  // Comment.
+  return {members, offset};
 }
 
 /// The numbers that did not fit in 32 bits follow in an extra field.
