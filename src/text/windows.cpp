@@ -13,7 +13,7 @@ namespace {
 
 using Protocol = DataSource::Protocol;
 
-constexpr size_t smallest_calibration_head = 32'000'000;
+constexpr size_t smallest_calibration_head = 8'000'000;
 constexpr size_t largest_head = 256'000'000;
 /// More than ordinary text takes in any tokenizer.
 constexpr size_t ample_bytes_per_token = 8;
