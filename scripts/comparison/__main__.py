@@ -82,7 +82,7 @@ def parse_arguments() -> argparse.Namespace:
     ours.add_argument("--vqround", type=absolute, metavar="FILE", help="the program (default: build/vqround)")
 
     others = parser.add_argument_group("other tools")
-    option(others, "--auto-round-steps", 160, "steps a block, of one window each", type=positive, metavar="N")
+    option(others, "--auto-round-steps", 320, "steps a block, of one window each", type=positive, metavar="N")
     option(others, "--auto-round-samples", 128, "calibration windows", type=positive, metavar="N")
     option(others, "--gptqmodel-samples", 128, "calibration windows", type=positive, metavar="N")
 
