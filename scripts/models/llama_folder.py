@@ -68,7 +68,7 @@ def write_model(folder: Path, config: LlamaConfig, tensors: Mapping[str, Floats]
 def _bfloat16_bytes(values: Floats) -> bytes:
     """Rounds finite values to the nearest bfloat16, ties to even."""
     bits = np.ascontiguousarray(values).view(np.uint32)
-    upper_halves = ((bits + 0x7FFF + ((bits >> 16) & 1)) >> 16)
+    upper_halves = (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16
     return bytes(upper_halves.astype("<u2").data)
 
 
