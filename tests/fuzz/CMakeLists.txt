@@ -1,0 +1,38 @@
+# A project of its own, because libFuzzer needs Clang and every source compiled with sanitizers. See scripts/fuzz.
+cmake_minimum_required(VERSION 3.22)
+project(vqround_fuzz LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+get_filename_component(root ${PROJECT_SOURCE_DIR}/../.. ABSOLUTE)
+list(APPEND CMAKE_MODULE_PATH ${root}/cmake)
+include(Toolchain)
+include(LibTorch)
+find_package(nlohmann_json 3.10 REQUIRED)
+find_package(ZLIB REQUIRED)
+
+add_compile_options(-O1 -gline-tables-only -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all)
+add_compile_definitions(_GLIBCXX_ASSERTIONS)
+add_link_options(-fsanitize=fuzzer,address,undefined)
+
+# The base and io layers, without the Hub.
+file(GLOB lower_sources CONFIGURE_DEPENDS ${root}/src/base/*.cpp ${root}/src/io/*.cpp)
+list(FILTER lower_sources EXCLUDE REGEX "/(hub[a-z_]*|http|url|etag)\\.cpp$")
+add_library(lower_layers STATIC ${lower_sources})
+set_source_files_properties(${root}/src/base/strings.cpp PROPERTIES COMPILE_DEFINITIONS FMT_HEADER_ONLY)
+target_include_directories(lower_layers PUBLIC ${root}/include ${root}/src ${root}/tests)
+target_link_libraries(lower_layers PUBLIC libtorch_headers nlohmann_json::nlohmann_json ZLIB::ZLIB)
+
+# vqround_fuzzer(NAME [SOURCES patterns below src/] [LINK libraries]) builds NAME_fuzz.cpp.
+function(vqround_fuzzer name)
+  cmake_parse_arguments(arg "" "" "SOURCES;LINK" ${ARGN})
+  add_executable(${name}_fuzz ${name}_fuzz.cpp)
+  target_link_libraries(${name}_fuzz PRIVATE lower_layers ${arg_LINK})
+  foreach(pattern ${arg_SOURCES})
+    file(GLOB sources CONFIGURE_DEPENDS ${root}/src/${pattern})
+    target_sources(${name}_fuzz PRIVATE ${sources})
+  endforeach()
+endfunction()
+
+vqround_fuzzer(pickle)
+vqround_fuzzer(safetensors)

@@ -1,0 +1,8 @@
+#include "fuzz/weights_check.h"
+#include "io/safetensors.h"
+
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer chooses the name.
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  vqround::check_weights_parser(vqround::parse_safetensors, {data, size});
+  return 0;
+}

@@ -1,0 +1,55 @@
+"""Usage: seeds.py TARGET FOLDER. Writes small valid inputs for a fuzz target to start from."""
+
+import io
+import sys
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import safetensors.torch
+import torch
+
+
+def state_dicts() -> Iterator[dict[str, torch.Tensor]]:
+    grid = torch.arange(12.0).reshape(3, 4)
+    yield {"w": grid}
+    yield {"tied": grid, "twin": grid, "turned": grid.T, "part": grid[1:, ::2], "wide": grid[0].expand(2, 4)}
+    yield {"half": grid.half(), "flag": torch.tensor(True), "none": torch.zeros(0, 2), "index": torch.tensor([7])}
+    yield torch.nn.Linear(2, 1).state_dict()
+    yield torch.nn.Linear(2, 1).state_dict(keep_vars=True)
+
+
+def safetensors_seeds() -> Iterator[bytes]:
+    for state in state_dicts():
+        copies = {name: tensor.detach().contiguous().clone() for name, tensor in state.items()}
+        yield safetensors.torch.save(copies, {"format": "pt"})
+
+
+def deflated(archive: io.BytesIO) -> bytes:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(archive) as source, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name))
+    return packed.getvalue()
+
+
+def pickle_seeds() -> Iterator[bytes]:
+    for state in state_dicts():
+        for as_zip, protocol in [(False, 2), (False, 4), (True, 2)]:
+            file = io.BytesIO()
+            torch.save(state, file, pickle_protocol=protocol, _use_new_zipfile_serialization=as_zip)
+            yield file.getvalue()
+            if as_zip:
+                yield deflated(file)
+
+
+SEEDS: dict[str, Callable[[], Iterator[bytes]]] = {
+    "pickle": pickle_seeds,
+    "safetensors": safetensors_seeds,
+}
+
+if __name__ == "__main__":
+    target, folder = sys.argv[1:]
+    torch.manual_seed(0)
+    for number, seed in enumerate(SEEDS[target]() if target in SEEDS else []):
+        Path(folder, f"seed-{number}").write_bytes(seed)
