@@ -1,0 +1,8 @@
+vqround_library(export_layouts
+  SOURCES bit_packing.cpp quantization_config.cpp runtimes.cpp scheme.cpp
+          gguf/architecture.cpp gguf/blocks.cpp gguf/file.cpp gguf/tokenizer.cpp
+  LINK vqround_model vqround_text)
+
+vqround_library(export TENSORS
+  SOURCES conversion.cpp folder.cpp formats.cpp parts.cpp gguf/model.cpp
+  LINK vqround_export_layouts vqround_quant)

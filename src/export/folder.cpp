@@ -1,0 +1,36 @@
+#include "export/folder.h"
+
+#include "base/interrupt.h"
+#include "export/conversion.h"
+#include "export/parts.h"
+#include "export/quantization_config.h"
+#include "export/write_tensor.h"
+#include "io/hub.h"
+#include "io/safetensors.h"
+
+namespace vqround {
+
+void write_folder(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+                  const std::filesystem::path& folder) {
+  std::vector<TensorSource> tensors;
+  for (const auto& [name, shape] : float_tensors(source.config)) {
+    const StoredTensor& stored = stored_tensor(source, name, shape);
+    tensors.push_back({name, stored.type, shape, [&stored](FileWriter& file) { file.write(stored.bytes); }});
+  }
+  for (const LayerShape& layer : all_layers(source.config)) {
+    for (const Part& part : layer_parts(scheme, layer)) {
+      const auto write = [&scheme, &weight = layers.at(layer.id), part](FileWriter& file) {
+        check_interrupt();
+        write_tensor(file, part.values(convert(weight, scheme)), part.type);
+      };
+      tensors.push_back({part.name, part.type, part.shape, write});
+    }
+  }
+  write_safetensors(folder / "model.safetensors", std::move(tensors));
+  write_configs(source, scheme, folder);
+  for (const std::string& name : companion_files()) {
+    if (std::filesystem::exists(source.folder / name)) copy_bytes(source.folder / name, folder / name);
+  }
+}
+
+}  // namespace vqround

@@ -1,0 +1,13 @@
+#pragma once
+
+#include "export/scheme.h"
+#include "quant/quantized.h"
+
+namespace vqround {
+
+/// Fills `folder` as a Hugging Face model: model.safetensors, the configs and `source`'s companion files.
+/// The scheme's format is any but GGUF.
+void write_folder(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+                  const std::filesystem::path& folder);
+
+}  // namespace vqround

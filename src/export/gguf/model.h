@@ -1,0 +1,15 @@
+#pragma once
+
+#include "export/scheme.h"
+#include "quant/quantized.h"
+
+namespace vqround {
+
+/// The type in which a GGUF file keeps a float tensor that is stored as `type`.
+DType gguf_float_type(DType type, const std::vector<int64_t>& shape);
+
+/// Writes the whole model, with its tokenizer, as one file for llama.cpp.
+void write_gguf_model(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+                      const std::filesystem::path& file);
+
+}  // namespace vqround

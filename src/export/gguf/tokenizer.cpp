@@ -1,0 +1,150 @@
+#include "export/gguf/tokenizer.h"
+
+#include <algorithm>
+#include <array>
+#include <nlohmann/json.hpp>
+
+#include "base/errors.h"
+#include "text/tokenizer.h"
+
+namespace vqround {
+namespace {
+
+/// A GGUF file cannot say how text is cut into words. It names one of the ways that are built into llama.cpp.
+struct WordSplit {
+  std::string_view name;
+  std::string_view pattern;
+  bool splits_digits;
+  bool ignore_merges;
+};
+
+constexpr std::string_view gpt2_words = R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
+constexpr std::string_view qwen2_words = R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N})"
+                                         R"(| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr std::string_view llama3_words = R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3})"
+                                          R"(| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr std::string_view tekken_words =
+    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+)"
+    R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*)"
+    R"(|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+
+constexpr std::array<WordSplit, 6> word_splits = {{
+    {"gpt-2", gpt2_words, false, false},
+    {"smollm", gpt2_words, true, false},
+    {"qwen2", qwen2_words, false, false},
+    {"llama-bpe", llama3_words, false, true},
+    {"smaug-bpe", llama3_words, false, false},
+    {"tekken", tekken_words, false, true},
+}};
+
+[[noreturn]] void refuse_tokenizer(const Checkpoint& source, std::string_view cause) {
+  refuse("gguf cannot hold the tokenizer in {}, which {}: use --format compressed-tensors", quote(source.folder),
+         cause);
+}
+
+int32_t token_type(TokenKind kind) {
+  using enum TokenKind;
+  constexpr std::array from_one = {normal, unknown, control, user_defined, unused, byte};
+  return static_cast<int32_t>(std::ranges::find(from_one, kind) - from_one.begin()) + 1;
+}
+
+/// Pads the tokens to the embedding's rows. Added tokens past those, which the model cannot read, are dropped.
+std::vector<Token> embedded_tokens(const Checkpoint& source, std::vector<Token> tokens) {
+  const auto rows = static_cast<size_t>(source.config.vocabulary);
+  for (size_t id = rows; id < tokens.size(); ++id) {
+    if (tokens[id].kind == TokenKind::normal) {
+      refuse_tokenizer(source, strfmt("has {} tokens for an embedding of {} rows", tokens.size(), rows));
+    }
+  }
+  tokens.resize(rows);
+  for (size_t id = 0; id < rows; ++id) {
+    // llama.cpp needs every token to have a text of its own.
+    if (tokens[id].text.empty()) tokens[id] = {strfmt("[PAD{}]", id), TokenKind::unused};
+  }
+  return tokens;
+}
+
+/// The id that the tokenizer names, or else the first under `key` in config.json, if the embedding has it.
+std::optional<int32_t> special_id(const Checkpoint& source, std::optional<int32_t> named, const char* key) {
+  if (named && *named < source.config.vocabulary) return named;
+  for (const Json& id : source.json->value(key, Json())) {
+    if (id.is_number_unsigned() && id < source.config.vocabulary) return id.get<int32_t>();
+  }
+  return {};
+}
+
+GgufKeys byte_level_keys(const Checkpoint& source, const Vocabulary& vocabulary) {
+  if (vocabulary.add_space_prefix) refuse_tokenizer(source, "puts a space before byte-level text");
+  const auto* split = std::ranges::find_if(word_splits, [&](const WordSplit& known) {
+    return vocabulary.split_patterns.size() == 1 && vocabulary.split_patterns[0] == known.pattern &&
+           vocabulary.splits_digits == known.splits_digits && vocabulary.ignore_merges == known.ignore_merges;
+  });
+  if (split == word_splits.end()) {
+    refuse_tokenizer(source, "cuts text into words unlike those of GPT-2, SmolLM, Qwen2, Llama 3 and Mistral");
+  }
+  std::vector<std::string> merges;
+  merges.reserve(vocabulary.merges.size());
+  for (const Merge& merge : vocabulary.merges) {
+    merges.push_back(vocabulary.tokens[merge.left].text + " " + vocabulary.tokens[merge.right].text);
+  }
+  return {{"model", std::string("gpt2")}, {"pre", std::string(split->name)}, {"merges", std::move(merges)}};
+}
+
+GgufKeys sentencepiece_keys(const Checkpoint& source, const Vocabulary& vocabulary, const std::vector<Token>& tokens) {
+  if (vocabulary.splits_digits || !vocabulary.split_patterns.empty()) {
+    refuse_tokenizer(source, "cuts SentencePiece text into words");
+  }
+  if (std::ranges::count(tokens, TokenKind::byte, &Token::kind) != 256) {
+    refuse_tokenizer(source, "lacks the byte tokens that llama.cpp falls back on");
+  }
+  std::vector<float> scores(tokens.size());
+  std::ranges::transform(tokens, scores.begin(), &Token::score);
+  return {{"model", std::string("llama")}, {"pre", std::string("default")}, {"scores", std::move(scores)}};
+}
+
+}  // namespace
+
+GgufKeys tokenizer_keys(const Checkpoint& source) {
+  const Tokenizer tokenizer = Tokenizer::load(source.folder);
+  const Vocabulary& vocabulary = tokenizer.vocabulary();
+  // llama.cpp never normalizes. Nearly all text is in NFC already.
+  if (!vocabulary.normalizer.empty() && vocabulary.normalizer != "NFC") {
+    refuse_tokenizer(source, "normalizes text to " + vocabulary.normalizer);
+  }
+  const std::optional<int32_t> bos = special_id(source, vocabulary.bos, "bos_token_id");
+  const std::optional<int32_t> eos = special_id(source, vocabulary.eos, "eos_token_id");
+  if (!eos) {
+    refuse("the model in {} names no end-of-text token, which gguf needs: set eos_token_id in its config.json",
+           quote(source.folder));
+  }
+
+  const std::vector<Token> tokens = embedded_tokens(source, vocabulary.tokens);
+  GgufKeys keys = vocabulary.style == Vocabulary::Style::byte_level ? byte_level_keys(source, vocabulary)
+                                                                    : sentencepiece_keys(source, vocabulary, tokens);
+  std::vector<std::string> texts;
+  std::vector<int32_t> types;
+  for (const Token& token : tokens) {
+    texts.push_back(token.text);
+    types.push_back(token_type(token.kind));
+  }
+  keys.emplace_back("tokens", std::move(texts));
+  keys.emplace_back("token_type", std::move(types));
+
+  const auto add_id = [&](const char* key, std::optional<int32_t> id) {
+    if (id && *id < std::ssize(tokens)) keys.emplace_back(key, static_cast<uint32_t>(*id));
+  };
+  // Without a BOS, llama.cpp would take an ordinary token for it.
+  add_id("bos_token_id", bos ? bos : eos);
+  add_id("eos_token_id", eos);
+  add_id("unknown_token_id", vocabulary.unk);
+  add_id("padding_token_id", vocabulary.pad);
+  keys.emplace_back("add_bos_token", vocabulary.add_bos);
+  keys.emplace_back("add_eos_token", vocabulary.add_eos);
+  keys.emplace_back("add_space_prefix", vocabulary.add_space_prefix);
+
+  for (auto& [key, value] : keys) key.insert(0, "tokenizer.ggml.");
+  if (!vocabulary.chat_template.empty()) keys.emplace_back("tokenizer.chat_template", vocabulary.chat_template);
+  return keys;
+}
+
+}  // namespace vqround

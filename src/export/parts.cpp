@@ -1,0 +1,142 @@
+#include "export/parts.h"
+
+#include "base/errors.h"
+#include "export/bit_packing.h"
+#include "model/stored.h"
+
+namespace vqround {
+namespace {
+
+/// A row of a contiguous matrix.
+template <class T>
+std::span<T> row_of(const Tensor& matrix, int64_t row) {
+  return {static_cast<T*>(matrix.data_ptr()) + row * matrix.size(1), static_cast<size_t>(matrix.size(1))};
+}
+
+/// Packs each row of whole numbers, of any type, into int32 words.
+Tensor pack_rows(const Tensor& matrix, int bits) {
+  const Tensor values = matrix.to(at::kByte).contiguous();
+  Tensor words = at::empty({values.size(0), packed_words(values.size(1), bits)}, at::kInt);
+  for (int64_t i = 0; i < values.size(0); ++i) pack_bits(row_of<uint8_t>(values, i), bits, row_of<uint32_t>(words, i));
+  return words;
+}
+
+Tensor unpack_rows(const Tensor& matrix, int bits, int64_t columns) {
+  const Tensor words = matrix.contiguous();
+  Tensor values = at::empty({words.size(0), columns}, at::kByte);
+  for (int64_t i = 0; i < words.size(0); ++i) unpack_bits(row_of<uint32_t>(words, i), bits, row_of<uint8_t>(values, i));
+  return values;
+}
+
+/// The two packed formats hold the same three matrices, and GPTQ holds each of them transposed.
+struct PackedParts {
+  Part codes;  ///< [N, K], packed along K.
+  Part scale;  ///< [N, G].
+  Part zero;   ///< [N, G], packed along N.
+  Part index;  ///< What loaders need to find a weight's group. It depends on the scheme alone.
+  bool has_zero = true;
+};
+
+Part transposed(Part part) {
+  std::swap(part.shape[0], part.shape[1]);
+  part.values = [values = part.values](const Quantized& weight) { return values(weight).t(); };
+  return part;
+}
+
+PackedParts packed_parts(const Scheme& scheme, const LayerShape& layer) {
+  const int bits = static_cast<int>(scheme.grid.bits);
+  const int64_t outputs = layer.outputs;
+  const int64_t inputs = layer.inputs;
+  const int64_t groups = scheme.groups(layer);
+  const auto name = [&](const char* suffix) { return strfmt("{}.{}", layer.name, suffix); };
+
+  const auto codes = [&](const char* suffix) -> Part {
+    return {name(suffix), DType::i32, {outputs, packed_words(inputs, bits)}, [=](const Quantized& weight) {
+              return pack_rows(weight.codes, bits);
+            }};
+  };
+  const auto scale = [&](const char* suffix) -> Part {
+    return {
+        name(suffix), scheme.scale_type, {outputs, groups}, [](const Quantized& weight) { return weight.grid.scale; }};
+  };
+  const auto zero = [&](const char* suffix) -> Part {
+    const int lowered = scheme.is_gptq_v1 ? 1 : 0;
+    return {name(suffix), DType::i32, {packed_words(outputs, bits), groups}, [=](const Quantized& weight) {
+              return pack_rows(weight.grid.zero.t() - lowered, bits).t();
+            }};
+  };
+
+  if (scheme.format == Format::gptq) {
+    const auto group_of_input = [=](const Quantized&) { return at::arange(inputs).floor_divide(inputs / groups); };
+    return {transposed(codes("qweight")),
+            transposed(scale("scales")),
+            transposed(zero("qzeros")),
+            {name("g_idx"), DType::i32, {inputs}, group_of_input}};
+  }
+  const auto shape = [=](const Quantized&) { return at::where(at::arange(2) == 0, outputs, inputs); };
+  return {codes("weight_packed"),
+          scale("weight_scale"),
+          zero("weight_zero_point"),
+          {name("weight_shape"), DType::i64, {2}, shape},
+          !scheme.grid.symmetric};
+}
+
+[[noreturn]] void refuse_part(const Checkpoint& checkpoint, const std::string& name, std::string_view fault) {
+  refuse("{}: tensor {} {}: quantize the float model again", quote(checkpoint.tensors.at(name).file), quote(name),
+         fault);
+}
+
+Tensor read_part(const Checkpoint& checkpoint, const Part& part) {
+  const StoredTensor& stored = stored_tensor(checkpoint, part.name, part.shape);
+  if (is_float(part.type) ? !is_float(stored.type) : stored.type != part.type) {
+    refuse_part(checkpoint, part.name,
+                is_float(part.type) ? "is not of a float type" : strfmt("is not int{}", 8 * element_size(part.type)));
+  }
+  return as_tensor(stored);
+}
+
+}  // namespace
+
+std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer) {
+  if (scheme.format == Format::dequantized) {
+    // Half precision cannot hold a scale times a code.
+    const auto values = [](const Quantized& weight) { return dequantize(weight.codes, weight.grid); };
+    return {Part{layer.name + ".weight", DType::f32, {layer.outputs, layer.inputs}, values}};
+  }
+  const PackedParts packed = packed_parts(scheme, layer);
+  std::vector parts = {packed.codes, packed.scale, packed.index};
+  if (packed.has_zero) parts.push_back(packed.zero);
+  return parts;
+}
+
+Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer) {
+  const PackedParts parts = packed_parts(scheme, layer);
+  const auto matrix = [&](const Part& part) {
+    const Tensor stored = read_part(checkpoint, part);
+    return scheme.format == Format::gptq ? stored.t() : stored;
+  };
+
+  Grid grid = {static_cast<int>(scheme.grid.bits), scheme.grid.symmetric, {}, {}};
+  grid.scale = matrix(parts.scale).to(at::kFloat).clone(at::MemoryFormat::Contiguous);
+  if (!(grid.scale.isfinite() & (grid.scale > 0)).all().item<bool>()) {
+    refuse_part(checkpoint, parts.scale.name, "holds a scale that is not finite and positive");
+  }
+
+  const Tensor middle = grid.scale.new_full(grid.scale.sizes(), 1 << (grid.bits - 1));
+  grid.zero = middle;
+  if (parts.has_zero || checkpoint.tensors.contains(parts.zero.name)) {
+    const Tensor stored = unpack_rows(matrix(parts.zero).t(), grid.bits, layer.outputs).t();
+    grid.zero = stored.to(at::kFloat).contiguous() + (scheme.is_gptq_v1 ? 1 : 0);
+  }
+  if (grid.symmetric && !grid.zero.equal(middle)) {
+    refuse_part(checkpoint, parts.zero.name, "holds zeros that the symmetric grid of config.json cannot have");
+  }
+
+  Quantized weight = {grid, unpack_rows(matrix(parts.codes), grid.bits, layer.inputs)};
+  if (!read_part(checkpoint, parts.index).to(at::kLong).equal(parts.index.values(weight))) {
+    refuse_part(checkpoint, parts.index.name, "gives another shape or order of columns than config.json does");
+  }
+  return weight;
+}
+
+}  // namespace vqround

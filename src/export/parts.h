@@ -1,0 +1,26 @@
+#pragma once
+
+#include <functional>
+
+#include "export/scheme.h"
+#include "quant/quantized.h"
+
+namespace vqround {
+
+/// One of the tensors that stand for a layer's weight in a safetensors file.
+struct Part {
+  std::string name;
+  DType type = DType::f32;
+  std::vector<int64_t> shape;
+  /// The part's values, in any type and layout, from a weight that is on the scheme's grid.
+  std::function<Tensor(const Quantized&)> values;
+};
+
+/// The parts of `layer` in any format but GGUF.
+std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer);
+
+/// Puts a layer together from its parts in a compressed-tensors or GPTQ checkpoint.
+/// Throws InputError, naming the tensor, if one is missing or has a wrong shape, type or value.
+Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer);
+
+}  // namespace vqround

@@ -1,0 +1,62 @@
+#include "export/scheme.h"
+
+#include <numeric>
+
+#include "base/errors.h"
+#include "export/gguf/architecture.h"
+#include "export/gguf/blocks.h"
+
+namespace vqround {
+namespace {
+
+void check_shapes(const ModelConfig& config, const Scheme& scheme) {
+  for (const LayerShape& layer : block_layers(config, 0)) {
+    if (layer.inputs % scheme.group_size(layer) != 0) {
+      refuse("groups of {} do not divide the {} inputs of {}: use a group size that does, or 0 for whole rows",
+             scheme.grid.group_size, layer.inputs, layer.name);
+    }
+    if (scheme.format == Format::gptq && (layer.outputs % 32 != 0 || layer.inputs % 32 != 0)) {
+      refuse("gptq cannot hold {}, which is {} by {}, as both must be multiples of 32: use --format compressed-tensors",
+             layer.name, layer.outputs, layer.inputs);
+    }
+    if (scheme.format == Format::gguf) smallest_block_type(scheme, layer);
+  }
+}
+
+/// GPTQ's 4-bit kernels take few group sizes, and those for CPUs not even whole rows. Other groups are cut into
+/// smaller ones that repeat their scale and zero.
+int64_t gptq_group_size(const ModelConfig& config, const GridOptions& grid) {
+  if (grid.group_size == 0 && grid.bits != 4) return 0;
+  int64_t span = grid.group_size;
+  for (const LayerShape& layer : block_layers(config, 0)) span = std::gcd(span, layer.inputs);
+  for (const int64_t size : {128, 64, 32, 16}) {
+    if (span % size == 0) return size;
+  }
+  refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 16, or another --format",
+         grid.group_size);
+}
+
+}  // namespace
+
+DType stored_scale_type(Format format, DType model_type) {
+  if (format == Format::dequantized) return DType::f32;
+  return format == Format::compressed_tensors ? model_type : DType::f16;
+}
+
+Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Output& output) {
+  Scheme scheme = {output.format, grid, stored_scale_type(output.format, source.type)};
+  if (output.widen && grid.bits < 4) {
+    scheme.grid.bits = 4;
+    scheme.grid.symmetric = true;
+  }
+  if (output.format == Format::gguf) check_gguf_architecture(source.config);
+  check_shapes(source.config, scheme);
+  if (output.format == Format::gptq) {
+    scheme.grid.group_size = gptq_group_size(source.config, scheme.grid);
+    // Every loader reads the first version, but it cannot hold a zero of 0.
+    scheme.is_gptq_v1 = scheme.grid.symmetric;
+  }
+  return scheme;
+}
+
+}  // namespace vqround

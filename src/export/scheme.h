@@ -1,0 +1,30 @@
+#pragma once
+
+#include "model/checkpoint.h"
+#include "model/layout.h"
+#include "quant/options.h"
+#include "vqround/export.h"
+
+namespace vqround {
+
+/// How a file holds the quantized layers.
+struct Scheme {
+  Format format = Format::compressed_tensors;
+  /// As stored. It may have more bits or smaller groups than the grid that the weights were rounded to.
+  GridOptions grid;
+  DType scale_type = DType::f32;
+  bool is_gptq_v1 = false;  ///< GPTQ's first version stores each zero less one.
+
+  /// How many weights of a row of `layer` share a scale, and how many scales the row has.
+  int64_t group_size(const LayerShape& layer) const { return grid.group_size > 0 ? grid.group_size : layer.inputs; }
+  int64_t groups(const LayerShape& layer) const { return layer.inputs / group_size(layer); }
+};
+
+/// The type in which `format` keeps the scales of a model that runs in `model_type`.
+DType stored_scale_type(Format format, DType model_type);
+
+/// The scheme in which the most runtimes load weights on `grid` as `output` asks.
+/// Throws InputError, with the remedy, if the format cannot hold them.
+Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Output& output);
+
+}  // namespace vqround

@@ -1,0 +1,16 @@
+#pragma once
+
+#include <span>
+
+#include "io/file.h"
+#include "model/stored.h"
+
+namespace vqround {
+
+/// Writes `values`, which are on the host, row by row as `type`.
+inline void write_tensor(FileWriter& file, const Tensor& values, DType type) {
+  const Tensor stored = values.to(scalar_type(type)).contiguous();
+  file.write(std::span(static_cast<const std::byte*>(stored.const_data_ptr()), stored.nbytes()));
+}
+
+}  // namespace vqround
