@@ -1,5 +1,8 @@
 #include "text/bpe_codec.h"
 
+#include <unordered_map>
+#include <utility>
+
 #include "base/errors.h"
 #include "text/byte_spelling.h"
 
@@ -14,7 +17,10 @@ class BpeCodec final : public Codec {
         bpe_(std::move(bpe)),
         detokenizer_(std::move(pipeline.detokenizer)) {
     for (AddedToken& token : pipeline.added_tokens) {
-      if (token.normalized) token.content = normalize(normalizer_, token.content);
+      if (token.normalized) {
+        const std::string normalized = normalize(normalizer_, token.content);
+        respellings_.emplace(std::exchange(token.content, normalized), normalized);
+      }
       AddedTokenFinder& finder = token.normalized ? normalized_tokens_ : raw_tokens_;
       finder.insert(std::move(token));
     }
@@ -31,6 +37,9 @@ class BpeCodec final : public Codec {
   }
 
   std::string decode(std::vector<std::string> tokens) const override {
+    for (std::string& token : tokens) {
+      if (const auto found = respellings_.find(token); found != respellings_.end()) token = found->second;
+    }
     return detokenize(detokenizer_, std::move(tokens));
   }
 
@@ -38,6 +47,7 @@ class BpeCodec final : public Codec {
   AddedTokenFinder raw_tokens_;
   Normalizer normalizer_;
   AddedTokenFinder normalized_tokens_;
+  std::unordered_map<std::string, std::string> respellings_;  ///< Those tokens as the normalizer spells them.
   PreTokenizer pre_tokenizer_;
   std::unique_ptr<const Bpe> bpe_;
   Detokenizer detokenizer_;

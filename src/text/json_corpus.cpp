@@ -69,6 +69,7 @@ class JsonRows {
       }
       choose_column_of(record);
     }
+    check_no_better_column(record);
     const auto value = record.find(column_->name);
     if (value == record.end()) {
       refuse("{} lacks the column {} that the first one has; mend or remove it", records_.origin(),
@@ -84,6 +85,17 @@ class JsonRows {
       columns.push_back({name, kind_of_value(name, value)});
     }
     column_ = choose_column(columns, records_.origin());
+  }
+
+  /// A first record that has lost its text must not pass off its URL or its id as the text of all.
+  void check_no_better_column(const Json& row) const {
+    if (is_text_column_name(column_->name) || column_->kind == Column::Kind::chat) return;
+    for (const auto& [name, value] : row.get_ref<const Json::object_t&>()) {
+      if (is_chat(value) || (value.is_string() && is_text_column_name(name))) {
+        refuse("{} has text in {}, and the first one has none; mend or remove the first", records_.origin(),
+               quote(name));
+      }
+    }
   }
 
   bool take_value(const Json& value) {

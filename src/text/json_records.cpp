@@ -45,11 +45,22 @@ void JsonRecords::advance() {
   if (chunk_[used_++] == '\n') ++line_;
 }
 
+void JsonRecords::skip_comment() {
+  advance();
+  if (peek() != '/') refuse("{} has a stray '/' on line {}; start a comment with //", quote(file_), line_);
+  while (peek().value_or('\n') != '\n') advance();
+}
+
 bool JsonRecords::skip_separators() {
-  for (; const std::optional<char> c = peek(); advance()) {
-    if (*c == (in_array_ ? ']' : '[')) {
+  while (const std::optional<char> c = peek()) {
+    if (*c == '/') {
+      skip_comment();
+    } else if (*c == (in_array_ ? ']' : '[')) {
       in_array_ = !in_array_;
-    } else if (*c != ',' && *c != ' ' && *c != '\n' && *c != '\t' && *c != '\r') {
+      advance();
+    } else if (*c == ',' || *c == ' ' || *c == '\n' || *c == '\t' || *c == '\r') {
+      advance();
+    } else {
       return true;
     }
   }

@@ -10,7 +10,7 @@
 namespace vqround {
 
 /// Cuts a file into the text of its records without parsing them, and so in little memory. The records are the
-/// top-level values, as in JSON Lines, with each top-level array opened.
+/// top-level values, as in JSON Lines, with each top-level array opened. Comments with // may stand between them.
 class JsonRecords {
  public:
   explicit JsonRecords(const std::filesystem::path& file) : file_(file), reader_(file) {}
@@ -25,6 +25,7 @@ class JsonRecords {
  private:
   std::optional<char> peek();
   void advance();
+  void skip_comment();
   /// Moves to the start of the next record, if there is one.
   bool skip_separators();
 

@@ -139,12 +139,18 @@ TEST(Corpus, RefusesBrokenJsonWithItsLine) {
   EXPECT_THAT(refusal([&] { corpus_from("cut.json", "[" + good + ","); }), HasSubstr("inside a JSON array"));
 }
 
+TEST(Corpus, CommentsMayStandBetweenRecords) {
+  EXPECT_THAT(corpus_from("a.json", "// [ \"\n[\"a\", // one\n\"//\"]\n//").documents, ElementsAre("a", "//"));
+  EXPECT_THAT(refusal([] { corpus_from("a.json", "\n/ \"a\""); }), HasSubstr("line 2"));
+}
+
 TEST(Corpus, RefusesWhatItWouldHaveToGuess) {
   const std::tuple<std::string, std::string, std::string> cases[] = {
       {"a.jsonl", R"({"question": "a", "answer": "b", "n": 1})",
        "several possible text columns: 'question', 'answer';"},
       {"a.jsonl", R"({"text": "a", "content": "b"})", "'text', 'content'"},
       {"a.jsonl", R"({"input_ids": [1, 2]})", "no column of text (its columns: 'input_ids')"},
+      {"a.jsonl", R"({"url": "u"} {"url": "u", "text": "a"})", "has text in 'text', and the first one has none"},
       {"a.csv", "text\na", "JSON Lines"},
       {"a.txt", "caf\xe9 au lait", "UTF-8"},
       {"a.parquet", "words", "not a readable Parquet file"},

@@ -42,7 +42,8 @@ Tokenizer small_tokenizer(const std::string& sections, const std::string& option
 const std::string llama2_style =
     small_tokenizer_json(R"(
   "added_tokens": [{"content": "<unk>", "special": true}, {"content": "<s>", "special": true},
-                   {"content": "</s>", "special": true}, {"content": "<tool>", "normalized": false}],
+                   {"content": "</s>", "special": true}, {"content": "<tool>", "normalized": false},
+                   {"content": "<word>", "normalized": true}],
   "normalizer": {"type": "Sequence", "normalizers": [
     {"type": "Prepend", "prepend": "▁"}, {"type": "Replace", "pattern": {"String": " "}, "content": "▁"}]},
   "post_processor": {"type": "TemplateProcessing", "special_tokens": {"<s>": {"ids": [1]}},
@@ -58,11 +59,12 @@ TEST(TokenizerJson, EncodesAsLlama2Does) {
   EXPECT_THAT(tokenizer.encode(""), ElementsAre(1));
   EXPECT_THAT(tokenizer.encode_plain("éa??b"), ElementsAre(3, 9, 10, 4, 0, 5));
   EXPECT_THAT(tokenizer.encode_plain("ab</s>ab<tool>"), ElementsAre(7, 2, 7, 11));
+  EXPECT_THAT(tokenizer.encode_plain("ab <word>"), ElementsAre(7, 12));
 }
 
 TEST(TokenizerJson, DecodesWithoutSpecialTokensOrStrayIds) {
   const Tokenizer tokenizer = tokenizer_from({{"tokenizer.json", llama2_style}});
-  EXPECT_EQ(tokenizer.decode(Tokens{1, 7, 7, 9, 10, 2, 11, 12, -1}), "ab abé<tool>");
+  EXPECT_EQ(tokenizer.decode(Tokens{1, 7, 7, 9, 10, 2, 11, 12, 13, -1}), "ab abé<tool> <word>");
   EXPECT_EQ(tokenizer.decode(Tokens{4, 9}), "a\uFFFD");
 }
 
@@ -131,7 +133,7 @@ TEST(Vocabulary, DescribesATokenizerJsonAndTheFilesBesideIt) {
   const Vocabulary& vocabulary = tokenizer.vocabulary();
   const std::vector<Token>& tokens = vocabulary.tokens;
   using enum TokenKind;
-  EXPECT_EQ(tokenizer.size(), 12);
+  EXPECT_EQ(tokenizer.size(), 13);
   EXPECT_THAT((std::vector{tokens[0].kind, tokens[1].kind, tokens[4].kind, tokens[9].kind, tokens[11].kind}),
               ElementsAre(unknown, control, normal, byte, user_defined));
   EXPECT_GT(tokens[6].score, tokens[7].score);
