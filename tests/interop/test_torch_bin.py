@@ -24,11 +24,11 @@ def save_protocol_5(state, file):
     torch.save(state, file, pickle_protocol=5)
 
 
-def save_deflated(state, file):
+def save_repacked(state, file, method=zipfile.ZIP_DEFLATED):
     torch.save(state, file)
     with zipfile.ZipFile(file) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(file, "w", method) as archive:
         for name, content in members.items():
             archive.writestr(name, content)
 
@@ -37,8 +37,7 @@ def save_zip64(state, file):
     """With the wide offsets that an archive over 4 GB has."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(zipfile, "ZIP64_LIMIT", 100)
-        patch.setattr(zipfile, "ZIP_DEFLATED", zipfile.ZIP_STORED)
-        save_deflated(state, file)
+        save_repacked(state, file, zipfile.ZIP_STORED)
 
 
 def save_sharded(state, file):
@@ -85,7 +84,7 @@ def without_weights(source, folder):
         (save_older, as_parameters, "float32"),
         (save_older, in_one_storage, "float32"),
         (save_protocol_5, as_it_is, "float32"),
-        (save_deflated, as_it_is, "float32"),
+        (save_repacked, as_it_is, "float32"),
         (save_zip64, as_it_is, "float32"),
         (save_sharded, as_it_is, "float16"),
     ],
@@ -117,5 +116,5 @@ def test_a_pickle_that_calls_something_is_refused_and_not_run(vqround, tiny_mode
 
 def test_an_archive_that_unpacks_to_far_more_than_its_size_is_refused(vqround, tiny_model, evaluate, tmp_path):
     folder = without_weights(tiny_model("opt"), tmp_path)
-    save_deflated({"weight": torch.zeros(5_000_000)}, folder / WEIGHTS)
+    save_repacked({"weight": torch.zeros(5_000_000)}, folder / WEIGHTS)
     assert "unpacks to more than the limit" in vqround.refusal(*evaluate(folder))
