@@ -45,40 +45,29 @@ Part transposed(Part part) {
 
 PackedParts packed_parts(const Scheme& scheme, const LayerShape& layer) {
   const int bits = static_cast<int>(scheme.grid.bits);
+  const int zero_offset = scheme.zero_offset();
   const int64_t outputs = layer.outputs;
   const int64_t inputs = layer.inputs;
   const int64_t groups = scheme.groups(layer);
-  const auto name = [&](const char* suffix) { return strfmt("{}.{}", layer.name, suffix); };
-
-  const auto codes = [&](const char* suffix) -> Part {
-    return {name(suffix), DType::i32, {outputs, packed_words(inputs, bits)}, [=](const Quantized& weight) {
-              return pack_rows(weight.codes, bits);
-            }};
-  };
-  const auto scale = [&](const char* suffix) -> Part {
-    return {
-        name(suffix), scheme.scale_type, {outputs, groups}, [](const Quantized& weight) { return weight.grid.scale; }};
-  };
-  const auto zero = [&](const char* suffix) -> Part {
-    const int lowered = scheme.is_gptq_v1 ? 1 : 0;
-    return {name(suffix), DType::i32, {packed_words(outputs, bits), groups}, [=](const Quantized& weight) {
-              return pack_rows(weight.grid.zero.t() - lowered, bits).t();
-            }};
+  const bool is_gptq = scheme.format == Format::gptq;
+  const auto name = [&](const char* in_compressed_tensors, const char* in_gptq) {
+    return strfmt("{}.{}", layer.name, is_gptq ? in_gptq : in_compressed_tensors);
   };
 
-  if (scheme.format == Format::gptq) {
+  Part codes = {name("weight_packed", "qweight"), DType::i32, {outputs, packed_words(inputs, bits)}, {}};
+  codes.values = [=](const Quantized& weight) { return pack_rows(weight.codes, bits); };
+  Part scale = {name("weight_scale", "scales"), scheme.scale_type, {outputs, groups}, {}};
+  scale.values = [](const Quantized& weight) { return weight.grid.scale; };
+  Part zero = {name("weight_zero_point", "qzeros"), DType::i32, {packed_words(outputs, bits), groups}, {}};
+  zero.values = [=](const Quantized& weight) { return pack_rows(weight.grid.zero.t() - zero_offset, bits).t(); };
+
+  const std::string index = name("weight_shape", "g_idx");
+  if (is_gptq) {
     const auto group_of_input = [=](const Quantized&) { return at::arange(inputs).floor_divide(inputs / groups); };
-    return {transposed(codes("qweight")),
-            transposed(scale("scales")),
-            transposed(zero("qzeros")),
-            {name("g_idx"), DType::i32, {inputs}, group_of_input}};
+    return {transposed(codes), transposed(scale), transposed(zero), {index, DType::i32, {inputs}, group_of_input}};
   }
   const auto shape = [=](const Quantized&) { return at::where(at::arange(2) == 0, outputs, inputs); };
-  return {codes("weight_packed"),
-          scale("weight_scale"),
-          zero("weight_zero_point"),
-          {name("weight_shape"), DType::i64, {2}, shape},
-          !scheme.grid.symmetric};
+  return {codes, scale, zero, {index, DType::i64, {2}, shape}, !scheme.grid.symmetric};
 }
 
 [[noreturn]] void refuse_part(const Checkpoint& checkpoint, const std::string& name, std::string_view fault) {
@@ -126,7 +115,7 @@ Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const L
   grid.zero = middle;
   if (parts.has_zero || checkpoint.tensors.contains(parts.zero.name)) {
     const Tensor stored = unpack_rows(matrix(parts.zero).t(), grid.bits, layer.outputs).t();
-    grid.zero = stored.to(at::kFloat).contiguous() + (scheme.is_gptq_v1 ? 1 : 0);
+    grid.zero = stored.to(at::kFloat).contiguous() + scheme.zero_offset();
   }
   if (grid.symmetric && !grid.zero.equal(middle)) {
     refuse_part(checkpoint, parts.zero.name, "holds zeros that the symmetric grid of config.json cannot have");

@@ -23,17 +23,17 @@ void check_shapes(const ModelConfig& config, const Scheme& scheme) {
   }
 }
 
-/// GPTQ's 4-bit kernels take few group sizes, and those for CPUs not even whole rows. Other groups are cut into
-/// smaller ones that repeat their scale and zero.
+/// GPTQ's kernels take groups of 16, 32, 64, 128 or 256 weights, or whole rows, but the 4-bit one for CPUs fails on
+/// whole rows. Other groups are cut into smaller ones that repeat their scale and zero.
 int64_t gptq_group_size(const ModelConfig& config, const GridOptions& grid) {
   if (grid.group_size == 0 && grid.bits != 4) return 0;
-  int64_t span = grid.group_size;
-  for (const LayerShape& layer : block_layers(config, 0)) span = std::gcd(span, layer.inputs);
-  for (const int64_t size : {128, 64, 32, 16}) {
-    if (span % size == 0) return size;
+  int64_t size = grid.group_size > 0 ? std::gcd(grid.group_size, 256) : 128;
+  for (const LayerShape& layer : block_layers(config, 0)) size = std::gcd(size, layer.inputs);
+  if (size < 16) {
+    refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 16, or another --format",
+           grid.group_size);
   }
-  refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 16, or another --format",
-         grid.group_size);
+  return size;
 }
 
 }  // namespace

@@ -13,8 +13,10 @@ struct Scheme {
   /// As stored. It may have more bits or smaller groups than the grid that the weights were rounded to.
   GridOptions grid;
   DType scale_type = DType::f32;
-  bool is_gptq_v1 = false;  ///< GPTQ's first version stores each zero less one.
+  bool is_gptq_v1 = false;
 
+  /// GPTQ's first version stores each zero less one.
+  int zero_offset() const { return is_gptq_v1 ? 1 : 0; }
   /// How many weights of a row of `layer` share a scale, and how many scales the row has.
   int64_t group_size(const LayerShape& layer) const { return grid.group_size > 0 ? grid.group_size : layer.inputs; }
   int64_t groups(const LayerShape& layer) const { return layer.inputs / group_size(layer); }
