@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.22)
 project(vqround VERSION 0.1.0 LANGUAGES C CXX DESCRIPTION "Learned rounding of language models to integer weights")
 
-option(VQROUND_CUDA "Link LibTorch's CUDA half; needs the CUDA Toolkit" OFF)
+option(VQROUND_CUDA "Link LibTorch's CUDA half" OFF)
 option(VQROUND_TESTS "Build the tests and benchmarks" ON)
 option(VQROUND_WERROR "Treat warnings as errors" OFF)
 
@@ -15,6 +15,7 @@ list(APPEND CMAKE_MODULE_PATH ${PROJECT_SOURCE_DIR}/cmake)
 
 include(Toolchain)
 include(LibTorch)
+include(Faiss)
 include(Targets)
 
 # Lowest layer first: see docs/architecture.md.
@@ -24,7 +25,11 @@ foreach(folder base io text kernels model quant rounding tune eval export pipeli
   endif()
 endforeach()
 
+add_subdirectory(tools/vqround)
+include(Install)
+
 if(VQROUND_TESTS)
   enable_testing()
   add_subdirectory(tests)
+  add_subdirectory(tools/bench)
 endif()

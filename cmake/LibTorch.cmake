@@ -1,12 +1,8 @@
 # Defines `libtorch` (tensors) and `libtorch_headers` (for the fmt library that it carries).
 # A LibTorch on CMAKE_PREFIX_PATH comes before the one that scripts/setup fetched.
 
-if(VQROUND_CUDA)
-  file(GLOB fetched ${VQROUND_CACHE}/venv/lib/python3*/site-packages/torch)
-else()
-  set(fetched ${VQROUND_CACHE}/libtorch-2.16.0/torch)
-endif()
-find_path(VQROUND_TORCH_ROOT lib/libtorch_cpu.so HINTS ${CMAKE_PREFIX_PATH} ${fetched} NO_DEFAULT_PATH)
+find_path(VQROUND_TORCH_ROOT lib/libtorch_cpu.so HINTS ${CMAKE_PREFIX_PATH} ${VQROUND_CACHE}/libtorch-2.16.0/torch
+          NO_DEFAULT_PATH)
 if(NOT VQROUND_TORCH_ROOT)
   message(FATAL_ERROR "No LibTorch found: run scripts/setup, or put yours on CMAKE_PREFIX_PATH")
 endif()
@@ -19,7 +15,6 @@ add_library(libtorch INTERFACE IMPORTED)
 target_link_libraries(libtorch INTERFACE libtorch_headers ${VQROUND_TORCH_ROOT}/lib/libtorch_cpu.so
                                          ${VQROUND_TORCH_ROOT}/lib/libc10.so)
 if(VQROUND_CUDA)
-  find_package(CUDAToolkit REQUIRED)
   # Nothing names a symbol of libtorch_cuda: it registers its operators when it is loaded.
   target_link_libraries(libtorch INTERFACE -Wl,--push-state,--no-as-needed ${VQROUND_TORCH_ROOT}/lib/libtorch_cuda.so
                                            ${VQROUND_TORCH_ROOT}/lib/libc10_cuda.so -Wl,--pop-state)

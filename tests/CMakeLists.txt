@@ -5,7 +5,13 @@ target_include_directories(vqround_test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DI
 target_link_libraries(vqround_test_support PUBLIC vqround_base GTest::gmock)
 target_compile_definitions(vqround_test_support PRIVATE VQROUND_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 
-foreach(folder base io text kernels model quant rounding tune eval export pipeline)
+# What tests of tensors share, their precompiled headers included.
+add_library(vqround_test_precompiled STATIC support/tensors.cpp)
+target_link_libraries(vqround_test_precompiled PUBLIC vqround_model vqround_test_support)
+target_compile_options(vqround_test_precompiled PRIVATE -O0)
+target_precompile_headers(vqround_test_precompiled PRIVATE ${PROJECT_SOURCE_DIR}/src/kernels/tensor.h <gmock/gmock.h> <filesystem>)
+
+foreach(folder base io text kernels model quant rounding tune eval export pipeline probe)
   if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
     add_subdirectory(${folder})
   endif()

@@ -19,7 +19,8 @@ size_t terminal_columns() {
 
 }  // namespace
 
-Progress::Progress(std::string label, int64_t total, Unit unit) : label_(std::move(label)), total_(total), unit_(unit) {}
+Progress::Progress(std::string label, int64_t total, Unit unit)
+    : label_(std::move(label)), total_(total), unit_(unit) {}
 
 Progress::~Progress() {
   if (drawn_at_ > 0 && log_is_terminal()) std::fputs("\r\033[K", stderr);

@@ -1,0 +1,61 @@
+#pragma once
+
+#include "vqround/evaluate.h"
+#include "vqround/export.h"
+#include "vqround/recipe.h"
+
+namespace vqround {
+
+struct QuantizeRequest {
+  std::string model;  ///< A folder, a Hub id with an optional @revision, or an alias.
+  Recipe recipe;
+  Output output;                  ///< An empty path is named after the model and the settings.
+  std::vector<std::string> eval;  ///< Data to measure the result on.
+  std::string device = "auto";
+};
+
+/// What a run will do and need, as far as config.json tells.
+struct Plan {
+  std::filesystem::path out;
+  Recipe recipe;  ///< With the window length that the model allows.
+  int64_t trainable_parameters = 0;
+  double bits_per_weight = 0;        ///< Of the quantized layers as stored, scales and zeros included.
+  uint64_t memory_bytes = 0;         ///< An estimate for the host, beside the mapped weights.
+  uint64_t device_memory_bytes = 0;  ///< Likewise for the GPU; zero on the CPU.
+  uint64_t disk_bytes = 0;
+};
+
+/// The hard-rounded model's mean KL on the validation windows.
+struct Validation {
+  double before = 0;
+  double after = 0;       ///< Of the state that was kept, so never above `before`.
+  int64_t kept_step = 0;  ///< Zero if tuning did not help.
+};
+
+struct StageTime {
+  std::string stage;
+  double seconds = 0;
+  double cpu_seconds = 0;  ///< Of all threads together.
+};
+
+struct QuantizeResult {
+  Plan plan;
+  std::vector<StageTime> times;
+  uint64_t peak_memory_bytes = 0;
+  std::optional<Validation> validation;
+  std::vector<EvalResult> eval;
+  std::vector<Runtime> runtimes;
+};
+
+/// Checks the request and writes nothing. Of a model on the Hub it fetches config.json alone.
+Plan plan(const QuantizeRequest& request);
+
+/// Runs the recipe. The output appears whole or not at all. Whatever can be known to fail throws InputError
+/// before the long work starts.
+QuantizeResult quantize(const QuantizeRequest& request);
+
+/// One line each.
+std::string json(const Plan& plan);
+std::string json(const QuantizeResult& result);
+
+}  // namespace vqround

@@ -1,0 +1,1 @@
+vqround_library(eval TENSORS SOURCES perplexity.cpp LINK vqround_model)

@@ -1,0 +1,19 @@
+#pragma once
+
+#include <optional>
+
+#include "model/decoder.h"
+
+namespace vqround {
+
+/// Means over each window's T − 1 predictions.
+struct Scores {
+  double perplexity = 0;
+  std::optional<double> kl;    ///< KL(reference ‖ model).
+  std::optional<double> top1;  ///< How often both find the same token likeliest.
+};
+
+/// Scores `model` on `windows` [B, T]. `reference`, if given, has the same vocabulary and device.
+Scores score_windows(const Decoder& model, const Decoder* reference, const Tensor& windows);
+
+}  // namespace vqround

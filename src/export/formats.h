@@ -1,0 +1,44 @@
+#pragma once
+
+#include "quant/quantized.h"
+#include "vqround/export.h"
+
+namespace vqround {
+
+// The first four need only config.json: the checkpoint may come from read_config().
+
+/// Throws InputError, with the remedy, if `output`'s format cannot hold this model on this grid.
+void check_format(const Checkpoint& source, const GridOptions& grid, const Output& output);
+
+/// The types to round scales to before choosing codes, so that `format` holds the weights exactly.
+ScaleTypes scale_types(const Checkpoint& source, Format format);
+
+/// The size of the weights on disk, and the bits that each quantized weight takes there with its scale and zero.
+struct OutputSize {
+  uint64_t bytes = 0;
+  double bits_per_weight = 0;
+};
+OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const Output& output);
+
+/// The runtimes that load the output at `output.path`.
+std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid, const Output& output);
+
+/// Throws InputError if the format needs something beside the weights, such as a tokenizer, that `source` lacks.
+void check_companions(const Checkpoint& source, Format format);
+
+/// The one file of a GGUF output, within its folder.
+constexpr std::string_view gguf_file = "model.gguf";
+
+/// Fills the existing `folder` with the model: `layers`, which are on the host, and `source`'s float tensors and
+/// companion files. Works one tensor at a time. Returns ExportResult::scale_error.
+double write_model(const Checkpoint& source, const QuantizedLayers& layers, const Output& output,
+                   const std::filesystem::path& folder);
+
+/// The layers of a compressed-tensors or GPTQ checkpoint. Throws InputError for one that write_model() could not
+/// have written.
+QuantizedLayers read_layers(const Checkpoint& checkpoint);
+
+/// The options of the grid that `layers` share.
+GridOptions grid_of(const QuantizedLayers& layers);
+
+}  // namespace vqround

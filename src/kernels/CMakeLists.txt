@@ -1,0 +1,19 @@
+find_package(OpenMP REQUIRED COMPONENTS CXX)
+pkg_check_modules(hwy REQUIRED IMPORTED_TARGET GLOBAL libhwy>=1.0)
+
+# Holds the precompiled headers of every library that uses tensors.
+file(CONFIGURE OUTPUT precompiled.cpp CONTENT "")
+add_library(vqround_precompiled OBJECT ${CMAKE_CURRENT_BINARY_DIR}/precompiled.cpp)
+target_link_libraries(vqround_precompiled PUBLIC vqround_options)
+target_precompile_headers(vqround_precompiled PRIVATE tensor.h <filesystem> <map>)
+
+vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/cells.cpp cpu/search.cpp)
+target_link_libraries(vqround_cpu_kernels PRIVATE PkgConfig::hwy)
+target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
+
+vqround_library(kernels TENSORS
+  SOURCES activations.cpp autograd.cpp buffer_pool.cpp cells.cpp products.cpp search.cpp threads.cpp
+          reference/activations.cpp reference/cells.cpp reference/search.cpp
+  LINK vqround_base vqround_cpu_kernels ${OpenMP_CXX_LIBRARIES})
+# at::parallel_for is inline OpenMP.
+set_source_files_properties(threads.cpp PROPERTIES COMPILE_OPTIONS ${OpenMP_CXX_FLAGS} SKIP_PRECOMPILE_HEADERS ON)

@@ -1,0 +1,51 @@
+#pragma once
+
+#include "kernels/tensor.h"
+
+namespace vqround {
+
+/// A weight matrix [N, K] as positions on its grid, in fixed point.
+///
+/// A cell's high bits are a code and its low bits a remainder r in [0, 1). A weight with r = 0 sits on a grid
+/// point: it is hard. Any other is soft, and lies clip(r + offset, 0, 1) above its code. The weight's value is
+/// scale × (position − zero). The matrix is cut, in row-major order, into vectors of d weights, and each vector
+/// takes its offsets from one codeword.
+struct Cells {
+  Tensor values;          ///< [N, K], uint8 or int16.
+  int fraction_bits = 0;  ///< Zero makes `values` plain codes.
+  Tensor scale;           ///< [N, G]
+  Tensor zero;            ///< [N, G]
+  Tensor indices;         ///< [⌈NK/d⌉], uint16; undefined without a codebook.
+  Tensor offsets;         ///< [k, d]; undefined without a codebook.
+};
+
+/// Writes the values of the rows from `first` on to `out` [rows, K].
+void decode_rows(const Cells& cells, int64_t first, const Tensor& out);
+
+/// The codes [N, K], uint8, that the weights round to now: up where r + offset ≥ ½.
+Tensor hard_codes(const Cells& cells);
+
+/// Adds to `sum` [k, d] the offsets' gradient, given that of the rows from `first` on, [rows, K].
+/// Overwrites `row_gradient`.
+void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum);
+
+/// The offsets' gradient [k, d] for y = x Wᵀ, from x [T, K] and y's gradient [T, N]. The CPU kernel
+/// takes one dot product for each soft weight, and does no work for hard ones.
+Tensor sparse_offset_gradient(const Cells& cells, const Tensor& x, const Tensor& y_gradient);
+
+/// Decidedness, |r + offset − ½|, is ranked in this many levels. The last holds all from ½ on.
+constexpr int64_t decidedness_levels = 4096;
+
+/// How many soft weights there are at each level of decidedness; int64.
+Tensor count_by_decidedness(const Cells& cells);
+
+/// The weights that each entry of a codebook moves.
+struct Members {
+  Tensor count;          ///< [k, d]
+  Tensor remainder_sum;  ///< [k, d]
+};
+
+/// Fixes, in place, each soft weight whose decidedness is `level` or more. Returns those still soft.
+Members harden_from_level(const Cells& cells, int64_t level);
+
+}  // namespace vqround

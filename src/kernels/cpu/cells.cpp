@@ -1,0 +1,275 @@
+#include "kernels/cpu/cells.h"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+#include <vector>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "kernels/cpu/cells.cpp"
+#include <hwy/foreach_target.h>
+
+#include "kernels/cpu/vectors-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace vqround::cpu::HWY_NAMESPACE {
+
+/// Calls `body` with a pointer of the cells' own type to the start of a row.
+template <class Body>
+HWY_INLINE void with_row(const CellView& cells, int64_t row, const Body& body) {
+  if (cells.wide) {
+    body(static_cast<int16_t*>(cells.values) + row * cells.columns);
+  } else {
+    body(static_cast<uint8_t*>(cells.values) + row * cells.columns);
+  }
+}
+
+template <class Tag, class Cell>
+HWY_INLINE auto load_cells(Tag /*floats*/, const Cell* from) {
+  return hn::PromoteTo(hn::RebindToSigned<Tag>(), hn::LoadU(hn::Rebind<Cell, Tag>(), from));
+}
+
+/// Calls `body(tag, column, entry)` over a row, for runs of weights that read consecutive codebook entries.
+template <class Body>
+HWY_INLINE void for_each_run(const CellView& cells, int64_t row, const Body& body) {
+  const hn::CappedTag<float, 8> eight;
+  const int64_t lanes = hn::Lanes(eight);
+  const int64_t dim = cells.dim;
+  const int64_t columns = cells.columns;
+  const uint16_t* index = cells.indices + row * columns / dim;
+  if (dim == lanes && columns % dim == 0) {
+    for (int64_t column = 0; column < columns; column += lanes) body(eight, column, *index++ * lanes);
+    return;
+  }
+  for (int64_t start = -(row * columns % dim); start < columns; start += dim, ++index) {
+    const int64_t shift = *index * dim - start;
+    const int64_t stop = std::min(start + dim, columns);
+    int64_t column = std::max<int64_t>(start, 0);
+    for (; column + lanes <= stop; column += lanes) body(eight, column, column + shift);
+    for (; column < stop; ++column) body(Single(), column, column + shift);
+  }
+}
+
+HWY_INLINE void gather_offsets(const CellView& cells, int64_t row, float* to) {
+  const float* offsets = cells.offsets;
+  if (offsets == nullptr) {
+    std::fill_n(to, cells.columns, 0.0F);
+    return;
+  }
+  for_each_run(cells, row, [=](auto tag, int64_t column, int64_t entry) HWY_ATTR {
+    hn::StoreU(hn::LoadU(tag, offsets + entry), tag, to + column);
+  });
+}
+
+/// Calls `body(tag, column, scale, zero, code, is_soft, r + offset)` for each vector of a row.
+template <class Body>
+HWY_INLINE void for_each_weight(const CellView& cells, int64_t row, const float* offsets, const Body& body) {
+  const int64_t group_size = cells.columns / cells.groups;
+  const int mask = (1 << cells.fraction_bits) - 1;
+  const float unit = 1.0F / static_cast<float>(mask + 1);
+  with_row(cells, row, [&](const auto* values) HWY_ATTR {
+    for (int64_t group = 0; group < cells.groups; ++group) {
+      const float scale = cells.scale[row * cells.groups + group];
+      const float zero = cells.zero[row * cells.groups + group];
+      for_each_vector(group * group_size, (group + 1) * group_size, [=](auto tag, int64_t i) HWY_ATTR {
+        const auto cell = load_cells(tag, values + i);
+        const auto fraction = hn::And(cell, hn::Set(hn::RebindToSigned<decltype(tag)>(), mask));
+        const auto code = hn::Mul(hn::ConvertTo(tag, hn::Sub(cell, fraction)), hn::Set(tag, unit));
+        const auto remainder = hn::Mul(hn::ConvertTo(tag, fraction), hn::Set(tag, unit));
+        body(tag, i, hn::Set(tag, scale), hn::Set(tag, zero), code, hn::Gt(remainder, hn::Zero(tag)),
+             hn::Add(remainder, hn::LoadU(tag, offsets + i)));
+      });
+    }
+  });
+}
+
+/// Calls `body(cell, column, entry, r, r + offset)` for the soft weights in the columns [first, last) of a row.
+/// `found` has room for them and one vector more.
+template <class Body>
+HWY_INLINE void for_each_soft(const CellView& cells, int64_t row, int64_t first, int64_t last, int32_t* found,
+                              const Body& body) {
+  const int mask = (1 << cells.fraction_bits) - 1;
+  const float unit = 1.0F / static_cast<float>(mask + 1);
+  const auto dim = static_cast<uint32_t>(cells.dim);
+  const int dim_bits = std::has_single_bit(dim) ? std::countr_zero(dim) : -1;
+  const uint16_t* indices = cells.indices + row * cells.columns / dim;
+  const auto lead = static_cast<uint32_t>(row * cells.columns % dim);
+  with_row(cells, row, [&](auto* values) HWY_ATTR {
+    int64_t count = 0;
+    for_each_vector(first, last, [&](auto tag, int64_t i) HWY_ATTR {
+      const hn::RebindToSigned<decltype(tag)> integers;
+      const auto is_soft = hn::Gt(hn::And(load_cells(tag, values + i), hn::Set(integers, mask)), hn::Zero(integers));
+      const auto columns = hn::Add(hn::Iota(integers, 0), hn::Set(integers, i));
+      hn::StoreU(hn::Compress(columns, is_soft), integers, found + count);
+      count += hn::CountTrue(integers, is_soft);
+    });
+    for (int64_t i = 0; i < count; ++i) {
+      const uint32_t place = lead + found[i];
+      const uint32_t vector = dim_bits >= 0 ? place >> dim_bits : place / dim;
+      const int64_t entry = int64_t{indices[vector]} * dim + (place - vector * dim);
+      const float remainder = static_cast<float>(values[found[i]] & mask) * unit;
+      body(values[found[i]], found[i], entry, remainder, remainder + cells.offsets[entry]);
+    }
+  });
+}
+
+HWY_INLINE int64_t level_of(float lift, int64_t levels) {
+  const float level = std::abs(lift - 0.5F) * static_cast<float>(2 * levels);
+  return level < static_cast<float>(levels) ? static_cast<int64_t>(level) : levels - 1;
+}
+
+void decode(const CellView& cells, int64_t begin, int64_t end, float* weights) {
+  for (int64_t row = begin; row < end; ++row, weights += cells.columns) {
+    gather_offsets(cells, row, weights);
+    for_each_weight(cells, row, weights,
+                    [=](auto tag, int64_t i, auto scale, auto zero, auto code, auto is_soft, auto lift) HWY_ATTR {
+                      lift = hn::IfThenElseZero(is_soft, hn::Min(hn::Max(lift, hn::Zero(tag)), hn::Set(tag, 1.0F)));
+                      hn::StoreU(hn::Mul(scale, hn::Add(hn::Sub(code, zero), lift)), tag, weights + i);
+                    });
+  }
+}
+
+void round_to_codes(const CellView& cells, int64_t begin, int64_t end, uint8_t* codes) {
+  std::vector<float> offsets(cells.columns);
+  for (int64_t row = begin; row < end; ++row, codes += cells.columns) {
+    gather_offsets(cells, row, offsets.data());
+    for_each_weight(cells, row, offsets.data(),
+                    [=](auto tag, int64_t i, auto, auto, auto code, auto is_soft, auto lift) HWY_ATTR {
+                      const hn::Rebind<uint8_t, decltype(tag)> bytes;
+                      const auto is_up = hn::And(is_soft, hn::Ge(lift, hn::Set(tag, 0.5F)));
+                      code = hn::Add(code, hn::IfThenElseZero(is_up, hn::Set(tag, 1.0F)));
+                      hn::StoreU(hn::DemoteTo(bytes, hn::NearestInt(code)), bytes, codes + i);
+                    });
+  }
+}
+
+void scatter_gradient(const CellView& cells, int64_t begin, int64_t end, float* gradient, float* sums) {
+  std::vector<float> offsets(cells.columns);
+  for (int64_t row = begin; row < end; ++row, gradient += cells.columns) {
+    gather_offsets(cells, row, offsets.data());
+    for_each_weight(cells, row, offsets.data(),
+                    [=](auto tag, int64_t i, auto scale, auto, auto, auto is_soft, auto lift) HWY_ATTR {
+                      const auto is_inside = hn::And(hn::Ge(lift, hn::Zero(tag)), hn::Le(lift, hn::Set(tag, 1.0F)));
+                      const auto scaled = hn::Mul(scale, hn::LoadU(tag, gradient + i));
+                      hn::StoreU(hn::IfThenElseZero(hn::And(is_soft, is_inside), scaled), tag, gradient + i);
+                    });
+    for_each_run(cells, row, [=](auto tag, int64_t column, int64_t entry) HWY_ATTR {
+      hn::StoreU(hn::Add(hn::LoadU(tag, sums + entry), hn::LoadU(tag, gradient + column)), tag, sums + entry);
+    });
+  }
+}
+
+void sparse_gradient(const CellView& cells, int64_t begin, int64_t end, const float* inputs,
+                     const float* output_gradient, int64_t tokens, float* sums) {
+  // Every row visits one band of the inputs while that band is in the second-level cache.
+  constexpr int64_t band_values = 96 * 1024;
+  const int64_t band = std::max<int64_t>(band_values / tokens / most_lanes, 4) * most_lanes;
+  const auto group_size = static_cast<int32_t>(cells.columns / cells.groups);
+  std::vector<int32_t> found(band + most_lanes);
+  for (int64_t first = 0; first < cells.columns; first += band) {
+    for (int64_t row = begin; row < end; ++row) {
+      const float* scales = cells.scale + row * cells.groups;
+      for_each_soft(cells, row, first, std::min(first + band, cells.columns), found.data(),
+                    [&](auto, int32_t column, int64_t entry, float, float lift) HWY_ATTR {
+                      if (lift < 0 || lift > 1) return;
+                      const float gradient = dot(output_gradient + row * tokens, inputs + column * tokens, tokens);
+                      sums[entry] += scales[column / group_size] * gradient;
+                    });
+    }
+  }
+}
+
+void count_levels(const CellView& cells, int64_t begin, int64_t end, int64_t levels, int64_t* counts) {
+  std::vector<int32_t> found(cells.columns + most_lanes);
+  for (int64_t row = begin; row < end; ++row) {
+    for_each_soft(cells, row, 0, cells.columns, found.data(),
+                  [=](auto, int32_t, int64_t, float, float lift) HWY_ATTR { ++counts[level_of(lift, levels)]; });
+  }
+}
+
+void harden(const CellView& cells, int64_t begin, int64_t end, int64_t levels, int64_t from_level, float* counts,
+            float* remainder_sums) {
+  const int bits = cells.fraction_bits;
+  std::vector<int32_t> found(cells.columns + most_lanes);
+  for (int64_t row = begin; row < end; ++row) {
+    for_each_soft(cells, row, 0, cells.columns, found.data(),
+                  [=](auto& cell, int32_t, int64_t entry, float remainder, float lift) HWY_ATTR {
+                    if (level_of(lift, levels) >= from_level) {
+                      cell = ((cell >> bits) + (lift >= 0.5F ? 1 : 0)) << bits;
+                    } else {
+                      counts[entry] += 1;
+                      remainder_sums[entry] += remainder;
+                    }
+                  });
+  }
+}
+
+void transpose(const float* from, int64_t rows, int64_t columns, int64_t begin, int64_t end, float* to) {
+  // Through a small square, so that both sides are touched a whole cache line at a time.
+  constexpr int64_t side = most_lanes;
+  HWY_ALIGN float square[side * side];
+  for (int64_t left = begin; left < end; left += side) {
+    const int64_t width = std::min(side, end - left);
+    for (int64_t top = 0; top < rows; top += side) {
+      const int64_t height = std::min(side, rows - top);
+      for (int64_t row = 0; row < height; ++row) {
+        for_each_vector(0, width, [&](auto tag, int64_t i) HWY_ATTR {
+          hn::StoreU(hn::LoadU(tag, from + (top + row) * columns + left + i), tag, square + row * side + i);
+        });
+      }
+      for (int64_t column = 0; column < width; ++column) {
+        for_each_vector(0, height, [&](auto tag, int64_t i) HWY_ATTR {
+          const auto places = hn::ShiftLeft<4>(hn::Iota(hn::RebindToSigned<decltype(tag)>(), 0));
+          hn::StoreU(hn::GatherIndex(tag, square + i * side + column, places), tag,
+                     to + (left + column) * rows + top + i);
+        });
+      }
+    }
+  }
+}
+
+}  // namespace vqround::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace vqround::cpu {
+
+HWY_EXPORT(decode);
+void decode(const CellView& cells, int64_t begin, int64_t end, float* weights) {
+  HWY_DYNAMIC_DISPATCH(decode)(cells, begin, end, weights);
+}
+
+HWY_EXPORT(round_to_codes);
+void round_to_codes(const CellView& cells, int64_t begin, int64_t end, uint8_t* codes) {
+  HWY_DYNAMIC_DISPATCH(round_to_codes)(cells, begin, end, codes);
+}
+
+HWY_EXPORT(scatter_gradient);
+void scatter_gradient(const CellView& cells, int64_t begin, int64_t end, float* weight_gradient, float* sums) {
+  HWY_DYNAMIC_DISPATCH(scatter_gradient)(cells, begin, end, weight_gradient, sums);
+}
+
+HWY_EXPORT(sparse_gradient);
+void sparse_gradient(const CellView& cells, int64_t begin, int64_t end, const float* inputs,
+                     const float* output_gradient, int64_t tokens, float* sums) {
+  HWY_DYNAMIC_DISPATCH(sparse_gradient)(cells, begin, end, inputs, output_gradient, tokens, sums);
+}
+
+HWY_EXPORT(count_levels);
+void count_levels(const CellView& cells, int64_t begin, int64_t end, int64_t levels, int64_t* counts) {
+  HWY_DYNAMIC_DISPATCH(count_levels)(cells, begin, end, levels, counts);
+}
+
+HWY_EXPORT(harden);
+void harden(const CellView& cells, int64_t begin, int64_t end, int64_t levels, int64_t from_level, float* counts,
+            float* remainder_sums) {
+  HWY_DYNAMIC_DISPATCH(harden)(cells, begin, end, levels, from_level, counts, remainder_sums);
+}
+
+HWY_EXPORT(transpose);
+void transpose(const float* from, int64_t rows, int64_t columns, int64_t begin, int64_t end, float* to) {
+  HWY_DYNAMIC_DISPATCH(transpose)(from, rows, columns, begin, end, to);
+}
+
+}  // namespace vqround::cpu
+#endif

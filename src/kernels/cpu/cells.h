@@ -1,0 +1,37 @@
+#pragma once
+
+#include <cstdint>
+
+namespace vqround::cpu {
+
+/// The memory of a Cells value. Each kernel works on the rows [begin, end).
+struct CellView {
+  void* values;
+  bool wide;  ///< int16 cells, not uint8.
+  int fraction_bits;
+  int64_t columns;
+  int64_t groups;
+  const float* scale;
+  const float* zero;
+  const uint16_t* indices;
+  const float* offsets;  ///< Null without a codebook.
+  int64_t dim;
+};
+
+// In these three, the per-weight array starts at row `begin`.
+void decode(const CellView& cells, int64_t begin, int64_t end, float* weights);
+void round_to_codes(const CellView& cells, int64_t begin, int64_t end, uint8_t* codes);
+void scatter_gradient(const CellView& cells, int64_t begin, int64_t end, float* weight_gradient, float* sums);
+
+/// `inputs` is [K, tokens] and `output_gradient` [N, tokens].
+void sparse_gradient(const CellView& cells, int64_t begin, int64_t end, const float* inputs,
+                     const float* output_gradient, int64_t tokens, float* sums);
+
+void count_levels(const CellView& cells, int64_t begin, int64_t end, int64_t levels, int64_t* counts);
+void harden(const CellView& cells, int64_t begin, int64_t end, int64_t levels, int64_t from_level, float* counts,
+            float* remainder_sums);
+
+/// Writes the columns [begin, end) of `from` [rows, columns] as rows of `to` [columns, rows].
+void transpose(const float* from, int64_t rows, int64_t columns, int64_t begin, int64_t end, float* to);
+
+}  // namespace vqround::cpu

@@ -1,0 +1,29 @@
+#pragma once
+
+#include "kernels/cells.h"
+#include "kernels/search.h"
+
+/// Each hand kernel again in plain tensor operations, under the same name and contract:
+/// the oracle of the tests, and what runs on any device other than the CPU.
+namespace vqround::reference {
+
+// kernels/cells.h
+void decode_rows(const Cells& cells, int64_t first, const Tensor& out);
+Tensor hard_codes(const Cells& cells);
+void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum);
+Tensor sparse_offset_gradient(const Cells& cells, const Tensor& x, const Tensor& y_gradient);
+Tensor count_by_decidedness(const Cells& cells);
+Members harden_from_level(const Cells& cells, int64_t level);
+
+// kernels/search.h
+Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top);
+Tensor round_columns(const ColumnBlock& block, int top);
+Nearest nearest_centroids(const Tensor& points, const Tensor& centroids);
+
+// kernels/activations.h
+Tensor rms_norm(const Tensor& x, const Tensor& gain, double epsilon);
+Tensor rotary(const Tensor& x, const Tensor& cos, const Tensor& sin);
+Tensor silu_gate(const Tensor& gate, const Tensor& up);
+Tensor divergence(const Tensor& student, const Tensor& teacher, double temperature);
+
+}  // namespace vqround::reference

@@ -1,0 +1,65 @@
+#include "model/linear.h"
+
+#include "kernels/autograd.h"
+#include "kernels/products.h"
+
+namespace vqround {
+namespace {
+
+class FloatLinear final : public Linear {
+ public:
+  explicit FloatLinear(const Tensor& weight) : Linear(weight.size(0), weight.size(1)), weight_(weight) {}
+
+  Tensor rows(int64_t first, int64_t count) const override { return weight_.narrow(0, first, count); }
+  std::shared_ptr<const Linear> to(Device device) const override { return float_linear(weight_.to(device)); }
+
+ private:
+  Tensor weight_;
+};
+
+}  // namespace
+
+int64_t Linear::tile_rows(const Tensor& x) const {
+  // On a CPU a tile should still be in cache when its product reads it. A GPU wants few, large launches.
+  static const int64_t exp_tile = std::getenv("TILE") ? std::atoi(std::getenv("TILE")) * 1024 : 1 << 20;
+  const int64_t values = x.is_cpu() ? exp_tile : 1 << 25;
+  const int64_t tiles = ceil_div(outputs_, std::max<int64_t>(values / inputs_, 256));
+  return ceil_div(ceil_div(outputs_, tiles), 32) * 32;
+}
+
+Tensor Linear::forward(const Tensor& x, ScalarType precision) const {
+  const Tensor flat = x.reshape({-1, inputs_});
+  const Tensor tuned = parameter();
+  const auto product = [&] {
+    Tensor y = at::empty({flat.size(0), outputs_}, x.options());
+    const Tensor operand = flat.to(precision);
+    for (int64_t first = 0, step = tile_rows(x); first < outputs_; first += step) {
+      const int64_t count = std::min(step, outputs_ - first);
+      multiply(y.narrow(1, first, count), operand, rows(first, count).to(precision).t(), precision);
+    }
+    return y;
+  };
+  const auto backward = [self = shared_from_this(), precision, wants_input = flat.requires_grad(),
+                         input = tuned.defined() ? flat.detach() : Tensor()](const Tensor& gradient) {
+    std::vector<Tensor> gradients = {wants_input ? self->input_gradient(gradient, precision) : Tensor()};
+    if (input.defined()) gradients.push_back(self->parameter_gradient(input, gradient, precision));
+    return gradients;
+  };
+  std::vector<int64_t> shape = x.sizes().vec();
+  shape.back() = outputs_;
+  return differentiable(tuned.defined() ? std::vector{flat, tuned} : std::vector{flat}, product, backward).view(shape);
+}
+
+Tensor Linear::input_gradient(const Tensor& output_gradient, ScalarType precision) const {
+  Tensor gradient = at::empty({output_gradient.size(0), inputs_}, output_gradient.options());
+  for (int64_t first = 0, step = tile_rows(gradient); first < outputs_; first += step) {
+    const int64_t count = std::min(step, outputs_ - first);
+    (first == 0 ? multiply : multiply_add)(gradient, output_gradient.narrow(1, first, count), rows(first, count),
+                                           precision);
+  }
+  return gradient;
+}
+
+std::shared_ptr<const Linear> float_linear(const Tensor& weight) { return std::make_shared<FloatLinear>(weight); }
+
+}  // namespace vqround

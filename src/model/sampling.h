@@ -1,0 +1,22 @@
+#pragma once
+
+#include <functional>
+
+#include "base/random.h"
+#include "model/decoder.h"
+
+namespace vqround {
+
+/// Continues each of `prompts` [B, T] by up to `count` tokens with a KV cache, and returns the new ones, on the CPU.
+/// Temperature 0 takes the likeliest token. `goes_on` sees each step's tokens [B], and returns false to stop.
+Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double temperature, Random& random,
+              const std::function<bool(const Tensor&)>& goes_on);
+
+/// `count` windows [count, length] of the model's own text, at temperature 1. Each starts with `first`,
+/// if there is such a token, and with a random one otherwise.
+Tensor sample_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length, uint64_t seed);
+
+/// The most memory that sample_windows() gives to its KV cache, unless one window needs more.
+constexpr int64_t sampling_cache_bytes = int64_t{1} << 30;
+
+}  // namespace vqround

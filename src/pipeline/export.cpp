@@ -1,0 +1,36 @@
+#include "vqround/export.h"
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "pipeline/destination.h"
+#include "pipeline/publish.h"
+#include "pipeline/records.h"
+
+namespace vqround {
+
+ExportResult export_model(const std::filesystem::path& folder, const Output& output) {
+  if (output.path.empty()) refuse("--out is empty: give a path");
+  if (std::filesystem::exists(folder / gguf_file) || !read_config(folder).is_quantized) {
+    refuse("{} holds no integer weights to export: use an output in compressed-tensors or gptq format", quote(folder));
+  }
+  check_output(output, folder);
+  const Checkpoint source = open_checkpoint(folder);
+  const QuantizedLayers layers = read_layers(source);
+  const GridOptions grid = grid_of(layers);
+  check_format(source, grid, output);
+  check_companions(source, output.format);
+  const OutputSize size = output_size(source, grid, output);
+  check_disk(output.path, size.bytes);
+  const std::string record = exported_record(folder, output, size.bits_per_weight);
+
+  const double scale_error = publish(source, layers, output, [&]() -> const std::string& { return record; });
+  if (scale_error > 0) {
+    warn(
+        "this format rounds the scales, which moves weights by up to {:.2g} of a step; quantize --format {} avoids "
+        "that",
+        scale_error, format_names()[static_cast<size_t>(output.format)]);
+  }
+  return {output.path, scale_error, runtimes(source, grid, output)};
+}
+
+}  // namespace vqround

@@ -1,0 +1,43 @@
+#include "pipeline/generate.h"
+
+#include "base/errors.h"
+#include "base/interrupt.h"
+#include "model/sampling.h"
+#include "pipeline/device.h"
+#include "pipeline/locate.h"
+#include "pipeline/models.h"
+
+namespace vqround {
+
+void generate(const GenerateRequest& request, const std::function<void(std::string_view)>& emit) {
+  if (request.max_tokens < 1) refuse("--max-tokens is {}, but must be 1 or more", request.max_tokens);
+  const Device device = select_device(request.device);
+  const Checkpoint checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
+  const Tokenizer tokenizer = Tokenizer::load(checkpoint.folder);
+  Tokens tokens = tokenizer.encode(request.prompt);
+  if (tokens.empty()) refuse("--prompt is empty, and this model has no start token: give some text");
+  const int64_t room = checkpoint.config.positions - std::ssize(tokens);
+  if (room < 1) {
+    refuse("--prompt has {} tokens, but the model holds {}: shorten it", tokens.size(), checkpoint.config.positions);
+  }
+
+  // A token's text depends on its neighbours, so all are decoded each time and only the new part is shown.
+  size_t shown = tokenizer.decode(tokens).size();
+  const auto show = [&](bool is_last) {
+    const std::string text = tokenizer.decode(tokens);
+    const bool is_mid_character = text.ends_with("\uFFFD");
+    if (text.size() > shown && (is_last || !is_mid_character))
+      emit(std::string_view(text).substr(std::exchange(shown, text.size())));
+  };
+  Random unused(0);
+  sample(load_any_decoder(checkpoint).to(device), checked_tokens({tokens}, checkpoint.config),
+         std::min(request.max_tokens, room), 0, unused, [&](const Tensor& next) {
+           check_interrupt();
+           tokens.push_back(next.item<int32_t>());
+           show(false);
+           return tokens.back() != tokenizer.eos();
+         });
+  show(true);
+}
+
+}  // namespace vqround

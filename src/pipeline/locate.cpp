@@ -1,0 +1,46 @@
+#include "pipeline/locate.h"
+
+#include <nlohmann/json.hpp>
+
+#include "base/errors.h"
+#include "io/json.h"
+#include "pipeline/builtin.h"
+
+namespace vqround {
+
+std::filesystem::path locate_model(const std::string& model, ModelFiles what) {
+  std::error_code unreadable;
+  const auto status = std::filesystem::status(model, unreadable);
+  if (std::filesystem::is_directory(status)) return model;
+  if (std::filesystem::exists(status)) {
+    refuse("model {} is a file: give the folder that holds config.json and the weights", quote(model));
+  }
+
+  const size_t at = model.find('@');
+  HubRepo repo = {HubRepo::Kind::model, model.substr(0, at), at == std::string::npos ? "main" : model.substr(at + 1)};
+  if (!is_hub_id(repo.id)) refuse("there is no model folder {}: give a folder, a Hub id or an alias", quote(model));
+  if (repo.id.find('/') == std::string::npos) {
+    // Every supported model has an owner on the Hub, so a bare name is an alias or a mistake.
+    const Json aliases = parse_json(builtin_aliases(), "aliases");
+    const std::string alias = ascii_lower(repo.id);
+    if (!aliases.contains(alias)) {
+      std::vector<std::string> names;
+      for (const auto& entry : aliases.items()) names.push_back(entry.key());
+      refuse("model {} is no folder, Hub id (owner/name) or alias: the nearest alias is {}", quote(model),
+             nearest_word(alias, names));
+    }
+    repo.id = aliases[alias];
+  }
+  return fetch_model(repo, what);
+}
+
+std::string model_label(const std::string& model) {
+  std::filesystem::path path = std::filesystem::absolute(model).lexically_normal();
+  std::string label = (path.has_filename() ? path : path.parent_path()).filename().string().substr(0, 100);
+  for (char& c : label) {
+    if (std::isalnum(static_cast<unsigned char>(c)) == 0 && c != '.' && c != '-') c = '_';
+  }
+  return label.empty() || label[0] == '.' || label[0] == '-' ? "model" + label : label;
+}
+
+}  // namespace vqround

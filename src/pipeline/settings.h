@@ -1,0 +1,34 @@
+#pragma once
+
+#include <string>
+
+#include "quant/options.h"
+#include "rounding/options.h"
+#include "tune/options.h"
+
+namespace vqround {
+
+struct CalibrationOptions {
+  std::string data = "c4";
+  int64_t samples = 128;
+  int64_t seqlen = 2048;
+  double tune_share = 0;
+  double validation_share = 0;
+};
+
+/// What a Recipe holds. These initial values switch every part off, and a preset switches on what it uses,
+/// so a new key never changes an old recipe.
+struct Settings {
+  std::string preset;  ///< Only a label: no stage asks which preset it is in.
+  int64_t seed = 0;
+  GridOptions grid;
+  CalibrationOptions calibration;
+  InitOptions init;
+  CodebookOptions codebook;
+  TuneOptions tune;
+};
+
+/// Throws InputError if keys that are each in range contradict one another.
+void check_settings(const Settings& settings);
+
+}  // namespace vqround

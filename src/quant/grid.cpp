@@ -1,0 +1,74 @@
+#include "quant/grid.h"
+
+#include <ATen/ops/linspace.h>
+
+#include "kernels/search.h"
+
+namespace vqround {
+namespace {
+
+Tensor representable(Tensor scale, const ScaleTypes& types) {
+  // The least positive fp16 value: a scale must not vanish in any type that may come to hold it.
+  constexpr double least_scale = 0x1p-24;
+  for (const ScalarType type : types) scale = scale.clamp_min(least_scale).to(type).to(at::kFloat);
+  return scale.clamp_min(least_scale);
+}
+
+/// Replaces each group's grid with the best of the candidates [N, G, C].
+void keep_best(Grid& grid, const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero) {
+  const Tensor best = grid_errors(weight, importance, scale, zero, grid.top()).argmin(2, true);
+  grid.scale = scale.gather(2, best).squeeze(2);
+  grid.zero = zero.gather(2, best).squeeze(2);
+}
+
+void search_grid(Grid& grid, const Tensor& weight, const Tensor& importance, const ScaleTypes& types) {
+  constexpr int64_t coarse_steps = 16;
+  constexpr int64_t fine_steps = 7;
+  const Tensor full = grid.scale.unsqueeze(2);
+  const Tensor coarse = representable(full * at::linspace(1, 0.25, coarse_steps, full.options()), types);
+
+  // Narrowing a grid drops outliers, which often moves the best zero from where they put it to the middle.
+  std::vector<Tensor> zeros = {grid.zero.unsqueeze(2).expand_as(coarse)};
+  if (!grid.symmetric) {
+    for (const int middle : {grid.top() / 2, grid.top() / 2 + 1})
+      zeros.push_back(coarse.new_full(coarse.sizes(), middle));
+  }
+  keep_best(grid, weight, importance, coarse.repeat({1, 1, std::ssize(zeros)}), at::cat(zeros, 2));
+
+  const Tensor nudges = at::linspace(-0.0375, 0.0375, fine_steps, full.options());
+  const Tensor fine = representable(grid.scale.unsqueeze(2) + full * nudges, types);
+  keep_best(grid, weight, importance, fine, grid.zero.unsqueeze(2).expand_as(fine));
+}
+
+}  // namespace
+
+Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types) {
+  const int64_t group_size = options.group_size > 0 ? options.group_size : weight.size(1);
+  const Tensor groups = weight.reshape({weight.size(0), -1, group_size});
+  const Tensor low = groups.amin(2).clamp_max(0);
+  const Tensor high = groups.amax(2).clamp_min(0);
+
+  Grid grid = {static_cast<int>(options.bits), options.symmetric, {}, {}};
+  const Tensor range = grid.symmetric ? 2 * high.maximum(-low) : high - low;
+  grid.scale = representable(range / grid.top(), types);
+  grid.zero = grid.symmetric ? low.new_full(low.sizes(), 1 << (grid.bits - 1))
+                             : (low.abs() / grid.scale).round().clamp_max(grid.top());
+  if (options.search) search_grid(grid, weight, importance, types);
+  return grid;
+}
+
+Tensor per_weight(const Tensor& per_group, int64_t columns) {
+  return per_group.unsqueeze(2).expand({-1, -1, columns / per_group.size(1)}).flatten(1);
+}
+
+Tensor nearest_codes(const Tensor& weight, const Grid& grid) {
+  const int64_t columns = weight.size(1);
+  return (weight / per_weight(grid.scale, columns)).round_().add_(per_weight(grid.zero, columns)).clamp_(0, grid.top());
+}
+
+Tensor dequantize(const Tensor& codes, const Grid& grid) {
+  const int64_t columns = codes.size(1);
+  return (codes.to(at::kFloat) - per_weight(grid.zero, columns)).mul_(per_weight(grid.scale, columns));
+}
+
+}  // namespace vqround

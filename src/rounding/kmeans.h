@@ -1,0 +1,23 @@
+#pragma once
+
+#include "kernels/tensor.h"
+
+namespace vqround {
+
+struct Clusters {
+  Tensor centroids;  ///< [k, d]
+  Tensor indices;    ///< [n], int64: each vector's centroid.
+};
+
+/// FAISS's k-means on `vectors` [n, d], searching with our own kernel on their device.
+/// With no more than k vectors, each is its own centroid.
+Clusters kmeans(const Tensor& vectors, int64_t k, int64_t iterations, uint64_t seed);
+
+/// Clusters that never mix signs: k-means finds k / 2^d magnitudes, and each pairs with every sign pattern.
+/// That takes 2^d times fewer distances. Needs k ≥ 2^d; returns the indices alone.
+Tensor cluster_by_signs(const Tensor& vectors, int64_t k, int64_t iterations, uint64_t seed);
+
+/// The mean [k, d] of each cluster's vectors; zero for an empty one.
+Tensor cluster_means(const Tensor& vectors, const Tensor& indices, int64_t k);
+
+}  // namespace vqround

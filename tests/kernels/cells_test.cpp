@@ -1,0 +1,107 @@
+#include "kernels/cells.h"
+
+#include "kernels/reference/twins.h"
+#include "kernels/vector_targets.h"
+
+namespace vqround {
+namespace {
+
+struct CellCase {
+  int64_t rows, columns, groups, codewords, dim;
+  int bits;
+};
+
+// Rows and groups that no vector width divides, vectors that straddle rows, and both cell types.
+const std::vector<CellCase> cell_cases = {{1, 1, 1, 1, 8, 2},      {7, 172, 4, 33, 8, 3}, {19, 64, 2, 4096, 8, 4},
+                                          {5, 37, 1, 65536, 3, 8}, {4, 50, 5, 9, 21, 2},  {3, 1100, 1, 16, 4, 3}};
+
+Cells random_cells(const CellCase& c) {
+  const int fraction_bits = (c.bits == 8 ? 15 : 8) - c.bits;
+  const Tensor fraction =
+      whole_numbers({c.rows, c.columns}, 1 << fraction_bits, 1) * (uniform({c.rows, c.columns}, 2) < 0.6);
+  const Tensor values = whole_numbers({c.rows, c.columns}, (1 << c.bits) - 1, 3) * (1 << fraction_bits) + fraction;
+  return {values.to(c.bits == 8 ? at::kShort : at::kByte),
+          fraction_bits,
+          uniform({c.rows, c.groups}, 4) + 0.1,
+          whole_numbers({c.rows, c.groups}, 1 << c.bits, 5),
+          whole_numbers({ceil_div(c.rows * c.columns, c.dim)}, c.codewords, 6).to(at::kUInt16),
+          normal({c.codewords, c.dim}, 7) * 0.4};
+}
+
+TEST(Cells, DecodeAsTheirDefinitionSays) {
+  // Code 2 and hard; code 1 with r = ¼; code 0 with r = ¾, pushed past 1.
+  const Tensor values = at::tensor({2 * 32, 32 + 8, 24}).to(at::kByte).view({1, 3});
+  const Cells cells = {values,
+                       5,
+                       at::tensor({0.5F}).view({1, 1}),
+                       at::tensor({1.0F}).view({1, 1}),
+                       at::zeros({1}, at::kUInt16),
+                       at::tensor({0.3F, 0.125F, 0.5F}).view({1, 3})};
+  const Tensor weights = at::empty({1, 3});
+  decode_rows(cells, 0, weights);
+  EXPECT_TRUE(is_close(weights[0], at::tensor({0.5F, 0.1875F, 0.0F}), 0));
+  EXPECT_TRUE(is_close(hard_codes(cells)[0], at::tensor({2, 1, 1}), 0));
+}
+
+TEST_P(OnEveryTarget, DecodingEqualsItsTwin) {
+  for (const CellCase& c : cell_cases) {
+    Cells cells = random_cells(c);
+    for (int turn = 0; turn < 2; ++turn, cells.offsets = Tensor()) {
+      const int64_t first = c.rows / 2;
+      const Tensor actual = at::empty({c.rows - first, c.columns});
+      const Tensor expected = actual.clone();
+      decode_rows(cells, first, actual);
+      reference::decode_rows(cells, first, expected);
+      EXPECT_TRUE(is_close(actual, expected, 0)) << c.columns;
+      EXPECT_TRUE(is_close(hard_codes(cells), reference::hard_codes(cells), 0)) << c.columns;
+    }
+  }
+}
+
+TEST_P(OnEveryTarget, BothOffsetGradientsEqualAutogradThroughTheTwin) {
+  for (const CellCase& c : cell_cases) {
+    for (const int64_t tokens : {1, 53, 300}) {
+      Cells cells = random_cells(c);
+      const Tensor x = normal({tokens, c.columns}, 8);
+      const Tensor y_gradient = normal({tokens, c.rows}, 9);
+      const Tensor weights = at::empty({c.rows, c.columns});
+      cells.offsets.requires_grad_();
+      reference::decode_rows(cells, 0, weights);
+      x.mm(weights.t()).backward(y_gradient);
+      const Tensor expected = cells.offsets.grad();
+
+      const NoGradients no_gradients;
+      const Tensor sum = at::zeros(expected.sizes());
+      const Tensor whole = y_gradient.t().mm(x);
+      for (int64_t first = 0; first < c.rows; first += 4)
+        add_offset_gradient(cells, first, whole.slice(0, first, first + 4), sum);
+      // Sums of up to a few thousand terms, in another order.
+      EXPECT_TRUE(is_close(sum, expected, 1e-5)) << c.columns;
+      EXPECT_TRUE(is_close(sparse_offset_gradient(cells, x, y_gradient), expected, 1e-5)) << c.columns;
+      EXPECT_TRUE(is_close(reference::sparse_offset_gradient(cells, x, y_gradient), expected, 1e-5)) << c.columns;
+    }
+  }
+}
+
+TEST_P(OnEveryTarget, HardeningEqualsItsTwinAndKeepsTheHardCodes) {
+  for (const CellCase& c : cell_cases) {
+    for (const int64_t level : {int64_t{0}, decidedness_levels / 3, decidedness_levels}) {
+      const Cells cells = random_cells(c);
+      const Cells twin = random_cells(c);
+      const Tensor codes = hard_codes(cells);
+      const Tensor counts = count_by_decidedness(cells);
+      EXPECT_TRUE(is_close(counts, reference::count_by_decidedness(twin), 0));
+
+      const Members members = harden_from_level(cells, level);
+      const Members expected = reference::harden_from_level(twin, level);
+      EXPECT_TRUE(is_close(cells.values, twin.values, 0));
+      EXPECT_TRUE(is_close(members.count, expected.count, 0));
+      EXPECT_TRUE(is_close(members.remainder_sum, expected.remainder_sum, 0));
+      EXPECT_EQ(members.count.sum().item<int64_t>(), counts.slice(0, 0, level).sum().item<int64_t>());
+      EXPECT_TRUE(is_close(hard_codes(cells), codes, 0));
+    }
+  }
+}
+
+}  // namespace
+}  // namespace vqround

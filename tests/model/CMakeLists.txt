@@ -1,0 +1,1 @@
+vqround_test(model TENSORS SOURCES config_test.cpp decoder_test.cpp LINK vqround_model)

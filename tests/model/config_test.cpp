@@ -1,0 +1,73 @@
+#include "model/config.h"
+
+#include <nlohmann/json.hpp>
+#include <numeric>
+
+#include "model/layout.h"
+#include "support/files.h"
+#include "support/tensors.h"
+
+namespace vqround {
+namespace {
+
+using testing::HasSubstr;
+
+ModelConfig llama_with(const std::string& fields) {
+  Json json = parse_json(R"({"model_type": "llama", "vocab_size": 10, "hidden_size": 16, "intermediate_size": 8,
+                             "num_hidden_layers": 1, "num_attention_heads": 4})",
+                         "base");
+  json.update(parse_json("{" + fields + "}", "fields"));
+  return parse_config(json, "config.json");
+}
+
+TEST(Config, ReadsThetaWhereverTransformersPutsIt) {
+  EXPECT_EQ(llama_with("").rope->theta, 10000);
+  EXPECT_EQ(llama_with(R"("rope_theta": 5e5, "rope_scaling": null)").rope->theta, 5e5);
+  EXPECT_EQ(llama_with(R"("rope_parameters": {"rope_type": "default", "rope_theta": 100000})").rope->theta, 1e5);
+  EXPECT_EQ(llama_with(R"("rope_scaling": {"type": "linear", "factor": 4})").rope->factor, 4);
+}
+
+TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
+  const std::vector<std::pair<std::string, std::string>> cases = {
+      {R"("model_type": "gemma")", "llama, mistral, opt, qwen2, qwen3"},
+      {R"("rope_scaling": {"rope_type": "yarn", "factor": 2})", "default, linear or llama3"},
+      {R"("hidden_act": "gelu_new")", "silu, relu or gelu"},
+      {R"("partial_rotary_factor": 0.5)", "partial_rotary_factor"},
+      {R"("hidden_size": "16")", "whole number"},
+      {R"("num_hidden_layers": 1e12)", "num_hidden_layers"},
+      {R"("num_key_value_heads": 3)", "3 key-value heads"},
+      {R"("num_attention_heads": 32)", "heads of size 0"},
+      {R"("vocab_size": null)", "has no \"vocab_size\""},
+      {R"("tie_word_embeddings": "yes")", "true or false"}};
+  for (const auto& [fields, message] : cases) {
+    EXPECT_THAT(refusal([&, given = fields] { llama_with(given); }), HasSubstr(message));
+  }
+}
+
+TEST(Config, RealConfigsGiveThePublishedParameterCounts) {
+  const std::filesystem::path folder = outside_data() / "configs";
+  if (!std::filesystem::exists(folder)) GTEST_SKIP() << "needs real configs: set VQROUND_TEST_DATA";
+  const std::map<std::string, int64_t> counts = {{"Llama-2-7b-hf", 6738415616},
+                                                 {"llama-7b-standin", 6738415616},
+                                                 {"Llama-3.1-8B", 8030261248},
+                                                 {"Llama-3.2-1B", 1235814400},
+                                                 {"Mistral-7B-v0.1", 7241732096},
+                                                 {"Qwen2.5-0.5B", 494032768},
+                                                 {"Qwen3-8B", 8190735360},
+                                                 {"opt-125m", 125239296},
+                                                 {"opt-350m", 331196416},
+                                                 {"SmolLM2-135M", 134515008},
+                                                 {"SmolLM2-135M-transformers5", 134515008}};
+  for (const auto& [name, expected] : counts) {
+    const ModelConfig config = read_config(folder / name).config;
+    int64_t count = 0;
+    for (const LayerShape& layer : all_layers(config)) count += layer.outputs * layer.inputs;
+    for (const TensorShape& tensor : float_tensors(config)) {
+      count += std::accumulate(tensor.shape.begin(), tensor.shape.end(), int64_t{1}, std::multiplies<>());
+    }
+    EXPECT_EQ(count, expected) << name;
+  }
+}
+
+}  // namespace
+}  // namespace vqround

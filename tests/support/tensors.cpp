@@ -1,0 +1,57 @@
+#include "support/tensors.h"
+
+#include <ATen/CPUGeneratorImpl.h>
+
+#include "base/random.h"
+#include "base/strings.h"
+#include "model/layout.h"
+
+#include <nlohmann/json.hpp>
+
+namespace vqround {
+
+Tensor normal(at::IntArrayRef shape, uint64_t seed) {
+  return at::empty(shape).normal_(0, 1, at::detail::createCPUGenerator(seed));
+}
+
+Tensor uniform(at::IntArrayRef shape, uint64_t seed) {
+  return at::empty(shape).uniform_(0, 1, at::detail::createCPUGenerator(seed));
+}
+
+Tensor whole_numbers(at::IntArrayRef shape, int64_t bound, uint64_t seed) {
+  return at::empty(shape).random_(bound, at::detail::createCPUGenerator(seed));
+}
+
+testing::AssertionResult is_close(const Tensor& actual, const Tensor& expected, double tolerance) {
+  if (actual.sizes() != expected.sizes()) {
+    return testing::AssertionFailure() << "shape " << actual.sizes() << " is not " << expected.sizes();
+  }
+  const auto gap = (actual.to(at::kDouble) - expected.to(at::kDouble)).abs().max().item<double>();
+  const double allowed = tolerance * expected.to(at::kDouble).abs().max().item<double>();
+  if (gap <= allowed) return testing::AssertionSuccess();
+  return testing::AssertionFailure() << "off by " << gap << ", where " << allowed << " is allowed";
+}
+
+Checkpoint tiny_checkpoint(const std::string& family) {
+  Checkpoint checkpoint;
+  checkpoint.json = std::make_shared<const Json>(parse_json(
+      strfmt(R"({{"model_type": "{}", "vocab_size": 96, "hidden_size": 32, "intermediate_size": 48, "ffn_dim": 48,
+                  "num_hidden_layers": 2, "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 8,
+                  "max_position_embeddings": 64, "sliding_window": 5}})",
+             family),
+      "config"));
+  checkpoint.config = parse_config(*checkpoint.json, "config");
+  std::vector<TensorShape> shapes = float_tensors(checkpoint.config);
+  for (const LayerShape& layer : all_layers(checkpoint.config))
+    shapes.push_back({layer.name + ".weight", {layer.outputs, layer.inputs}});
+  for (const auto& [name, shape] : shapes) {
+    const Tensor noise = normal(shape, Random(0, name).next());
+    const auto values = std::make_shared<Tensor>(shape.size() == 2 ? noise / std::sqrt(shape[1])
+                                                                   : noise * 0.2 + (name.ends_with("bias") ? 0 : 1));
+    checkpoint.tensors[name] = {
+        DType::f32, shape, {static_cast<const std::byte*>(values->data_ptr()), values->nbytes()}, values, "tiny"};
+  }
+  return checkpoint;
+}
+
+}  // namespace vqround

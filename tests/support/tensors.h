@@ -1,0 +1,23 @@
+#pragma once
+
+#include <ATen/ops/tensor.h>
+#include <gmock/gmock.h>
+#include <gtest/gtest.h>
+
+#include "kernels/tensor.h"
+#include "model/checkpoint.h"
+
+namespace vqround {
+
+/// Seeded values: standard normal, uniform in [0, 1), and whole numbers in [0, bound) as floats.
+Tensor normal(at::IntArrayRef shape, uint64_t seed);
+Tensor uniform(at::IntArrayRef shape, uint64_t seed);
+Tensor whole_numbers(at::IntArrayRef shape, int64_t bound, uint64_t seed);
+
+/// Whether the shapes agree and no value is further off than `tolerance` times the largest expected one. NaN fails.
+testing::AssertionResult is_close(const Tensor& actual, const Tensor& expected, double tolerance);
+
+/// A random two-block model of `family`, in memory: 96 tokens, hidden size 32, 48 in the MLP.
+Checkpoint tiny_checkpoint(const std::string& family);
+
+}  // namespace vqround

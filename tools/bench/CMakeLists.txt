@@ -1,0 +1,5 @@
+add_executable(vqround-bench bench.cpp)
+target_link_libraries(vqround-bench PUBLIC vqround_pipeline)
+target_compile_options(vqround-bench PRIVATE -fPIC)
+vqround_use_tensors(vqround-bench)
+set_target_properties(vqround-bench PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

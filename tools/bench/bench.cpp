@@ -1,0 +1,156 @@
+// Benchmarks, each beside its yardstick in the same run.
+//   vqround-bench kernels                  the hand kernels and their twins, on one layer
+//   vqround-bench kmeans                   k-means at k = 4096, d = 8, and FAISS with its flat index
+//   vqround-bench run MODEL OUT KEY=VALUE...  a whole run, and its tune stage against the floor that sgemm sets
+// OMP_NUM_THREADS sets the threads. Times are CPU seconds divided by the threads, so other jobs disturb them little.
+
+#include <faiss/Clustering.h>
+#include <faiss/IndexFlat.h>
+
+#include <cstdio>
+#include <ctime>
+
+#include "base/strings.h"
+#include "kernels/activations.h"
+#include "kernels/reference/twins.h"
+#include "kernels/threads.h"
+#include "model/checkpoint.h"
+#include "pipeline/locate.h"
+#include "pipeline/settings.h"
+#include "rounding/codebook.h"
+#include "rounding/kmeans.h"
+#include "vqround/quantize.h"
+
+namespace vqround {
+namespace {
+
+template <class... Args>
+void say(fmt::format_string<Args...> pattern, Args&&... arguments) {
+  std::puts(strfmt(pattern, std::forward<Args>(arguments)...).c_str());
+}
+
+double busy_seconds() { return static_cast<double>(std::clock()) / CLOCKS_PER_SEC / thread_count(); }
+
+/// The mean time of `work`, repeated for at least `least` seconds.
+double time_of(const std::function<void()>& work, double least = 0.3) {
+  const double start = busy_seconds();
+  int64_t runs = 0;
+  do {
+    work();
+    ++runs;
+  } while (busy_seconds() - start < least);
+  return (busy_seconds() - start) / static_cast<double>(runs);
+}
+
+Tensor noise(at::IntArrayRef shape) { return at::empty(shape).normal_(); }
+
+/// Floating-point operations a second in a large fp32 product.
+double sgemm_rate() {
+  constexpr int64_t size = 2048;
+  const Tensor a = noise({size, size}), b = noise({size, size}), c = a.mm(b);
+  return 2.0 * size * size * size / time_of([&] { c.addmm_(a, b, 0); }, 3);
+}
+
+void bench_kernels() {
+  constexpr int64_t outputs = 1536, inputs = 576, tokens = 256, vocabulary = 49152;
+  const Tensor weight = noise({outputs, inputs}), x = noise({tokens, inputs}), y = noise({tokens, outputs});
+  const Tensor importance = at::ones({inputs});
+  SoftLayer layer = cluster(round_nearest(weight, fit_grid(weight, importance, {3}, {})), {4096, 8, 1, true, true}, 0);
+  const Cells& cells = layer.cells;
+  layer.cells.offsets = noise({4096, 8}) * 0.1;
+  harden_to_share(layer, 0.1);
+  const Tensor tile = weight.clone(), sum = at::zeros({4096, 8}), logits = noise({2, tokens, vocabulary});
+  const Tensor scales = at::ones({outputs, 1, 48}), angles = noise({tokens, 32}), columns = noise({3, 128, outputs});
+  const ColumnBlock block = {columns[0], {}, columns[1].abs() + 1, at::ones({128, outputs}), noise({128, 128}) * 1e-3,
+                             columns[2]};
+
+  say("{}×{} weights, a tenth soft; {} tokens; sgemm {:.0f} GFLOP/s", outputs, inputs, tokens, sgemm_rate() / 1e9);
+  say("{:<24}{:>12}{:>12}", "", "kernel, ms", "twin, ms");
+  const auto compare = [](const char* name, auto kernel, auto twin, const auto&... arguments) {
+    say("{:<24}{:>12.3f}{:>12.3f}", name, 1e3 * time_of([&] { kernel(arguments...); }),
+        1e3 * time_of([&] { twin(arguments...); }));
+  };
+  compare("decode_rows", decode_rows, reference::decode_rows, cells, 0, tile);
+  compare("add_offset_gradient", add_offset_gradient, reference::add_offset_gradient, cells, 0, tile.zero_(), sum);
+  compare("sparse_offset_gradient", sparse_offset_gradient, reference::sparse_offset_gradient, cells, x, y);
+  compare("harden_from_level", harden_from_level, reference::harden_from_level, cells, decidedness_levels);
+  compare("grid_errors", grid_errors, reference::grid_errors, weight, importance, scales, scales, 7);
+  compare("round_columns", round_columns, reference::round_columns, block, 7);
+  compare("nearest_centroids", nearest_centroids, reference::nearest_centroids, noise({8192, 8}), cells.offsets);
+  compare("rms_norm", vqround::rms_norm, reference::rms_norm, x, importance, 1e-5);
+  compare("rotary", rotary, reference::rotary, x.view({1, tokens, 9, 64}), angles, angles);
+  compare("silu_gate", silu_gate, reference::silu_gate, y, y);
+  compare("divergence", divergence, reference::divergence, logits[0], logits[1], 1.0);
+}
+
+void bench_kmeans() {
+  constexpr int64_t count = 1536 * 576 / 8, k = 4096, dim = 8, iterations = 10;
+  const Tensor vectors = latent_of(at::empty({count, dim}).uniform_());
+  const auto error = [&](const Tensor& centroids) {
+    return reference::nearest_centroids(vectors, centroids).distance.mean().item<double>();
+  };
+
+  Tensor ours;
+  const double our_time = time_of([&] { ours = kmeans(vectors, k, iterations, 0).centroids; });
+  faiss::Clustering clustering(dim, k);
+  clustering.niter = iterations;
+  clustering.min_points_per_centroid = 1;
+  const double flat_time = time_of([&] {
+    faiss::IndexFlatL2 index(dim);
+    std::vector<int64_t> labels(count);
+    clustering.train(count, vectors.const_data_ptr<float>(), index);
+    index.assign(count, vectors.const_data_ptr<float>(), labels.data());
+  });
+  say("{} vectors, {} iterations, then every vector assigned", count, iterations);
+  say("FAISS, flat index: {:.2f} s, squared error {:.4f}", flat_time,
+      error(at::from_blob(clustering.centroids.data(), {k, dim})));
+  say("vqround:           {:.2f} s, squared error {:.4f}, {:.1f} times as fast", our_time, error(ours),
+      flat_time / our_time);
+}
+
+void bench_run(const std::vector<std::string>& words) {
+  QuantizeRequest request;
+  request.model = words.at(0);
+  request.output.path = words.at(1);
+  request.device = "cpu";
+  for (size_t i = 2; i < words.size(); ++i) {
+    const std::string key = words[i].substr(0, words[i].find('='));
+    const std::string value = words[i].substr(words[i].find('=') + 1);
+    key == "preset" ? void(request.recipe = Recipe(value)) : request.recipe.set(key, value);
+  }
+  const double rate_before = sgemm_rate();
+  const QuantizeResult result = quantize(request);
+  const double rate = (rate_before + sgemm_rate()) / 2;
+
+  const ModelConfig config = read_config(locate_model(request.model, ModelFiles::config)).config;
+  auto weights = static_cast<double>(config.vocabulary * config.embedding);
+  for (const LayerShape& layer : all_layers(config)) weights += layer.outputs * layer.inputs;
+  const Settings& settings = result.plan.recipe.settings();
+  const double floor = 6 * weights * settings.calibration.seqlen / rate;
+  const double step =
+      std::ranges::find(result.times, "tune", &StageTime::stage)->cpu_seconds / thread_count() / settings.tune.steps;
+  say("{}", json(result));
+  say("sgemm {:.1f} GFLOP/s; floor {:.2f} s a step; tune {:.2f} s a step, {:.2f} times the floor", rate / 1e9, floor,
+      step, step / floor);
+}
+
+}  // namespace
+}  // namespace vqround
+
+int main(int argc, char** argv) try {
+  const std::vector<std::string> words(argv + 1, argv + argc);
+  if (words == std::vector<std::string>{"kernels"}) {
+    vqround::bench_kernels();
+  } else if (words == std::vector<std::string>{"kmeans"}) {
+    vqround::bench_kmeans();
+  } else if (words.size() >= 3 && words[0] == "run") {
+    vqround::bench_run({words.begin() + 1, words.end()});
+  } else {
+    std::fputs("usage: vqround-bench kernels | kmeans | run MODEL OUT [preset=NAME] [KEY=VALUE]...\n", stderr);
+    return 2;
+  }
+  return 0;
+} catch (const std::exception& error) {
+  std::fputs(error.what(), stderr);
+  return 1;
+}

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <functional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "vqround/quantize.h"
+
+namespace vqround {
+
+/// One flag of a command. Its value arrives as typed.
+struct Flag {
+  enum class Kind { optional, required, repeated, toggle };
+  std::string names;  ///< As in "-k,--codebook-size".
+  std::string value_name;
+  std::string help;
+  std::function<void(const std::string&)> take;
+  Kind kind = Kind::optional;
+};
+
+/// What the flags that every command has leave to the command.
+struct Shared {
+  std::string device = "auto";
+  bool json = false;
+};
+
+/// A command as data, so that main.cpp alone pays for compiling the parser.
+struct Command {
+  std::string name;
+  std::string summary;
+  std::vector<Flag> flags;
+  std::string footer;  ///< Ends its --help: examples, at least.
+  std::function<void(const Shared&)> run;
+};
+
+Command quantize_command();
+Command eval_command();
+Command export_command();
+Command generate_command();
+Command tokenize_command();
+
+Flag model_flag(std::string& model);
+Flag count_flag(const std::string& name, const std::string& help, int64_t& count);
+/// --format, --widen and --force.
+std::vector<Flag> format_flags(Output& output, Flag::Kind format_kind);
+
+/// Writes results to standard output at once. Throws Error if that fails.
+void print(std::string_view text);
+void print_eval(const EvalResult& result);
+void print_runtimes(const std::vector<Runtime>& runtimes);
+
+}  // namespace vqround

@@ -1,0 +1,39 @@
+#include <algorithm>
+#include <charconv>
+
+#include "base/errors.h"
+#include "command.h"
+#include "pipeline/records.h"
+
+namespace vqround {
+
+Flag model_flag(std::string& model) {
+  return {"--model", "MODEL", "A checkpoint folder, a Hub id with optional @revision, or an alias such as llama-7b",
+          [&model](const std::string& value) { model = value; }, Flag::Kind::required};
+}
+
+Flag count_flag(const std::string& name, const std::string& help, int64_t& count) {
+  return {name, "N", help, [name, &count](const std::string& value) {
+            const auto [end, error] = std::from_chars(value.data(), value.data() + value.size(), count);
+            if (error != std::errc() || end != value.data() + value.size() || count < 0) {
+              refuse("{} is {}, but must be a whole number", name, quote(value));
+            }
+          }};
+}
+
+std::vector<Flag> format_flags(Output& output, Flag::Kind format_kind) {
+  const auto take_format = [&output](const std::string& value) {
+    const auto found = std::ranges::find(format_names(), ascii_lower(value));
+    if (found == format_names().end())
+      refuse("--format is {}, but must be one of {}", quote(value), join(format_names()));
+    output.format = static_cast<Format>(found - format_names().begin());
+  };
+  const std::string usual = format_kind == Flag::Kind::required ? "" : " [" + format_names()[0] + "]";
+  return {{"--format", "NAME", join(format_names()) + usual, take_format, format_kind},
+          {"--widen", "", "Store 2- and 3-bit weights as 4-bit codes of the same values, which more runtimes load",
+           [&output](const std::string&) { output.widen = true; }, Flag::Kind::toggle},
+          {"--force", "", "Replace an earlier output of vqround",
+           [&output](const std::string&) { output.force = true; }, Flag::Kind::toggle}};
+}
+
+}  // namespace vqround

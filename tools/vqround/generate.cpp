@@ -1,0 +1,32 @@
+#include "pipeline/generate.h"
+
+#include <memory>
+#include <nlohmann/json.hpp>
+
+#include "command.h"
+#include "io/json.h"
+
+namespace vqround {
+
+Command generate_command() {
+  const auto request = std::make_shared<GenerateRequest>();
+  std::vector<Flag> flags = {model_flag(request->model),
+                             {"--prompt", "TEXT", "The text to continue",
+                              [request](const std::string& value) { request->prompt = value; }, Flag::Kind::required},
+                             count_flag("--max-tokens", "The most tokens to add [64]", request->max_tokens)};
+
+  const auto run = [request](const Shared& shared) {
+    request->device = shared.device;
+    std::string text;
+    generate(*request, [&](std::string_view piece) {
+      if (!shared.json) print(text.empty() ? request->prompt + std::string(piece) : piece);
+      text += piece;
+    });
+    print(shared.json ? json_line({{"text", text}}) + "\n" : "\n");
+  };
+  return {"generate", "Continue a prompt with the likeliest tokens, as a quick check of a model", flags, R"(Example:
+  vqround generate --model ./quantized --prompt "The capital of France is")",
+          run};
+}
+
+}  // namespace vqround

@@ -1,0 +1,120 @@
+#include <malloc.h>
+
+#include <CLI/CLI.hpp>
+
+#include "base/errors.h"
+#include "base/interrupt.h"
+#include "base/log.h"
+#include "command.h"
+#include "kernels/threads.h"
+
+namespace vqround {
+namespace {
+
+enum ExitStatus { done = 0, failed = 1, refused = 2, interrupted = 130 };
+
+std::vector<Flag> shared_flags(Shared& shared, int64_t& threads) {
+  return {
+      {"--device", "NAME", "auto, cpu, cuda or cuda:N [auto]",
+       [&](const std::string& value) { shared.device = value; }},
+      count_flag("--threads", "CPU threads [one for each core]", threads),
+      {"--json", "", "Print each result as one line of JSON", [&](const std::string&) { shared.json = true; },
+       Flag::Kind::toggle},
+      {"--quiet", "", "Show no progress or notes", [](const std::string&) { set_quiet(true); }, Flag::Kind::toggle}};
+}
+
+void add_flag(CLI::App& parser, const Flag& flag) {
+  if (flag.kind == Flag::Kind::toggle) {
+    parser.add_flag_callback(flag.names, [take = flag.take] { take("true"); }, flag.help);
+    return;
+  }
+  const auto take_all = [take = flag.take](const CLI::results_t& values) {
+    for (const std::string& value : values) take(value);
+    return true;
+  };
+  // A later value replaces an earlier one, so that scripts can append flags to a usual set.
+  const auto policy =
+      flag.kind == Flag::Kind::repeated ? CLI::MultiOptionPolicy::TakeAll : CLI::MultiOptionPolicy::TakeLast;
+  parser.add_option(flag.names, take_all, flag.help)
+      ->type_name(flag.value_name)
+      ->multi_option_policy(policy)
+      ->required(flag.kind == Flag::Kind::required);
+}
+
+void refuse_extras(const CLI::App& parser) {
+  if (parser.remaining().empty()) return;
+  const std::string word = parser.remaining().front();
+  std::vector<std::string> known;
+  if (word.starts_with('-')) {
+    for (const CLI::Option* option : parser.get_options()) known.push_back(option->get_name());
+  } else {
+    for (const CLI::App* command : parser.get_subcommands(nullptr)) known.push_back(command->get_name());
+  }
+  if (known.empty()) refuse("{} follows no flag: see vqround {} --help", quote(word), parser.get_name());
+  refuse("{} has no {} {}: did you mean {}?", parser.get_name(), word.starts_with('-') ? "flag" : "command",
+         quote(word), nearest_word(word.substr(0, word.find('=')), known));
+}
+
+void run_command_line(int argc, char** argv) {
+  const std::vector<Command> commands = {quantize_command(), eval_command(), export_command(), generate_command(),
+                                         tokenize_command()};
+  Shared shared;
+  int64_t threads = 0;
+  CLI::App app("Learned rounding of language models to integer weights.", "vqround");
+  app.allow_extras()->require_subcommand(0, 1)->footer("Each command's --help has examples.");
+  app.set_version_flag("--version", "vqround " VQROUND_VERSION);
+  for (const Command& command : commands) {
+    CLI::App& parser = *app.add_subcommand(command.name, command.summary)->footer(command.footer);
+    parser.set_version_flag("--version", "vqround " VQROUND_VERSION);
+    for (const Flag& flag : command.flags) add_flag(parser, flag);
+    for (const Flag& flag : shared_flags(shared, threads)) add_flag(parser, flag);
+  }
+
+  std::string complaint;
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::Success& request) {
+    app.exit(request);
+    return;
+  } catch (const CLI::ParseError& error) {
+    complaint = error.what();
+  }
+  // A misspelt flag comes first: it is the likely reason why a required one is missing.
+  refuse_extras(app);
+  if (app.get_subcommands().empty()) refuse("give a command, such as quantize or eval: see vqround --help");
+  const CLI::App& parser = *app.get_subcommands().front();
+  refuse_extras(parser);
+  if (!complaint.empty()) refuse("{}: see vqround {} --help", complaint, parser.get_name());
+
+  constexpr int64_t most_threads = 1024;
+  if (threads > most_threads) refuse("--threads is {}, but must be at most {}", threads, most_threads);
+  if (threads > 0) set_threads(static_cast<int>(threads));
+  catch_interrupts();
+  std::ranges::find(commands, parser.get_name(), &Command::name)->run(shared);
+}
+
+/// LibTorch's messages go on with a stack trace.
+int report(const std::exception& error, ExitStatus status) {
+  const std::string_view message = error.what();
+  log_line(strfmt("vqround: {}", message.substr(0, message.find('\n'))));
+  return status;
+}
+
+}  // namespace
+}  // namespace vqround
+
+int main(int argc, char** argv) {  // NOLINT(bugprone-exception-escape)
+  // Activations come and go by the megabyte. Left to itself, glibc gives each back and faults the next one in.
+  mallopt(M_MMAP_THRESHOLD, 32 << 20);
+  mallopt(M_TRIM_THRESHOLD, 256 << 20);
+  try {
+    vqround::run_command_line(argc, argv);
+    return vqround::done;
+  } catch (const vqround::Interrupted& error) {
+    return vqround::report(error, vqround::interrupted);
+  } catch (const vqround::InputError& error) {
+    return vqround::report(error, vqround::refused);
+  } catch (const std::exception& error) {
+    return vqround::report(error, vqround::failed);
+  }
+}

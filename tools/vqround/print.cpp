@@ -1,0 +1,27 @@
+#include <cerrno>
+#include <cstdio>
+#include <cstring>
+
+#include "base/errors.h"
+#include "command.h"
+
+namespace vqround {
+
+void print(std::string_view text) {
+  if (std::fwrite(text.data(), 1, text.size(), stdout) != text.size() || std::fflush(stdout) != 0) {
+    fail("cannot write to standard output: {}", std::strerror(errno));
+  }
+}
+
+void print_eval(const EvalResult& result) {
+  const std::string comparison =
+      result.kl ? strfmt(", KL {:.4f}, same top token {:.1f}%", *result.kl, 100 * *result.top1) : "";
+  print(strfmt("{}: perplexity {:.2f}{} ({} tokens in windows of {})\n", result.data, result.perplexity, comparison,
+               result.tokens, result.seqlen));
+}
+
+void print_runtimes(const std::vector<Runtime>& runtimes) {
+  for (const Runtime& runtime : runtimes) print(strfmt("loads in {}:\n  {}\n", runtime.name, runtime.command));
+}
+
+}  // namespace vqround

@@ -1,0 +1,127 @@
+#include <memory>
+
+#include "base/errors.h"
+#include "command.h"
+#include "pipeline/builtin.h"
+#include "pipeline/keys.h"
+
+namespace vqround {
+namespace {
+
+using Assignments = std::vector<std::pair<std::string, std::string>>;
+
+struct QuantizeArguments {
+  QuantizeRequest request;
+  std::string preset = "default";
+  std::optional<std::string> config;
+  Assignments sets;
+  Assignments flags;
+  bool dry_run = false;
+};
+
+/// Flags beat --set, which beats --config, which beats --preset.
+Recipe resolve_recipe(const QuantizeArguments& arguments) {
+  Recipe recipe(arguments.preset);
+  if (arguments.config) recipe.load(*arguments.config);
+  for (const auto& [key, value] : arguments.sets) recipe.set(key, value);
+  for (const auto& [key, value] : arguments.flags) recipe.set(key, value);
+  return recipe;
+}
+
+void print_plan(const Plan& plan) {
+  for (const Key& key : recipe_keys()) print(strfmt("{:<30}{}\n", key.name, value_text(key, plan.recipe.settings())));
+  print(strfmt("\n{:<30}{}\n", "output", plan.out.string()));
+  print(strfmt("{:<30}{}\n", "trainable parameters", plan.trainable_parameters));
+  print(strfmt("{:<30}{:.3f}\n", "bits per weight", plan.bits_per_weight));
+  print(strfmt("{:<30}about {}, beside the mapped weights\n", "memory", human_bytes(plan.memory_bytes)));
+  if (plan.device_memory_bytes > 0)
+    print(strfmt("{:<30}about {}\n", "GPU memory", human_bytes(plan.device_memory_bytes)));
+  print(strfmt("{:<30}{}\n", "disk", human_bytes(plan.disk_bytes)));
+}
+
+void print_run(const QuantizeResult& result) {
+  double seconds = 0;
+  for (const StageTime& time : result.times) seconds += time.seconds;
+  print(strfmt("wrote {}: {}, {:.3f} bits per weight, in {} with {} of memory\n", result.plan.out.string(),
+               human_bytes(result.plan.disk_bytes), result.plan.bits_per_weight, human_duration(seconds),
+               human_bytes(result.peak_memory_bytes)));
+  if (const auto& scores = result.validation) {
+    print(strfmt("validation KL: {:.4f} before tuning, {:.4f} after\n", scores->before, scores->after));
+  }
+  for (const EvalResult& eval : result.eval) print_eval(eval);
+  print_runtimes(result.runtimes);
+}
+
+std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
+  std::vector<std::string> presets;
+  for (const auto& [name, text] : builtin_presets()) presets.emplace_back(name);
+  const auto take_set = [&arguments](const std::string& value) {
+    const size_t equals = value.find('=');
+    if (equals == std::string::npos) refuse("--set is {}, but must be KEY=VALUE, as in tune.steps=500", quote(value));
+    arguments.sets.emplace_back(trim(value.substr(0, equals)), value.substr(equals + 1));
+  };
+  std::vector<Flag> flags;
+  const Recipe usual;
+  for (const Key& key : recipe_keys()) {
+    if (key.flag.empty()) continue;
+    const std::string value = value_text(key, usual.settings());
+    const bool is_toggle = value == "false";
+    flags.push_back({key.flag, std::isdigit(value[0]) != 0 ? "N" : "DATA",
+                     is_toggle ? key.help : strfmt("{} [{}]", key.help, value),
+                     [&arguments, &key](const std::string& typed) { arguments.flags.emplace_back(key.name, typed); },
+                     is_toggle ? Flag::Kind::toggle : Flag::Kind::optional});
+  }
+  flags.push_back({"--preset", "NAME", join(presets) + " [default]",
+                   [&arguments](const std::string& value) { arguments.preset = value; }});
+  flags.push_back({"--config", "FILE", "A JSON recipe, or an earlier run's vqround.json",
+                   [&arguments](const std::string& value) { arguments.config = value; }});
+  flags.push_back({"--set", "KEY=VALUE", "Change a recipe key, from the list below; may be repeated", take_set,
+                   Flag::Kind::repeated});
+  return flags;
+}
+
+std::string quantize_footer() {
+  std::string text = "Recipe keys, with their values in the default preset:\n";
+  const Recipe usual;
+  for (const Key& key : recipe_keys()) {
+    text += strfmt("  {:<36}{} ({})\n", key.name + "=" + value_text(key, usual.settings()), key.help, key.allowed);
+  }
+  return text + R"(
+Flags beat --set, which beats --config, which beats --preset.
+DATA is c4, wikitext2, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
+
+Examples:
+  vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
+  vqround quantize --model ./my-model --calib self --group-size 64 --format gguf --out my-model.gguf
+  vqround quantize --model llama2-7b --preset paper -k 65536 -d 4 --dry-run)";
+}
+
+}  // namespace
+
+Command quantize_command() {
+  const auto arguments = std::make_shared<QuantizeArguments>();
+  QuantizeRequest& request = arguments->request;
+  std::vector<Flag> flags = recipe_flags(*arguments);
+  flags.insert(flags.begin(), model_flag(request.model));
+  flags.push_back({"--out", "DIR", "Where to write [a folder named after the model and the settings]",
+                   [&request](const std::string& value) { request.output.path = value; }});
+  for (Flag& flag : format_flags(request.output, Flag::Kind::optional)) flags.push_back(std::move(flag));
+  flags.push_back({"--eval", "DATA", "Measure the result's perplexity; may be repeated",
+                   [&request](const std::string& value) { request.eval.push_back(value); }, Flag::Kind::repeated});
+  flags.push_back({"--dry-run", "", "Print the recipe and what the run would need, and stop",
+                   [arguments](const std::string&) { arguments->dry_run = true; }, Flag::Kind::toggle});
+
+  const auto run = [arguments](const Shared& shared) {
+    arguments->request.recipe = resolve_recipe(*arguments);
+    arguments->request.device = shared.device;
+    if (arguments->dry_run) {
+      const Plan planned = plan(arguments->request);
+      return shared.json ? print(json(planned) + "\n") : print_plan(planned);
+    }
+    const QuantizeResult result = quantize(arguments->request);
+    return shared.json ? print(json(result) + "\n") : print_run(result);
+  };
+  return {"quantize", "Turn a model into 2-, 3-, 4- or 8-bit integer weights", flags, quantize_footer(), run};
+}
+
+}  // namespace vqround
