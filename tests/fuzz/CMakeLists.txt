@@ -36,3 +36,6 @@ endfunction()
 
 vqround_fuzzer(pickle)
 vqround_fuzzer(safetensors)
+vqround_fuzzer(tokenizer SOURCES text/*token*.cpp text/bpe*.cpp text/byte_spelling.cpp text/normalizer.cpp text/regex.cpp
+                                 text/sentencepiece_file.cpp text/unicode.cpp
+               LINK pcre2-8 utf8proc sentencepiece)

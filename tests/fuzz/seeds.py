@@ -8,6 +8,7 @@ from pathlib import Path
 
 import safetensors.torch
 import torch
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
 
 
 def state_dicts() -> Iterator[dict[str, torch.Tensor]]:
@@ -43,9 +44,31 @@ def pickle_seeds() -> Iterator[bytes]:
                 yield deflated(file)
 
 
+def tokenizer_seeds() -> Iterator[bytes]:
+    ids = {token: number for number, token in enumerate(["?", "a", "b", "ab", "▁", "Ġ", "Ġab", "<0x0A>"])}
+    merges = [("a", "b"), ("Ġ", "ab")]
+    marking = normalizers.Sequence([normalizers.Prepend("▁"), normalizers.Replace(" ", "▁")])
+    unmarking = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse(), decoders.Strip(" ", 1, 1)]
+    splits = [pre_tokenizers.Split(Regex(r" ?\p{L}+|\s+(?!\S)"), "isolated"), pre_tokenizers.Digits()]
+    for steps in [
+        (marking, None, decoders.Sequence(unmarking)),
+        (normalizers.NFC(), pre_tokenizers.Sequence([*splits, pre_tokenizers.ByteLevel()]), decoders.ByteLevel()),
+        (normalizers.NFKD(), pre_tokenizers.Metaspace(prepend_scheme="first"), decoders.Metaspace()),
+        (None, pre_tokenizers.Split(".", "removed"), None),
+    ]:
+        tokenizer = Tokenizer(models.BPE(ids, merges, unk_token="?", byte_fallback=True))
+        tokenizer.normalizer, tokenizer.pre_tokenizer, tokenizer.decoder = steps
+        tokenizer.add_tokens(
+            [AddedToken("<s>", special=True), AddedToken("b", single_word=True, lstrip=True, rstrip=True)]
+        )
+        tokenizer.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", len(ids))])
+        yield f"{tokenizer.to_str()}\0ab b <s>s\u0307\u0323 한 42.\n".encode()
+
+
 SEEDS: dict[str, Callable[[], Iterator[bytes]]] = {
     "pickle": pickle_seeds,
     "safetensors": safetensors_seeds,
+    "tokenizer": tokenizer_seeds,
 }
 
 if __name__ == "__main__":
