@@ -20,9 +20,7 @@ include(Targets)
 
 # Lowest layer first: see docs/architecture.md.
 foreach(folder base io text kernels model quant rounding tune eval export pipeline)
-  if(EXISTS ${PROJECT_SOURCE_DIR}/src/${folder}/CMakeLists.txt)
-    add_subdirectory(src/${folder})
-  endif()
+  add_subdirectory(src/${folder})
 endforeach()
 
 add_subdirectory(tools/vqround)

@@ -19,6 +19,7 @@ class PoolAllocator final : public c10::Allocator {
   }
 
   c10::DataPtr allocate(size_t bytes) override {
+    if (bytes == 0) return {nullptr, nullptr, &give_back, c10::Device(c10::kCPU)};
     const std::scoped_lock lock(mutex_);
     std::vector<void*>& spare = spare_[bytes];
     if (spare.empty()) {

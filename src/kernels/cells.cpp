@@ -18,7 +18,8 @@ cpu::CellView view_of(const Cells& cells) {
           .zero = cells.zero.const_data_ptr<float>(),
           .indices = has_codebook ? cells.indices.const_data_ptr<uint16_t>() : nullptr,
           .offsets = has_codebook ? cells.offsets.const_data_ptr<float>() : nullptr,
-          .dim = has_codebook ? cells.offsets.size(1) : 1};
+          .dim = has_codebook ? cells.offsets.size(1) : 1,
+          .straight_through = cells.straight_through};
 }
 
 /// Sums what `body(begin, end, sums)` adds up over parts of [0, size). Each thread has zeroed sums of its own.

@@ -17,6 +17,8 @@ struct Cells {
   Tensor zero;            ///< [N, G]
   Tensor indices;         ///< [⌈NK/d⌉], uint16; undefined without a codebook.
   Tensor offsets;         ///< [k, d]; undefined without a codebook.
+  /// Soft weights decode to the code that they round to now, while their gradient stays the soft one.
+  bool straight_through = false;
 };
 
 /// Writes the values of the rows from `first` on to `out` [rows, K].

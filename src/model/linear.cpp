@@ -21,8 +21,7 @@ class FloatLinear final : public Linear {
 
 int64_t Linear::tile_rows(const Tensor& x) const {
   // On a CPU a tile should still be in cache when its product reads it. A GPU wants few, large launches.
-  static const int64_t exp_tile = std::getenv("TILE") ? std::atoi(std::getenv("TILE")) * 1024 : 1 << 20;
-  const int64_t values = x.is_cpu() ? exp_tile : 1 << 25;
+  const int64_t values = x.is_cpu() ? 1 << 20 : 1 << 25;
   const int64_t tiles = ceil_div(outputs_, std::max<int64_t>(values / inputs_, 256));
   return ceil_div(ceil_div(outputs_, tiles), 32) * 32;
 }

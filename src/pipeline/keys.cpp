@@ -143,11 +143,13 @@ std::vector<Key> declare_keys() {
   KEY(tune.rate, "", "Adam's learning rate", real, 0, 1000);
   KEY(tune.temperature, "", "Temperature of the distillation loss", real, 0.01, 100);
   KEY(tune.regularizer, "", "Weight of the term that pushes each rounding to 0 or 1", real, 0, 1000);
-  KEY(tune.adaptive, "",
-      "Divide the rate by the root of the steps, and weigh the regularizer against the loss's gradient", on_off);
-  KEY(tune.warmup, "", "Share of the steps without the regularizer", real, 0, 1);
+  KEY(tune.adaptive, "", "Fit the rate to the steps and the model's width, and the regularizer to the loss's gradient",
+      on_off);
+  KEY(tune.warmup, "", "Share of the steps without the regularizer, over which an adaptive rate rises", real, 0, 1);
   KEY(tune.beta_start, "", "The regularizer's exponent at the first step", real, 1, 100);
   KEY(tune.beta_end, "", "The regularizer's exponent at the last step", real, 1, 100);
+  KEY(tune.straight_through, "", "Run the model with hard weights while tuning, and take the gradient of the soft ones",
+      on_off);
   KEY(tune.harden, "", "Fix the most decided weights on a schedule, instead of all at the end", on_off);
   KEY(tune.soft_share, "", "Share of the weights that is soft when that schedule starts", real, 0, 1);
   KEY(tune.precision, "", "Operands of matrix products; auto is bf16 where the hardware has it", choice,

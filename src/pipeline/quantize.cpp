@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <ctime>
 
-#include <fstream>
 #include "base/log.h"
 #include "base/progress.h"
 #include "base/random.h"
@@ -52,34 +51,11 @@ Tensor windows_in(const Job& job, WindowRange range) {
 /// Hands each layer to `take` as soon as it is initialized, so that only one block is ever held in floats.
 void initialize(const Job& job, QuantizeResult& result, const std::function<void(LayerId, const Rounded&)>& take) {
   const Settings& settings = job.plan.recipe.settings();
-  const char* exp_cache = std::getenv("CACHE");
-  const auto exp_io = [&](auto&& f, Rounded& r, auto&& op) {
-    for (Tensor* t : {&r.grid.scale, &r.grid.zero, &r.base, &r.remainder}) {
-      *t = t->contiguous();
-      op(f, (char*)t->data_ptr(), t->nbytes());
-    }
-  };
-  if (exp_cache && std::filesystem::exists(exp_cache)) {
-    std::ifstream in(exp_cache);
-    for (const LayerShape& l : all_layers(*job.model.config)) {
-      const int64_t g = settings.grid.group_size ? l.inputs / settings.grid.group_size : 1;
-      Rounded r{
-          {(int)settings.grid.bits, settings.grid.symmetric, at::empty({l.outputs, g}), at::empty({l.outputs, g})},
-          at::empty({l.outputs, l.inputs}),
-          at::empty({l.outputs, l.inputs})};
-      exp_io(in, r, [](auto& f, char* p, size_t n) { f.read(p, n); });
-      take(l.id, r);
-    }
-    return;
-  }
-  std::ofstream exp_out(exp_cache ? exp_cache : "/dev/null");
   Initializer initializer(job.model, windows_in(job, split_windows(settings).init), settings.grid, settings.init,
                           scale_types(job.checkpoint, job.output.format), job.device);
   for (Progress progress("initialize", job.model.config->blocks); !initializer.done(); progress.advance()) {
-    for (auto& [id, rounded] : timed(result, "initialize", [&] { return initializer.next_block(); })) {
-      take(id, rounded);
-      if (exp_cache) exp_io(exp_out, rounded, [](auto& f, char* p, size_t n) { f.write(p, n); });
-    }
+    const auto layers = timed(result, "initialize", [&] { return initializer.next_block(); });
+    for (const auto& [id, rounded] : layers) take(id, rounded);
   }
   if (initializer.raised_dampings() > 0)
     warn("{} Hessians needed more than init.damping", initializer.raised_dampings());
@@ -119,8 +95,9 @@ QuantizeResult quantize(const QuantizeRequest& request) {
   QuantizeResult result;
   result.plan = job.plan;
   result.runtimes = runtimes(job.checkpoint, settings.grid, job.output);
-  for (const char* stage : {"transform", "initialize", "cluster", "teacher", "tune", "export"})
-    { result.times.push_back({stage}); }
+  for (const char* stage : {"transform", "initialize", "cluster", "teacher", "tune", "export"}) {
+    result.times.push_back({stage});
+  }
 
   const QuantizedLayers layers = settings.tune.runs() ? learn_rounding(job, result) : round_once(job, result);
 

@@ -25,8 +25,6 @@ Hessian factorize(const Tensor& upper, const InitOptions& options) {
     hessian.order = diagonal.argsort(/*stable=*/true, 0, /*descending=*/true);
     hessian.matrix = hessian.matrix.index_select(0, hessian.order).index_select(1, hessian.order);
   }
-  static const double exp_diag = std::getenv("DIAG") ? std::atof(std::getenv("DIAG")) : 0;
-  hessian.matrix.diagonal().mul_(1 + exp_diag);
   const double unit = mean > 0 ? mean : 1;
   for (double damping = options.damping;; damping = std::max(10 * damping, 1e-4)) {
     hessian.matrix.diagonal().add_(damping * unit);

@@ -132,9 +132,8 @@ void Initializer::round_layer(Role role, const Hessian* hessian, const Tensor& p
     weight = weight.index_add(1, hessian->order, pull.index_select(1, hessian->order).mm(factor.t()).mm(factor),
                               options_.drift);
   }
-  static const double exp_imp = std::getenv("IMP") ? std::atof(std::getenv("IMP")) : 0;
-  const Tensor importance = (hessian->matrix.diagonal().pow(1 - exp_imp) * factor.diagonal().pow(-2 * exp_imp))
-                                .index_select(0, hessian->order.argsort());
+  // What a column's error costs once the later columns have made up for all of it that they can.
+  const Tensor importance = factor.diagonal().pow(-2).index_select(0, hessian->order.argsort());
   rounded = solve_columns(weight, *hessian, fit_grid(weight, importance, grid_, scale_types_), options_);
   if (options_.inputs == Inputs::quantized_model) rounded_block_[role].weight = quantized_linear(harden(rounded));
 }

@@ -12,8 +12,6 @@ class SoftLinear final : public Linear {
       : Linear(layer.cells.values.size(0), layer.cells.values.size(1)), layer_(layer) {}
 
   Tensor rows(int64_t first, int64_t count) const override {
-    static const bool exp_ste = std::getenv("STE");
-    if (exp_ste) return dequantize(hard_codes(layer_.cells), layer_.grid).narrow(0, first, count);
     Tensor tile = at::empty({count, inputs()}, layer_.cells.scale.options());
     decode_rows(layer_.cells, first, tile);
     return tile;

@@ -1,29 +1,26 @@
 #include "tune/adam.h"
 
-#include <cmath>
+#include <ATen/ops/_fused_adam.h>
 
 namespace vqround {
 
-Adam::Adam(const std::vector<Tensor>& parameters) {
-  for (const Tensor& parameter : parameters) {
-    states_.push_back({parameter, parameter.new_zeros(parameter.sizes()), parameter.new_zeros(parameter.sizes())});
+Adam::Adam(std::vector<Tensor> parameters)
+    : parameters_(std::move(parameters)), steps_(parameters_.at(0).new_zeros({})) {
+  for (const Tensor& parameter : parameters_) {
+    means_.push_back(parameter.new_zeros(parameter.sizes()));
+    squares_.push_back(parameter.new_zeros(parameter.sizes()));
   }
 }
 
 void Adam::step(double rate) {
-  constexpr double mean_decay = 0.9;
-  constexpr double square_decay = 0.99;
-  constexpr double epsilon = 1e-8;
   const NoGradients no_gradients;
-  ++steps_;
-  const double mean_bias = 1 - std::pow(mean_decay, steps_);
-  const double root_bias = std::sqrt(1 - std::pow(square_decay, steps_));
-  for (const auto& [parameter, mean, square] : states_) {
-    const Tensor gradient = std::exchange(parameter.mutable_grad(), {});
-    mean.lerp_(gradient, 1 - mean_decay);
-    square.mul_(square_decay).addcmul_(gradient, gradient, 1 - square_decay);
-    parameter.addcdiv_(mean, square.sqrt().add_(epsilon * root_bias), -rate * root_bias / mean_bias);
-  }
+  std::vector<Tensor> gradients;
+  gradients.reserve(parameters_.size());
+  for (const Tensor& parameter : parameters_) gradients.push_back(std::exchange(parameter.mutable_grad(), {}));
+  steps_.add_(1);
+  at::_fused_adam_(parameters_, gradients, means_, squares_, {}, std::vector(parameters_.size(), steps_), rate, 0.9,
+                   0.99,
+                   /*weight_decay=*/0, /*eps=*/1e-8, /*amsgrad=*/false, /*maximize=*/false);
 }
 
 }  // namespace vqround

@@ -6,20 +6,17 @@
 
 namespace vqround {
 
-/// Adam with decay rates 0.9 and 0.99. LibTorch's own would bring in all of its headers.
+/// LibTorch's fused Adam, with decay rates 0.9 and 0.99. torch::optim would bring in all of LibTorch's headers.
 class Adam {
  public:
-  explicit Adam(const std::vector<Tensor>& parameters);
+  explicit Adam(std::vector<Tensor> parameters);
 
   /// Moves each parameter by its gradient, and clears that.
   void step(double rate);
 
  private:
-  struct State {
-    Tensor parameter, mean, square;
-  };
-  std::vector<State> states_;
-  int64_t steps_ = 0;
+  std::vector<Tensor> parameters_, means_, squares_;
+  Tensor steps_;
 };
 
 }  // namespace vqround

@@ -21,6 +21,7 @@ struct TuneOptions {
   double warmup = 0.1;
   double beta_start = 20;
   double beta_end = 2;
+  bool straight_through = false;
   bool harden = false;
   double soft_share = 1;
   Precision precision = Precision::automatic;

@@ -2,24 +2,32 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdlib>
 
 namespace vqround {
+namespace {
 
-StepSettings schedule(const TuneOptions& options, int64_t step) {
-  constexpr int64_t hardenings = 32;
-  static const double exp_pow = std::getenv("POW") ? std::atof(std::getenv("POW")) : 3;
+/// Adam's steps have the size of its rate and, where the gradient is noise, add up like a random walk: dividing by
+/// √steps keeps that walk's length at any budget. Where the gradient is not noise, a row's weights move together,
+/// so a wider model needs smaller steps. The rate rises while Adam learns the gradient's scale, and falls to zero
+/// so that the last steps settle the weights instead of flipping them back and forth.
+double adaptive_rate(const TuneOptions& options, double width, double step) {
   const auto steps = static_cast<double>(options.steps);
-  const double progress = static_cast<double>(step) / steps;
+  const double rising = (step + 1) / (options.warmup * steps + 1);
+  const double falling = (steps - step) / std::max((1 - options.warmup) * steps, 1.0);
+  return options.rate / std::sqrt(steps * width) * std::min(rising, falling);
+}
+
+}  // namespace
+
+StepSettings schedule(const TuneOptions& options, int64_t width, int64_t step) {
+  // Hardening reads every weight twice, so it is not done at every step.
+  const int64_t hardening_interval = std::max<int64_t>(options.steps / 16, 4);
+  const double progress = static_cast<double>(step) / static_cast<double>(options.steps);
   StepSettings settings;
-  // Adam's steps are of size `rate` and, where the gradient is noise, add up like a random walk.
-  // Dividing by √steps keeps that walk the same length at any budget.
-  settings.rate = options.adaptive ? options.rate / std::sqrt(steps) : options.rate;
+  settings.rate = options.adaptive ? adaptive_rate(options, width, step) : options.rate;
   settings.regularizer = progress < options.warmup ? 0 : options.regularizer;
   settings.beta = std::lerp(options.beta_start, options.beta_end, progress);
-  if (options.harden && step % std::max<int64_t>(options.steps / hardenings, 1) == 0) {
-    settings.soft_share = options.soft_share * std::pow(1 - progress, exp_pow);
-  }
+  if (options.harden && step % hardening_interval == 0) settings.soft_share = options.soft_share * (1 - progress);
   return settings;
 }
 

@@ -14,6 +14,7 @@ struct StepSettings {
   std::optional<double> soft_share;  ///< To harden to before the step.
 };
 
-StepSettings schedule(const TuneOptions& options, int64_t step);
+/// `width` is the model's hidden size.
+StepSettings schedule(const TuneOptions& options, int64_t width, int64_t step);
 
 }  // namespace vqround

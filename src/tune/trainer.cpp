@@ -6,8 +6,11 @@
 namespace vqround {
 namespace {
 
-Decoder soft_student(Decoder model, const Rounding& rounding) {
-  for (const auto& [id, layer] : rounding) model[id].weight = soft_linear(layer);
+Decoder soft_student(Decoder model, Rounding& rounding, bool straight_through) {
+  for (auto& [id, layer] : rounding) {
+    layer.cells.straight_through = straight_through;
+    model[id].weight = soft_linear(layer);
+  }
   return model.to(rounding.begin()->second.cells.values.device());
 }
 
@@ -38,12 +41,12 @@ Tensor regularizer_gradient(const SoftLayer& layer, double beta) {
 Trainer::Trainer(const Decoder& model, Rounding& rounding, const TuneOptions& options)
     : rounding_(rounding),
       options_(options),
-      student_(soft_student(model, rounding)),
+      student_(soft_student(model, rounding, options.straight_through)),
       precision_(product_type(options.precision, student_.device())),
       adam_(parameters_of(rounding)) {}
 
 double Trainer::find_gradients(const Lessons& lesson, int64_t step) {
-  const StepSettings settings = schedule(options_, step);
+  const StepSettings settings = schedule(options_, student_.config->hidden, step);
   for (auto& [id, layer] : rounding_) {
     if (settings.soft_share) harden_to_share(layer, *settings.soft_share);
     layer.cells.offsets.requires_grad_();
@@ -62,7 +65,7 @@ double Trainer::find_gradients(const Lessons& lesson, int64_t step) {
 }
 
 void Trainer::update(int64_t step) {
-  adam_.step(schedule(options_, step).rate);
+  adam_.step(schedule(options_, student_.config->hidden, step).rate);
   const NoGradients no_gradients;
   for (auto& [id, layer] : rounding_) layer.cells.offsets = layer.parameterization->offsets().detach();
 }

@@ -26,7 +26,7 @@ class Trainer {
   /// Moves the parameters.
   void update(int64_t step);
 
-  /// The model with soft weights, on the rounding's device.
+  /// The model being tuned, on the rounding's device.
   const Decoder& student() const { return student_; }
   ScalarType precision() const { return precision_; }
 

@@ -24,7 +24,6 @@ class Guard {
   void check(int64_t steps_done) {
     QuantizedLayers layers = harden(rounding_);
     last_ = score(layers);
-    if (std::getenv("TRACE")) warn("check {} {}", steps_done, last_);
     if (!(last_ < scores_.after)) return;
     best_ = std::move(layers);
     scores_.after = last_;

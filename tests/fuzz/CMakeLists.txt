@@ -35,6 +35,9 @@ function(vqround_fuzzer name)
 endfunction()
 
 vqround_fuzzer(pickle)
+vqround_fuzzer(recipe SOURCES model/config.cpp pipeline/keys.cpp pipeline/recipe.cpp)
+include(Builtin)
+target_sources(recipe_fuzz PRIVATE ${PROJECT_BINARY_DIR}/builtin.cpp)
 vqround_fuzzer(safetensors)
 vqround_fuzzer(tokenizer SOURCES text/*token*.cpp text/bpe*.cpp text/byte_spelling.cpp text/normalizer.cpp text/regex.cpp
                                  text/sentencepiece_file.cpp text/unicode.cpp

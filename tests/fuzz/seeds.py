@@ -65,8 +65,18 @@ def tokenizer_seeds() -> Iterator[bytes]:
         yield f"{tokenizer.to_str()}\0ab b <s>s\u0307\u0323 한 42.\n".encode()
 
 
+def recipe_seeds() -> Iterator[bytes]:
+    for preset in sorted((Path(__file__).parents[2] / "configs" / "presets").iterdir()):
+        yield preset.read_bytes()
+    sizes = '"vocab_size": 9, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "ffn_dim": 4'
+    layout = '"intermediate_size": 4, "num_key_value_heads": 1, "rope_scaling": {"type": "linear", "factor": 2}'
+    for family in ["llama", "mistral", "opt", "qwen3"]:
+        yield f'{{"model_type": "{family}", {sizes}, {layout}, "use_sliding_window": true}}'.encode()
+
+
 SEEDS: dict[str, Callable[[], Iterator[bytes]]] = {
     "pickle": pickle_seeds,
+    "recipe": recipe_seeds,
     "safetensors": safetensors_seeds,
     "tokenizer": tokenizer_seeds,
 }

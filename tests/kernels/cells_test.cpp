@@ -46,7 +46,9 @@ TEST(Cells, DecodeAsTheirDefinitionSays) {
 TEST_P(OnEveryTarget, DecodingEqualsItsTwin) {
   for (const CellCase& c : cell_cases) {
     Cells cells = random_cells(c);
-    for (int turn = 0; turn < 2; ++turn, cells.offsets = Tensor()) {
+    for (int turn = 0; turn < 3; ++turn) {
+      cells.straight_through = turn == 1;
+      if (turn == 2) cells.offsets = Tensor();
       const int64_t first = c.rows / 2;
       const Tensor actual = at::empty({c.rows - first, c.columns});
       const Tensor expected = actual.clone();

@@ -33,11 +33,12 @@ class Tuning : public testing::Test {
   Rounding rounding;
   TuneOptions options = {.rounding = Learned::codebook,
                          .steps = 100,
-                         .rate = 0.2,
+                         .rate = 1,
                          .regularizer = 0.1,
                          .adaptive = true,
+                         .straight_through = true,
                          .harden = true,
-                         .soft_share = 0.5,
+                         .soft_share = 0.2,
                          .precision = Precision::fp32};
 };
 
@@ -83,6 +84,16 @@ TEST_F(Tuning, StepsStopTakingMemoryFromTheSystem) {
   }
   EXPECT_GT(allocations[1], 0);
   EXPECT_EQ(allocations[1], allocations.back());
+}
+
+TEST(Schedule, AnAdaptiveRateWalksEquallyFarAtAnyBudget) {
+  const auto walk = [](int64_t steps) {
+    const TuneOptions options = {.steps = steps, .rate = 1, .adaptive = true};
+    double squares = 0;
+    for (int64_t step = 0; step < steps; ++step) squares += std::pow(schedule(options, 64, step).rate, 2);
+    return std::sqrt(squares);
+  };
+  EXPECT_NEAR(walk(100) / walk(5000), 1, 0.02);
 }
 
 TEST(Regularizer, ItsGradientEqualsAutograds) {

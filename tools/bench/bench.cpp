@@ -65,6 +65,10 @@ void bench_kernels() {
                              columns[2]};
 
   say("{}×{} weights, a tenth soft; {} tokens; sgemm {:.0f} GFLOP/s", outputs, inputs, tokens, sgemm_rate() / 1e9);
+  const auto linear = soft_linear(layer);
+  const double through_tiles = time_of([&] { linear->forward(x), linear->input_gradient(y, at::kFloat); }, 1);
+  say("decoding and multiplying, forward and back: {:.0f} GFLOP/s",
+      4.0 * tokens * outputs * inputs / through_tiles / 1e9);
   say("{:<24}{:>12}{:>12}", "", "kernel, ms", "twin, ms");
   const auto compare = [](const char* name, auto kernel, auto twin, const auto&... arguments) {
     say("{:<24}{:>12.3f}{:>12.3f}", name, 1e3 * time_of([&] { kernel(arguments...); }),

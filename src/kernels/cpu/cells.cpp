@@ -119,11 +119,15 @@ HWY_INLINE int64_t level_of(float lift, int64_t levels) {
 }
 
 void decode(const CellView& cells, int64_t begin, int64_t end, float* weights) {
+  const bool rounds = cells.straight_through;
   for (int64_t row = begin; row < end; ++row, weights += cells.columns) {
     gather_offsets(cells, row, weights);
     for_each_weight(cells, row, weights,
                     [=](auto tag, int64_t i, auto scale, auto zero, auto code, auto is_soft, auto lift) HWY_ATTR {
-                      lift = hn::IfThenElseZero(is_soft, hn::Min(hn::Max(lift, hn::Zero(tag)), hn::Set(tag, 1.0F)));
+                      const auto one = hn::Set(tag, 1.0F);
+                      lift = rounds ? hn::IfThenElseZero(hn::Ge(lift, hn::Set(tag, 0.5F)), one)
+                                    : hn::Min(hn::Max(lift, hn::Zero(tag)), one);
+                      lift = hn::IfThenElseZero(is_soft, lift);
                       hn::StoreU(hn::Mul(scale, hn::Add(hn::Sub(code, zero), lift)), tag, weights + i);
                     });
   }
@@ -204,27 +208,38 @@ void harden(const CellView& cells, int64_t begin, int64_t end, int64_t levels, i
   }
 }
 
+/// Transposes a square of 4 × 4 values. The strides are those of the two matrices' rows.
+HWY_INLINE void transpose_square(const float* from, int64_t from_stride, float* to, int64_t to_stride) {
+#if HWY_TARGET == HWY_SCALAR
+  for (int64_t i = 0; i < 16; ++i) to[i % 4 * to_stride + i / 4] = from[i / 4 * from_stride + i % 4];
+#else
+  const hn::FixedTag<float, 4> tag;
+  const auto a = hn::LoadU(tag, from), b = hn::LoadU(tag, from + from_stride);
+  const auto c = hn::LoadU(tag, from + 2 * from_stride), d = hn::LoadU(tag, from + 3 * from_stride);
+  const auto ac_low = hn::InterleaveLower(tag, a, c), ac_high = hn::InterleaveUpper(tag, a, c);
+  const auto bd_low = hn::InterleaveLower(tag, b, d), bd_high = hn::InterleaveUpper(tag, b, d);
+  hn::StoreU(hn::InterleaveLower(tag, ac_low, bd_low), tag, to);
+  hn::StoreU(hn::InterleaveUpper(tag, ac_low, bd_low), tag, to + to_stride);
+  hn::StoreU(hn::InterleaveLower(tag, ac_high, bd_high), tag, to + 2 * to_stride);
+  hn::StoreU(hn::InterleaveUpper(tag, ac_high, bd_high), tag, to + 3 * to_stride);
+#endif
+}
+
 void transpose(const float* from, int64_t rows, int64_t columns, int64_t begin, int64_t end, float* to) {
-  // Through a small square, so that both sides are touched a whole cache line at a time.
-  constexpr int64_t side = most_lanes;
-  HWY_ALIGN float square[side * side];
-  for (int64_t left = begin; left < end; left += side) {
-    const int64_t width = std::min(side, end - left);
-    for (int64_t top = 0; top < rows; top += side) {
-      const int64_t height = std::min(side, rows - top);
-      for (int64_t row = 0; row < height; ++row) {
-        for_each_vector(0, width, [&](auto tag, int64_t i) HWY_ATTR {
-          hn::StoreU(hn::LoadU(tag, from + (top + row) * columns + left + i), tag, square + row * side + i);
-        });
-      }
-      for (int64_t column = 0; column < width; ++column) {
-        for_each_vector(0, height, [&](auto tag, int64_t i) HWY_ATTR {
-          const auto places = hn::ShiftLeft<4>(hn::Iota(hn::RebindToSigned<decltype(tag)>(), 0));
-          hn::StoreU(hn::GatherIndex(tag, square + i * side + column, places), tag,
-                     to + (left + column) * rows + top + i);
-        });
+  // Tiles of whole cache lines on both sides, then the ragged edges.
+  constexpr int64_t side = 16;
+  const int64_t bottom = rows / side * side;
+  const int64_t right = begin + (end - begin) / side * side;
+  for (int64_t top = 0; top < bottom; top += side) {
+    for (int64_t column = begin; column < right; column += 4) {
+      for (int64_t row = top; row < top + side; row += 4) {
+        transpose_square(from + row * columns + column, columns, to + column * rows + row, rows);
       }
     }
+  }
+  for (int64_t column = begin; column < end; ++column) {
+    for (int64_t row = column < right ? bottom : 0; row < rows; ++row)
+      to[column * rows + row] = from[row * columns + column];
   }
 }
 

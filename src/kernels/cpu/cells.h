@@ -16,6 +16,7 @@ struct CellView {
   const uint16_t* indices;
   const float* offsets;  ///< Null without a codebook.
   int64_t dim;
+  bool straight_through;
 };
 
 // In these three, the per-weight array starts at row `begin`.

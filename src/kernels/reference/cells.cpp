@@ -57,7 +57,8 @@ Tensor sum_by_entry(const Cells& cells, const Expanded& all, const Tensor& value
 
 void decode_rows(const Cells& cells, int64_t first, const Tensor& out) {
   const Expanded all = expand(cells, first, out.size(0));
-  out.copy_(all.scale * (all.code - all.zero + all.lift.clamp(0, 1) * all.is_soft));
+  const Tensor lift = cells.straight_through ? all.lift >= 0.5 : all.lift.clamp(0, 1);
+  out.copy_(all.scale * (all.code - all.zero + lift * all.is_soft));
 }
 
 Tensor hard_codes(const Cells& cells) { return rounded(expand(cells)).to(at::kByte); }

@@ -1,0 +1,92 @@
+"""The decoder, eval and generate against transformers."""
+
+import json
+import math
+import shutil
+
+import pytest
+import tokenizers
+import torch
+from program import Program
+from safetensors.torch import load_file, save_file
+from tiny_models import load_model, token_ids
+
+IDS = torch.randint(320, (100,), generator=torch.Generator().manual_seed(0))
+
+
+def our_logits(folder, tmp_path, kernels=None):
+    Program("tests/probe/probe").succeed("logits", folder, tmp_path / "l", *IDS.tolist(), env={"VQROUND_KERNELS": kernels})
+    return load_file(tmp_path / "l")["logits"].clone()
+
+
+def assert_like_transformers(folder, tmp_path, kernels=None):
+    with torch.no_grad():
+        expected = load_model(folder)(IDS[None]).logits[0]
+    torch.testing.assert_close(our_logits(folder, tmp_path, kernels), expected, atol=5e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kernels", [None, "reference"])
+def test_logits_of_every_family(tiny_model, family, kernels, tmp_path):
+    assert_like_transformers(tiny_model(family), tmp_path, kernels)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_logits_from_shards_of_half_precision(tiny_model, dtype, tmp_path):
+    folder = tiny_model("llama", dtype=dtype, shard_size="50KB")
+    assert len(list(folder.glob("*.safetensors"))) > 2
+    assert_like_transformers(folder, tmp_path)
+
+
+def test_config_as_transformers_4_wrote_it(tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model("llama3"), tmp_path / "old")
+    config = json.loads((folder / "config.json").read_text())
+    config["rope_scaling"] = config.pop("rope_parameters")
+    config["rope_theta"] = config["rope_scaling"].pop("rope_theta")
+    config["torch_dtype"] = config.pop("dtype")
+    (folder / "config.json").write_text(json.dumps(config), encoding="utf-16")
+    assert torch.equal(our_logits(folder, tmp_path), our_logits(tiny_model("llama3"), tmp_path))
+
+
+def test_opt_without_the_model_prefix(tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model("opt350m"), tmp_path / "bare")
+    tensors = load_file(tiny_model("opt350m") / "model.safetensors")
+    save_file({name.removeprefix("model."): t for name, t in tensors.items()}, folder / "model.safetensors")
+    assert torch.equal(our_logits(folder, tmp_path), our_logits(tiny_model("opt350m"), tmp_path))
+
+
+def test_a_stored_head_that_differs_unties(tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model("qwen2"), tmp_path / "untied")
+    tensors = load_file(tiny_model("qwen2") / "model.safetensors")
+    tensors["lm_head.weight"] = tensors["model.embed_tokens.weight"].flip(0)
+    save_file(tensors, folder / "model.safetensors", {"format": "pt"})
+    assert_like_transformers(folder, tmp_path)
+
+
+@pytest.mark.parametrize(("model_family", "preset"), [("llama3", "paper"), ("opt350m", "default")])
+def test_eval_of_a_tuned_model(vqround, tiny_model, text_file, quick, tmp_path, model_family, preset):
+    source, out = tiny_model(model_family, dtype="bfloat16"), tmp_path / "out"
+    vqround.succeed("quantize", "--model", source, "--bits", 3, "--preset", preset, *quick, "--out", out)
+    flags = ["--data", text_file, "--seqlen", 100, "--max-tokens", 1250]
+    result = vqround.json("eval", "--model", out, "--reference", source, *flags)
+
+    windows = torch.tensor(token_ids(source, text_file.read_text(encoding="utf-8"))[:1200]).view(12, 100)
+    with torch.no_grad():
+        ours, theirs = (load_model(folder)(windows).logits[:, :-1].log_softmax(-1) for folder in (out, source))
+    assert result == {
+        "data": str(text_file),
+        "perplexity": pytest.approx(math.exp(-ours.gather(2, windows[:, 1:, None]).mean()), rel=1e-5),
+        "tokens": 1200,
+        "seqlen": 100,
+        "kl": pytest.approx((theirs.exp() * (theirs - ours)).sum(-1).mean().item(), rel=1e-4),
+        "top1": pytest.approx((ours.argmax(-1) == theirs.argmax(-1)).float().mean().item(), abs=1e-3),
+    }
+
+
+@pytest.mark.parametrize("model_family", ["mistral", "opt"])
+def test_generate_continues_as_transformers_does(vqround, tiny_model, model_family):
+    folder = tiny_model(model_family)
+    prompt = token_ids(folder, "kora misté")
+    ids = load_model(folder).generate(torch.tensor([prompt]), max_new_tokens=20, do_sample=False)[0].tolist()
+    expected = tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json")).decode(ids)
+    result = vqround.json("generate", "--model", folder, "--prompt", "kora misté", "--max-tokens", 20)
+    assert "kora misté" + result["text"] == expected

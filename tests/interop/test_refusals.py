@@ -1,0 +1,157 @@
+"""Bad input ends with status 2 and one line that names the cause, and nothing is written."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+
+import pytest
+from safetensors.torch import load_file, save_file
+
+
+@pytest.fixture
+def model(tiny_model, tmp_path):
+    return shutil.copytree(tiny_model(), tmp_path / "model")
+
+
+@pytest.fixture
+def refusal(vqround, model, quick, tmp_path):
+    """So many steps that a refusal which came after tuning would never come."""
+
+    def run(*flags, **options):
+        before = sorted(tmp_path.rglob("*"))
+        message = vqround.refusal("quantize", "--model", model, *quick, "--steps", 10**7, *flags, cwd=tmp_path, **options)
+        assert sorted(tmp_path.rglob("*")) == before
+        return message
+
+    return run
+
+
+def change_config(model, **fields):
+    (model / "config.json").write_text(json.dumps(json.loads((model / "config.json").read_text()) | fields))
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--bits", 5], "2, 3, 4 or 8"),
+        (["--bit", 3], "did you mean --bits"),
+        (["stray"], "follows no flag"),
+        (["--bits"], "--bits"),
+        (["--group-size", 48], "does not divide the 64 inputs"),
+        (["--preset", "fast"], "choose from default"),
+        (["--set", "tune.stpes=3"], "did you mean tune.steps"),
+        (["--set", "tune.steps"], "KEY=VALUE"),
+        (["--preset", "paper", "--set", "init.drift=1"], "init.inputs=quantized"),
+        (["--config", "none.json"], "none.json"),
+        (["--calib", "none.txt"], "none.txt"),
+        (["--eval", "none.txt"], "none.txt"),
+        (["--format", "awq"], "compressed-tensors, gptq, gguf, dequantized"),
+        (["--out", "x.gguf"], "--format gguf"),
+        (["--out", "model", "--force"], "input model"),
+        (["--out", ".", "--force"], "input model"),
+        (["--out", "model/config.json/x"], "config.json"),
+        (["--device", "tpu"], "auto, cpu, cuda"),
+        (["--device", "cuda"], "--device cuda"),
+        (["--threads", "two"], "whole number"),
+        (["--model", "lama-7b"], "nearest alias is llama-7b"),
+        (["--model", "./nowhere"], "no model folder"),
+        (["--model", "model/model.safetensors"], "give the folder"),
+        (["--model", "llama-7b"], "offline"),
+    ],
+    ids=str,
+)
+def test_flags(refusal, tmp_path_factory, flags, cause):
+    assert cause in refusal(*flags, env={"CUDA_VISIBLE_DEVICES": "", "HF_HUB_CACHE": tmp_path_factory.mktemp("hub")})
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"model_type": "gpt2"}, "llama, mistral, opt"),
+        ({"quantization_config": {"quant_method": "awq"}}, "quantized already"),
+        ({"intermediate_size": 1 << 24}, "config.json makes it"),
+        ({"num_hidden_layers": 3}, "model.layers.2"),
+        ({"num_hidden_layers": 1}, "model.layers.1"),
+    ],
+    ids=str,
+)
+def test_configs(refusal, model, fields, cause):
+    change_config(model, **fields)
+    assert cause in refusal()
+
+
+def test_a_weight_that_is_not_finite(refusal, model, tiny_model):
+    tensors = load_file(tiny_model() / "model.safetensors")
+    tensors["model.layers.1.mlp.down_proj.weight"][3, 4] = float("nan")
+    save_file(tensors, model / "model.safetensors")
+    assert "model.layers.1.mlp.down_proj.weight" in refusal()
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "config.json", "tokenizer.json"])
+def test_a_file_that_is_cut_off_or_missing(refusal, model, name):
+    (model / name).write_bytes((model / name).read_bytes()[:-9])
+    assert name in refusal()
+    (model / name).unlink()
+    assert name in refusal()
+
+
+def test_a_tokenizer_of_another_model(refusal, tiny_model):
+    assert "the model has 100 tokens" in refusal("--model", tiny_model(vocab_size=100))
+
+
+def test_too_little_text_to_evaluate(refusal, tmp_path):
+    (tmp_path / "short.txt").write_text("kora")
+    assert "short.txt" in refusal("--eval", "short.txt")
+
+
+def test_too_little_memory(refusal):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+
+    assert "of memory" in refusal("--samples", 10**6, preexec_fn=cap)
+
+
+def test_too_little_disk(refusal, model):
+    (model / "model.safetensors").unlink()
+    change_config(model, hidden_size=1 << 20, intermediate_size=1 << 24, num_hidden_layers=1000)
+    assert "its disk has" in refusal()
+
+
+def test_force_replaces_only_what_vqround_wrote(refusal, vqround, model, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "thesis.tex").write_text("years of work")
+    (tmp_path / "mine.gguf").write_text("GGUF from elsewhere")
+    assert "did not write it" in refusal("--out", "mine", "--force")
+    assert "did not write it" in refusal("--out", "mine.gguf", "--format", "gguf", "--force")
+    for out in (["--out", "out"], ["--out", "out.gguf", "--format", "gguf"]):
+        command = ["quantize", "--model", model, "--preset", "rtn", *out]
+        vqround.succeed(*command, cwd=tmp_path)
+        assert "--force" in refusal(*out)
+        vqround.succeed(*command, "--force", cwd=tmp_path)
+
+
+def test_a_write_that_fails_keeps_the_earlier_output(vqround, model, tmp_path):
+    def cap():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))
+
+    command = ["quantize", "--model", model, "--preset", "rtn", "--out", tmp_path / "out", "--force"]
+    vqround.succeed(*command)
+    earlier = (tmp_path / "out" / "model.safetensors").read_bytes()
+    done = vqround.run(*command, "--bits", 2, preexec_fn=cap)
+    assert done.returncode == 1 and "model.safetensors" in done.stderr
+    assert (tmp_path / "out" / "model.safetensors").read_bytes() == earlier
+    assert sorted(os.listdir(tmp_path)) == ["model", "out"]
+
+
+def test_the_other_commands(vqround, model, tiny_model, text_file):
+    assert "give a command" in vqround.run().stderr
+    assert "did you mean quantize" in vqround.refusal("quantise")
+    assert "--model" in vqround.refusal("eval")
+    other = tiny_model(vocab_size=400)
+    assert "one vocabulary" in vqround.refusal("eval", "--model", model, "--data", text_file, "--reference", other)
+    assert "--seqlen" in vqround.refusal("eval", "--model", model, "--data", text_file, "--seqlen", 1)
+    assert "shorten it" in vqround.refusal("generate", "--model", model, "--prompt", "x" * 200)
+    assert "no integer weights" in vqround.refusal("export", "--model", model, "--format", "gptq", "--out", model / "o")
