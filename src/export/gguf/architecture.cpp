@@ -35,7 +35,8 @@ void check_gguf_architecture(const ModelConfig& config) {
 
 GgufKeys architecture_keys(const ModelConfig& config) {
   const std::string name = architecture_name(config);
-  GgufKeys keys = {{"general.architecture", name}};
+  // --force replaces only a file that has the second key near its start.
+  GgufKeys keys = {{"general.architecture", name}, {"general.quantized_by", std::string("vqround")}};
   const auto add = [&](const char* key, const GgufValue& value) { keys.emplace_back(name + "." + key, value); };
   const auto add_size = [&](const char* key, int64_t size) { add(key, static_cast<uint32_t>(size)); };
   add_size("vocab_size", config.vocabulary);
