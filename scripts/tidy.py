@@ -72,7 +72,9 @@ def main() -> int:
     arguments.passed.mkdir(parents=True, exist_ok=True)
     flags = compiler_flags(arguments.build)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = list(pool.map(lambda unit: check(unit, flags, arguments.build, arguments.passed, arguments.all), units()))
+        results = list(
+            pool.map(lambda unit: check(unit, flags, arguments.build, arguments.passed, arguments.all), units())
+        )
     return 0 if all(results) else 1
 
 

@@ -23,8 +23,13 @@ Tensor attend(const Tensor& query, Tensor key, Tensor value, int64_t window) {
   const int64_t queries = query.size(2);
   const int64_t keys = key.size(2);
   const bool slides = window > 0 && keys > window;
+  if (queries == 1 && !slides) {
+    // No mask is needed, so the heads that share a key can pose as its queries, and read the cache once.
+    const Tensor grouped = query.reshape({query.size(0), key.size(1), -1, query.size(3)});
+    return at::scaled_dot_product_attention(grouped, key, value).reshape(query.sizes());
+  }
   std::optional<Tensor> mask;
-  if (slides || (queries > 1 && queries < keys)) {
+  if (slides || queries < keys) {
     mask = at::ones({queries, keys}, query.options().dtype(at::kBool)).tril(keys - queries);
     if (slides) mask = mask->triu(keys - queries - window + 1);
   }
@@ -32,8 +37,7 @@ Tensor attend(const Tensor& query, Tensor key, Tensor value, int64_t window) {
     key = key.repeat_interleave(query.size(1) / key.size(1), 1);
     value = value.repeat_interleave(query.size(1) / value.size(1), 1);
   }
-  return at::scaled_dot_product_attention(query, key, value, mask, 0, !mask && queries > 1, {},
-                                          key.size(1) != query.size(1));
+  return at::scaled_dot_product_attention(query, key, value, mask, 0, !mask, {}, key.size(1) != query.size(1));
 }
 
 Tensor attention(const Block& block, const Tensor& x, const Pass& pass, KvCache* cache) {

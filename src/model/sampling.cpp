@@ -41,8 +41,8 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
   return sampled;
 }
 
-Tensor sample_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
-                      uint64_t seed) {
+Tensor own_text_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
+                        uint64_t seed) {
   const ModelConfig& config = *model.config;
   const int64_t window_bytes = 2 * config.blocks * config.kv_heads * config.head_size * length * sizeof(float);
   const int64_t batches = ceil_div(count, std::clamp<int64_t>(sampling_cache_bytes / window_bytes, 1, logit_rows));

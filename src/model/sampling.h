@@ -14,9 +14,10 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
 
 /// `count` windows [count, length] of the model's own text, at temperature 1. Each starts with `first`,
 /// if there is such a token, and with a random one otherwise.
-Tensor sample_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length, uint64_t seed);
+Tensor own_text_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
+                        uint64_t seed);
 
-/// The most memory that sample_windows() gives to its KV cache, unless one window needs more.
+/// The most memory that own_text_windows() gives to its KV cache, unless one window needs more.
 constexpr int64_t sampling_cache_bytes = int64_t{1} << 30;
 
 }  // namespace vqround

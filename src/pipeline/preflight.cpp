@@ -144,7 +144,7 @@ Job prepare(const QuantizeRequest& request) {
   if (reads_text(settings) && text.data == own_text) {
     const std::optional<int32_t> first = tokenizer->vocabulary().add_bos ? tokenizer->bos() : std::nullopt;
     if (first) checked_tokens({{*first}}, config);
-    job.windows = sample_windows(job.model.to(job.device), first, text.samples, text.seqlen, settings.seed);
+    job.windows = own_text_windows(job.model.to(job.device), first, text.samples, text.seqlen, settings.seed);
   }
   return job;
 }

@@ -15,8 +15,8 @@ class Program:
 
     def run(self, *arguments, env=None, **options):
         """`env` adds to the environment; a value of None removes a variable."""
-        # Tiny models run fastest on one thread.
-        merged = {**os.environ, "OMP_NUM_THREADS": "1", **(env or {})}
+        # Tiny models run fastest on one thread, and spinning threads starve others on a busy machine.
+        merged = {**os.environ, "OMP_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive", **(env or {})}
         return subprocess.run(
             [self.path, *map(str, arguments)],
             env={name: str(value) for name, value in merged.items() if value is not None},

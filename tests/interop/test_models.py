@@ -15,7 +15,9 @@ IDS = torch.randint(320, (100,), generator=torch.Generator().manual_seed(0))
 
 
 def our_logits(folder, tmp_path, kernels=None):
-    Program("tests/probe/probe").succeed("logits", folder, tmp_path / "l", *IDS.tolist(), env={"VQROUND_KERNELS": kernels})
+    Program("tests/probe/probe").succeed(
+        "logits", folder, tmp_path / "l", *IDS.tolist(), env={"VQROUND_KERNELS": kernels}
+    )
     return load_file(tmp_path / "l")["logits"].clone()
 
 

@@ -18,13 +18,17 @@ def distance(actual, expected):
     ("model_family", "bits", "group_size", "dim", "kernels"),
     [("llama", 3, 0, 8, None), ("opt", 4, 32, 7, None), ("qwen3", 2, 0, 4, "reference")],
 )
-def test_codes_loss_gradients_and_ten_steps(tiny_model, text_file, tmp_path, model_family, bits, group_size, dim, kernels):
+def test_codes_loss_gradients_and_ten_steps(
+    tiny_model, text_file, tmp_path, model_family, bits, group_size, dim, kernels
+):
     folder = tiny_model(model_family)
     keys = {"grid.bits": bits, "grid.group_size": group_size, "codebook.size": 32, "codebook.dim": dim}
     keys |= {"calibration.data": text_file, "calibration.samples": 8, "calibration.seqlen": 48}
     keys |= {"tune.steps": STEPS, "tune.precision": "fp32"}
     settings = [f"{key}={value}" for key, value in keys.items()]
-    Program("tests/probe/probe").succeed("trace", folder, tmp_path / "t", 10, *settings, env={"VQROUND_KERNELS": kernels})
+    Program("tests/probe/probe").succeed(
+        "trace", folder, tmp_path / "t", 10, *settings, env={"VQROUND_KERNELS": kernels}
+    )
     trace = load_file(tmp_path / "t")
     windows = trace["windows"].long()
 

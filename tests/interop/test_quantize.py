@@ -55,9 +55,25 @@ def test_result_and_record(quantize, vqround, tiny_model, text_file, tmp_path):
 
 def test_flags_beat_set_beats_config_beats_preset(vqround, tiny_model, tmp_path):
     (tmp_path / "r.json").write_text('{"grid": {"bits": 2}, "seed": 5, "tune": {"rate": 0.5}}')
-    flags = ["--bits", 8, "--set", "grid.bits=3", "--set", "seed=6", "--config", tmp_path / "r.json", "--preset", "paper"]
+    flags = [
+        "--bits",
+        8,
+        "--set",
+        "grid.bits=3",
+        "--set",
+        "seed=6",
+        "--config",
+        tmp_path / "r.json",
+        "--preset",
+        "paper",
+    ]
     recipe = vqround.json("quantize", "--model", tiny_model(), *flags, "--group-size", -1, "--dry-run")["recipe"]
-    assert (recipe["grid"]["bits"], recipe["seed"], recipe["tune"]["rate"], recipe["tune"]["steps"]) == (8, 6, 0.5, 5000)
+    assert (recipe["grid"]["bits"], recipe["seed"], recipe["tune"]["rate"], recipe["tune"]["steps"]) == (
+        8,
+        6,
+        0.5,
+        5000,
+    )
     assert (recipe["grid"]["group_size"], recipe["calibration"]["seqlen"]) == (0, 128)
 
 

@@ -21,7 +21,9 @@ def refusal(vqround, model, quick, tmp_path):
 
     def run(*flags, **options):
         before = sorted(tmp_path.rglob("*"))
-        message = vqround.refusal("quantize", "--model", model, *quick, "--steps", 10**7, *flags, cwd=tmp_path, **options)
+        message = vqround.refusal(
+            "quantize", "--model", model, *quick, "--steps", 10**7, *flags, cwd=tmp_path, **options
+        )
         assert sorted(tmp_path.rglob("*")) == before
         return message
 
@@ -58,7 +60,7 @@ def change_config(model, **fields):
         (["--model", "lama-7b"], "nearest alias is llama-7b"),
         (["--model", "./nowhere"], "no model folder"),
         (["--model", "model/model.safetensors"], "give the folder"),
-        (["--model", "llama-7b"], "offline"),
+        (["--model", "llama-7b"], "HF_HUB_OFFLINE"),
     ],
     ids=str,
 )
