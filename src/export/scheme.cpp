@@ -23,14 +23,14 @@ void check_shapes(const ModelConfig& config, const Scheme& scheme) {
   }
 }
 
-/// GPTQ's kernels take groups of 16, 32, 64, 128 or 256 weights, or whole rows, but the 4-bit one for CPUs fails on
+/// GPTQ's kernels take groups of 32, 64, 128 or 256 weights, or whole rows, but the 4-bit one for CPUs fails on
 /// whole rows. Other groups are cut into smaller ones that repeat their scale and zero.
 int64_t gptq_group_size(const ModelConfig& config, const GridOptions& grid) {
   if (grid.group_size == 0 && grid.bits != 4) return 0;
   int64_t size = grid.group_size > 0 ? std::gcd(grid.group_size, 256) : 128;
   for (const LayerShape& layer : block_layers(config, 0)) size = std::gcd(size, layer.inputs);
-  if (size < 16) {
-    refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 16, or another --format",
+  if (size < 32) {
+    refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 32, or another --format",
            grid.group_size);
   }
   return size;

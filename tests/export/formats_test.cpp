@@ -92,7 +92,7 @@ TEST_F(Formats, EveryGridIsReadBackAsItWasWritten) {
   const Checkpoint source = model();
   for (const Format format : packed_formats) {
     for (const int64_t bits : {2, 3, 4, 8}) {
-      for (const int64_t group_size : {0, 16, 64}) {
+      for (const int64_t group_size : {0, 32, 64}) {
         for (const bool symmetric : {false, true}) {
           SCOPED_TRACE(strfmt("format {}, {} bits, groups of {}, {}", int(format), bits, group_size, symmetric));
           const QuantizedLayers layers = layers_on(source, {bits, group_size, symmetric});
@@ -189,7 +189,7 @@ TEST_F(Formats, RefusesWhatAFormatCannotHold) {
   using enum Format;
   EXPECT_THAT(message(compressed_tensors, "{}", {4, 48}), HasSubstr("do not divide"));
   EXPECT_THAT(message(gptq, R"({"intermediate_size": 172})"), HasSubstr("172 by 64"));
-  EXPECT_THAT(message(gptq, "{}", {4, 8}), HasSubstr("groups of 8"));
+  EXPECT_THAT(message(gptq, "{}", {4, 16}), HasSubstr("groups of 16"));
   EXPECT_THAT(message(gguf, R"({"intermediate_size": 172})"), HasSubstr("172 inputs"));
   EXPECT_THAT(message(gguf, "{}", {4, 16}), HasSubstr("groups of 16"));
   EXPECT_THAT(message(gguf, "{}", {8}), HasSubstr("--sym"));
