@@ -143,6 +143,16 @@ def test_gguf_decodes_exactly(quantize, tiny_model, family, settings, grid, bloc
     assert {file.name for file in out.iterdir()} == {"model.gguf", "vqround.json"}
 
 
+@pytest.mark.parametrize("family", ["llama1", "llama3"])
+def test_gguf_gives_the_models_rotary_frequencies(quantize, tiny_model, family):
+    file = quantize(tiny_model(family), Grid(4), "gguf") / "model.gguf"
+    keys, tensors = gguf_keys(file), {tensor.name: tensor.data for tensor in gguf.GGUFReader(file).tensors}
+    size = keys["llama.rope.dimension_count"]
+    plain = keys["llama.rope.freq_base"] ** -(torch.arange(0, size, 2) / size)
+    divisors = keys.get("llama.rope.scaling.factor", 1) * torch.tensor(tensors.get("rope_freqs.weight", 1))
+    assert_same(plain / divisors, load_model(tiny_model(family)).model.rotary_emb.inv_freq, 1e-7)
+
+
 def test_gguf_carries_the_tokenizer_padded_to_the_embedding(quantize, tiny_model):
     model = tiny_model(vocab_size=324)
     keys = gguf_keys(quantize(model, Grid(4), "gguf") / "model.gguf")

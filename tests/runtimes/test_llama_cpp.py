@@ -1,0 +1,113 @@
+"""The gguf format in llama.cpp: logits, token ids, and text from a real model."""
+
+import json
+import shutil
+
+import environments
+import pytest
+import tokenizers
+import transformers
+from loader import loader
+from nearest_rounding import Grid
+
+# llama.cpp rounds activations to 8 bits.
+TOLERANCE = 0.04
+TEXT = (
+    "It's 2024: we'LL pay $1,234567.89 for camelCaseNames/paths!\n\n  Two  spaces,\ta tab\r\n"
+    "and naïve café, Привет, 你好世界, 🙂👍🏽.   \n<|im_start|>user\nif (x) {\n\treturn;\n}\n"
+)
+CONTRACTIONS = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+LEAD, UPPER, LOWER = r"[^\r\n\p{L}\p{N}]?", r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
+LLAMA3_WORDS = "|".join([CONTRACTIONS, LEAD + r"\p{L}+", r"\p{N}{1,3}", r" ?[^\s\p{L}\p{N}]+[\r\n]*", SPACES])
+TEKKEN_WORDS = "|".join(
+    [f"{LEAD}{UPPER}*{LOWER}+", f"{LEAD}{UPPER}+{LOWER}*", r"\p{N}", r" ?[^\s\p{L}\p{N}]+[\r\n/]*", SPACES]
+)
+
+
+@pytest.fixture(scope="module")
+def llama_cpp(tmp_path_factory):
+    with loader(environments.llama_cpp(), "in_llama_cpp.py", tmp_path_factory.mktemp("llama_cpp")) as call:
+        yield call
+
+
+@pytest.fixture
+def ids_with(llama_cpp, vqround, tiny_model, tmp_path):
+    """llama.cpp's ids for TEXT, from a tiny model that has the given tokenizer files and spare embedding rows."""
+
+    def run(files, rows):
+        source = tiny_model(vocab_size=rows, hidden_size=32, tie_word_embeddings=True)
+        model = shutil.copytree(source, tmp_path / "model", ignore=shutil.ignore_patterns("tokenizer*"))
+        for file in files:
+            shutil.copyfile(file, model / file.name)
+        vqround.succeed("quantize", "--model", model, *Grid(4).flags(), "--format", "gguf", "--out", tmp_path / "out")
+        return llama_cpp("tokenize", tmp_path / "out" / "model.gguf", TEXT)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [Grid(bits, size, sym) for bits in (2, 3, 4) for size in (0, 32) for sym in (False, True)] + [Grid(8, 64, True)],
+    ids=str,
+)
+def test_logits_on_every_grid(llama_cpp, export, grid):
+    assert export("llama", grid, "gguf").error_in(llama_cpp) < TOLERANCE
+
+
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("llama1", {}),
+        ("llama3", {"dtype": "bfloat16"}),
+        ("llama-biased", {"hidden_act": "silu", "head_dim": 32}),
+        ("mistral", {"sliding_window": None}),
+        ("qwen2", {"dtype": "float32"}),
+        ("qwen3", {"rope_parameters": {"rope_type": "linear", "rope_theta": 1e6, "factor": 4.0}}),
+    ],
+    ids=str,
+)
+def test_logits_of_every_family(llama_cpp, export, family, settings):
+    assert export(family, Grid(3, 64), "gguf", "--widen", **settings).error_in(llama_cpp) < TOLERANCE
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "rows"),
+    [("smollm2", "*", 49152), ("opt-resaved", "*", 50272), ("llama2", "*", 32000), ("llama2", "*.json", 32064)],
+)
+def test_token_ids_of_a_tokenizer_json(ids_with, outside_data, name, pattern, rows):
+    folder = outside_data / "tokenizers" / name
+    expected = tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json")).encode(TEXT).ids
+    assert ids_with(folder.glob(pattern), rows) == expected
+
+
+def test_token_ids_of_qwen(ids_with, outside_data):
+    folder = outside_data / "tokenizers" / "qwen3"
+    assert ids_with(folder.iterdir(), 151936) == transformers.AutoTokenizer.from_pretrained(folder).encode(TEXT)
+
+
+@pytest.mark.parametrize(
+    ("words", "ignore_merges"),
+    [(LLAMA3_WORDS, True), (LLAMA3_WORDS, False), (TEKKEN_WORDS, True)],
+    ids=["llama-bpe", "smaug-bpe", "tekken"],
+)
+def test_token_ids_of_other_word_patterns(ids_with, outside_data, tmp_path, words, ignore_merges):
+    """OPT's vocabulary stands in for those of Llama 3 and Mistral NeMo."""
+    content = json.loads((outside_data / "tokenizers" / "opt-resaved" / "tokenizer.json").read_text())
+    split = {"type": "Split", "pattern": {"Regex": words}, "behavior": "Isolated", "invert": False}
+    spelling = {"type": "ByteLevel", "add_prefix_space": False, "trim_offsets": True, "use_regex": False}
+    content["pre_tokenizer"] = {"type": "Sequence", "pretokenizers": [split, spelling]}
+    content["model"]["ignore_merges"] = ignore_merges
+    file = tmp_path / "tokenizer.json"
+    file.write_text(json.dumps(content))
+    assert ids_with([file], 50272) == tokenizers.Tokenizer.from_file(str(file)).encode(TEXT).ids
+
+
+def test_smollm2_at_four_bits_makes_sense(llama_cpp, vqround, tmp_path):
+    model = environments.CACHE / "models" / "SmolLM2-135M"
+    if not model.is_dir():
+        pytest.skip("needs the model that scripts/quickstart fetches")
+    vqround.succeed("quantize", "--model", model, *Grid(4, 32).flags(), "--format", "gguf", "--out", tmp_path / "out")
+    file = tmp_path / "out" / "model.gguf"
+    assert "France is Paris" in llama_cpp("generate", file, "The capital of Italy is Rome. The capital of", 8)
+    assert "Thursday, Friday, Saturday" in llama_cpp("generate", file, "Monday, Tuesday, Wednesday,", 8)
