@@ -28,7 +28,7 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
   std::vector<KvCache> caches(config.blocks);
   for (KvCache& cache : caches) cache = {at::empty(shape, model.device()), at::empty(shape, model.device())};
 
-  const Tensor sampled = at::empty({prompts.size(0), count}, at::kLong);
+  Tensor sampled = at::empty({prompts.size(0), count}, at::kLong);
   Tensor fresh = prompts;
   for (int64_t done = 0, start = 0; done < count; ++done) {
     const Tensor last = model.hidden(fresh, at::kFloat, start, &caches).select(1, -1);

@@ -18,9 +18,12 @@ using Field = T& (*)(Settings&);
 /// A key without its name and help.
 template <class T>
 Key value_of(
-    Field<T> field, std::string allowed, std::function<std::optional<T>(const Json&)> read,
-    std::function<Json(const T&)> write = [](const T& value) { return Json(value); }) {
-  const auto get = [=](Settings settings) { return write(field(settings)); };
+    Field<T> field, std::string allowed, const std::function<std::optional<T>(const Json&)>& read,
+    const std::function<Json(const T&)>& write = [](const T& value) { return Json(value); }) {
+  const auto get = [=](const Settings& settings) {
+    Settings copy = settings;
+    return write(field(copy));
+  };
   const auto set = [=](Settings& settings, const Json& json) {
     const std::optional<T> value = read(json);
     if (value) field(settings) = *value;

@@ -7,9 +7,8 @@ import pytest
 import torch
 from nearest_rounding import TOKENS, logits, rounded_model
 
-# Wide enough for llama.cpp's largest blocks and for vLLM's attention kernels, with spare rows for the tokens that
-# transformers adds to a Qwen tokenizer.
-WIDE = {"hidden_size": 256, "vocab_size": 352, "dtype": "float16"}
+# Wide enough for llama.cpp's largest blocks and for vLLM's attention kernels.
+WIDE = {"hidden_size": 256, "dtype": "float16"}
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ def gptqmodel(tmp_path_factory):
     ids=str,
 )
 def test_logits(gptqmodel, export, family, grid, flags):
-    out = export(family, grid, "gptq", *flags)
+    # GPTQModel pads with a token that transformers adds to a Qwen2 tokenizer, so the embedding needs a row for it.
+    out = export(family, grid, "gptq", *flags, vocab_size=352 if family == "qwen2" else 320)
     assert out.error_in(gptqmodel, "transformers_logits") < TOLERANCE
     assert out.error_in(gptqmodel, "own_logits") < TOLERANCE
 

@@ -6,7 +6,7 @@ from loader import LoaderError, loader
 from nearest_rounding import Grid
 
 # The 4-bit CPU kernels compute in half precision.
-TOLERANCE = 0.03
+TOLERANCE = 0.005
 CT = "compressed-tensors"
 
 
@@ -43,7 +43,6 @@ def test_logits(vllm, export, family, grid, format, flags):
 )
 def test_what_it_cannot_load_is_not_offered(vllm, export, grid, format):
     out = export("llama", grid, format)
-    with pytest.raises(LoaderError, match="ValueError|ValidationError") as failure:
+    with pytest.raises(LoaderError, match="ValueError|ValidationError"):
         out.error_in(vllm)
-    print(failure.value)
     assert "vLLM" not in out.commands
