@@ -14,6 +14,6 @@ target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_
 vqround_library(kernels TENSORS
   SOURCES activations.cpp autograd.cpp buffer_pool.cpp cells.cpp products.cpp search.cpp threads.cpp
           reference/activations.cpp reference/cells.cpp reference/search.cpp
-  LINK vqround_base vqround_cpu_kernels ${OpenMP_CXX_LIBRARIES})
+  LINK vqround_base vqround_cpu_kernels ${OpenMP_CXX_LIB_NAMES})
 # at::parallel_for is inline OpenMP.
 set_source_files_properties(threads.cpp PROPERTIES COMPILE_OPTIONS ${OpenMP_CXX_FLAGS} SKIP_PRECOMPILE_HEADERS ON)
