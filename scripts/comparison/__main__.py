@@ -85,6 +85,7 @@ def parse_arguments() -> argparse.Namespace:
     option(others, "--auto-round-steps", 320, "steps a block, of one window each", type=positive, metavar="N")
     option(others, "--auto-round-samples", 128, "calibration windows", type=positive, metavar="N")
     option(others, "--gptqmodel-samples", 128, "calibration windows", type=positive, metavar="N")
+    option(others, "--gptqmodel-mse", 2.4, "the exponent of its range search; 0 is off", type=float, metavar="X")
 
     args = parser.parse_args()
     if args.group_size < -1:
@@ -103,7 +104,7 @@ def plan(args: argparse.Namespace) -> Iterator[Run]:
             yield run("vqround", args.label or preset, args.samples, preset=preset, steps=args.steps, set=args.set)
     if "gptqmodel" in args.tools:
         # desc_act orders the columns; mse turns the range search on, with the exponent that its README gives.
-        yield run("gptqmodel", "", args.gptqmodel_samples, desc_act=True, mse=2.4)
+        yield run("gptqmodel", "", args.gptqmodel_samples, desc_act=True, mse=args.gptqmodel_mse)
     if "auto-round" in args.tools:
         # enable_alg_ext, which its README recommends at 2 bits, only applies to symmetric grids.
         yield run("auto-round", "", args.auto_round_samples, iters=args.auto_round_steps, batch_size=1)
