@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.22)
-project(vqround VERSION 0.1.0 LANGUAGES C CXX DESCRIPTION "Learned rounding of language models to integer weights")
+project(vqround VERSION 0.2.0 LANGUAGES C CXX DESCRIPTION "Learned rounding of language models to integer weights")
 
-option(VQROUND_CUDA "Link LibTorch's CUDA half" OFF)
+option(VQROUND_CUDA "Build for NVIDIA GPUs too" OFF)
 option(VQROUND_TESTS "Build the tests and benchmarks" ON)
 option(VQROUND_WERROR "Treat warnings as errors" OFF)
 
@@ -14,12 +14,13 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 list(APPEND CMAKE_MODULE_PATH ${PROJECT_SOURCE_DIR}/cmake)
 
 include(Toolchain)
+include(Cuda)
 include(LibTorch)
 include(Faiss)
 include(Targets)
 
 # Lowest layer first: see docs/architecture.md.
-foreach(folder base io text kernels model quant rounding tune eval export pipeline)
+foreach(folder base io text kernels model team work quant rounding transform tune eval export report pipeline)
   add_subdirectory(src/${folder})
 endforeach()
 

@@ -1,14 +1,28 @@
-# Defines `vqround_faiss`.
+# Defines `vqround_faiss`, and VQROUND_FAISS_GPU if that has the GPU indexes.
 
 find_package(OpenMP REQUIRED COMPONENTS CXX)
-find_path(VQROUND_FAISS_INCLUDE faiss/Clustering.h REQUIRED)
-find_library(VQROUND_FAISS_LIBRARY NAMES libfaiss.a faiss REQUIRED)
 find_library(VQROUND_LAPACK_LIBRARY lapack REQUIRED)
 find_library(VQROUND_BLAS_LIBRARY blas REQUIRED)
 
+# What scripts/setup-faiss-gpu builds comes first. The search is not cached, so a later build picks it up.
+if(VQROUND_HAS_NVCC)
+  set(faiss_hints HINTS ${VQROUND_CACHE}/faiss-gpu)
+endif()
+find_path(faiss_include faiss/Clustering.h ${faiss_hints} PATH_SUFFIXES include REQUIRED NO_CACHE)
+find_library(faiss_library NAMES libfaiss.a faiss ${faiss_hints} PATH_SUFFIXES lib REQUIRED NO_CACHE)
+
 add_library(vqround_faiss INTERFACE IMPORTED)
-target_include_directories(vqround_faiss INTERFACE ${VQROUND_FAISS_INCLUDE})
-target_link_libraries(vqround_faiss INTERFACE ${VQROUND_FAISS_LIBRARY} libtorch ${OpenMP_CXX_LIB_NAMES})
+target_include_directories(vqround_faiss INTERFACE ${faiss_include})
+target_link_libraries(vqround_faiss INTERFACE ${faiss_library} libtorch ${OpenMP_CXX_LIB_NAMES})
 # LibTorch must be loaded before FAISS's BLAS, or its own sgemm_ binds to that and runs many times slower.
 # As a dependency of `libtorch`, the BLAS comes after it on every link line.
 target_link_libraries(libtorch INTERFACE ${VQROUND_LAPACK_LIBRARY} ${VQROUND_BLAS_LIBRARY})
+
+set(VQROUND_FAISS_GPU OFF)
+if(VQROUND_HAS_NVCC AND EXISTS ${faiss_include}/faiss/gpu/GpuIndexFlat.h)
+  set(VQROUND_FAISS_GPU ON)
+  # LibTorch's own cuBLAS, so that only one is loaded.
+  find_library(faiss_cublas libcublas.so.13 HINTS ${VQROUND_TORCH_ROOT}/../nvidia/cu13/lib ${CUDAToolkit_LIBRARY_DIR}
+               REQUIRED NO_CACHE)
+  target_link_libraries(vqround_faiss INTERFACE ${faiss_cublas} $<LINK_ONLY:CUDA::cudart_static>)
+endif()

@@ -28,7 +28,29 @@ struct EvalResult {
 /// One result for each of `request.data`. Throws InputError before any scoring if one of them cannot be used.
 std::vector<EvalResult> evaluate(const EvalRequest& request);
 
-/// One line.
+struct TaskRequest {
+  std::string model;
+  /// piqa, arc_easy, arc_challenge, hellaswag or winogrande, from the Hub; or one of them with =FILE.
+  std::vector<std::string> tasks;
+  int64_t limit = 0;  ///< The first questions of each; zero takes all.
+  std::string device = "auto";
+};
+
+/// Zero-shot accuracy, as lm-evaluation-harness measures it.
+struct TaskResult {
+  std::string task;
+  double acc = 0;
+  double acc_norm = 0;  ///< With each choice's log-probability divided by its characters.
+  double acc_stderr = 0;
+  double acc_norm_stderr = 0;
+  int64_t items = 0;
+};
+
+/// One result for each of `request.tasks`. Throws InputError before any scoring if one of them cannot be used.
+std::vector<TaskResult> evaluate_tasks(const TaskRequest& request);
+
+/// One line each.
 std::string json(const EvalResult& result);
+std::string json(const TaskResult& result);
 
 }  // namespace vqround

@@ -12,6 +12,10 @@ struct QuantizeRequest {
   Output output;                  ///< An empty path is named after the model and the settings.
   std::vector<std::string> eval;  ///< Data to measure the result on.
   std::string device = "auto";
+  /// Where the stages keep their results, to resume from and to reuse. Empty means .vqround-work beside the output.
+  std::filesystem::path work_dir = {};
+  uint64_t max_memory = 0;  ///< Of the device that computes, in bytes. Zero means what is free.
+  bool eval_soft = false;   ///< Also measures the soft and the hard rounding after each stage.
 };
 
 /// What a run will do and need, as far as config.json tells.
@@ -20,9 +24,11 @@ struct Plan {
   Recipe recipe;  ///< With the window length that the model allows.
   int64_t trainable_parameters = 0;
   double bits_per_weight = 0;        ///< Of the quantized layers as stored, scales and zeros included.
-  uint64_t memory_bytes = 0;         ///< An estimate for the host, beside the mapped weights.
+  uint64_t memory_bytes = 0;         ///< An estimate of the host's peak resident memory.
   uint64_t device_memory_bytes = 0;  ///< Likewise for the GPU; zero on the CPU.
   uint64_t disk_bytes = 0;
+  std::filesystem::path work_dir = {};
+  uint64_t work_bytes = 0;  ///< An estimate of the most that the run keeps there at once.
 };
 
 /// The hard-rounded model's mean KL on the validation windows.
@@ -30,6 +36,14 @@ struct Validation {
   double before = 0;
   double after = 0;       ///< Of the state that was kept, so never above `before`.
   int64_t kept_step = 0;  ///< Zero if tuning did not help.
+};
+
+/// The perplexity on `data` after a stage, with the weights as they lie between their codes and as they round.
+struct SoftEval {
+  std::string after;
+  std::string data;
+  double soft = 0;
+  double hard = 0;
 };
 
 struct StageTime {
@@ -45,13 +59,18 @@ struct QuantizeResult {
   std::optional<Validation> validation;
   std::vector<EvalResult> eval;
   std::vector<Runtime> runtimes;
+  std::vector<std::string> reused = {};  ///< The stages whose whole result was in the work directory.
+  uint64_t work_dir_bytes = 0;           ///< What that holds now, of all runs.
+  std::vector<SoftEval> soft_eval = {};
 };
 
 /// Checks the request and writes nothing. Of a model on the Hub it fetches config.json alone.
 Plan plan(const QuantizeRequest& request);
 
 /// Runs the recipe. The output appears whole or not at all. Whatever can be known to fail throws InputError
-/// before the long work starts.
+/// before the long work starts. A run that was stopped resumes.
+///
+/// Processes that torchrun or Slurm started together share the work. Only rank 0 writes, and only its result is whole.
 QuantizeResult quantize(const QuantizeRequest& request);
 
 /// One line each.

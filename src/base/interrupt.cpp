@@ -7,6 +7,8 @@ namespace vqround {
 namespace {
 
 std::atomic<bool> stop_asked = false;
+std::atomic<bool> is_abandoned = false;
+std::atomic<int> holders = 0;
 
 }  // namespace
 
@@ -18,8 +20,17 @@ void catch_interrupts() {
   sigaction(SIGTERM, &action, nullptr);
 }
 
+bool interrupt_asked() { return stop_asked; }
+
+void set_abandoned(bool abandoned) { is_abandoned = abandoned; }
+
 void check_interrupt() {
-  if (stop_asked) throw Interrupted();
+  if (stop_asked && holders == 0) throw Interrupted();
+  if (is_abandoned) throw Abandoned();
 }
+
+HeldInterrupts::HeldInterrupts() { ++holders; }
+
+HeldInterrupts::~HeldInterrupts() { --holders; }
 
 }  // namespace vqround

@@ -10,12 +10,17 @@ namespace vqround {
 namespace {
 
 std::atomic<bool> silenced = false;
+std::atomic<bool> all_silenced = false;
 
 }  // namespace
 
 void set_quiet(bool quiet) { silenced = quiet; }
 
-bool is_quiet() { return silenced; }
+bool is_quiet() { return silenced || all_silenced; }
+
+void set_muted(bool muted) { all_silenced = muted; }
+
+bool is_muted() { return all_silenced; }
 
 bool log_is_terminal() {
   const char* terminal = std::getenv("TERM");

@@ -11,6 +11,10 @@ namespace vqround {
 void set_quiet(bool quiet);
 bool is_quiet();
 
+/// Silences warnings too, in a process that leaves the talking to another.
+void set_muted(bool muted);
+bool is_muted();
+
 /// Writes one line to standard error, in place of the progress bar if one is drawn.
 void log_line(std::string_view line);
 
@@ -21,7 +25,7 @@ void note(fmt::format_string<Args...> pattern, Args&&... arguments) {
 
 template <class... Args>
 void warn(fmt::format_string<Args...> pattern, Args&&... arguments) {
-  log_line("warning: " + strfmt(pattern, std::forward<Args>(arguments)...));
+  if (!is_muted()) log_line("warning: " + strfmt(pattern, std::forward<Args>(arguments)...));
 }
 
 /// Whether standard error is a terminal that can redraw a line.

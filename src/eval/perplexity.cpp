@@ -21,10 +21,10 @@ Scores score_windows(const Decoder& model, const Decoder* reference, const Tenso
     const std::vector<Tensor> hidden = predictors(model);
     const std::vector<Tensor> wanted = reference != nullptr ? predictors(*reference) : std::vector<Tensor>();
     for (size_t part = 0; part < targets.size(); ++part) {
-      const Tensor logits = model.head->forward(hidden[part]);
+      const Tensor logits = model.logits(hidden[part]);
       loss -= logits.log_softmax(1).gather(1, targets[part]).sum(at::kDouble).item<double>();
       if (reference == nullptr) continue;
-      const Tensor reference_logits = reference->head->forward(wanted[part]);
+      const Tensor reference_logits = reference->logits(wanted[part]);
       const Tensor chosen = logits.gather(1, reference_logits.argmax(1, true));
       agreements += (chosen == logits.amax(1, true)).sum().item<double>();
       kl += divergence(logits, reference_logits, 1).sum(at::kDouble).item<double>();

@@ -44,6 +44,7 @@ double conversion_error(const Quantized& weight, const Scheme& scheme, const Lay
     refuse("{} has a scale that is too large for half precision: use --format compressed-tensors on a float32 model",
            layer.name);
   }
+  if (rounded.equal(grid.scale)) return 0;
   const Tensor codes = grouped_codes(weight);
   const Tensor furthest = (codes.amax(2) - grid.zero).maximum(grid.zero - codes.amin(2));
   return ((rounded - grid.scale).abs() / grid.scale * furthest).max().item<double>();

@@ -10,18 +10,20 @@
 
 namespace vqround {
 
-void write_folder(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+void write_folder(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                   const std::filesystem::path& folder) {
   std::vector<TensorSource> tensors;
   for (const auto& [name, shape] : float_tensors(source.config)) {
     const StoredTensor& stored = stored_tensor(source, name, shape);
-    tensors.push_back({name, stored.type, shape, [&stored](FileWriter& file) { file.write(stored.bytes); }});
+    tensors.push_back({name, stored.type, shape, [&stored](FileWriter& file) {
+                         visit_bytes(stored, [&](std::span<const std::byte> part) { file.write(part); });
+                       }});
   }
   for (const LayerShape& layer : all_layers(source.config)) {
-    for (const Part& part : layer_parts(scheme, layer)) {
-      const auto write = [&scheme, &weight = layers.at(layer.id), part](FileWriter& file) {
+    for (const Part& part : layer_parts(scheme.of(layer), layer)) {
+      const auto write = [&, layer, part](FileWriter& file) {
         check_interrupt();
-        write_tensor(file, part.values(convert(weight, scheme)), part.type);
+        write_tensor(file, part.values(convert(layers.get(layer), scheme.of(layer))), part.type);
       };
       tensors.push_back({part.name, part.type, part.shape, write});
     }

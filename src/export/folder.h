@@ -7,7 +7,7 @@ namespace vqround {
 
 /// Fills `folder` as a Hugging Face model: model.safetensors, the configs and `source`'s companion files.
 /// The scheme's format is any but GGUF.
-void write_folder(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+void write_folder(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                   const std::filesystem::path& folder);
 
 }  // namespace vqround

@@ -11,6 +11,7 @@
 #include "export/quantization_config.h"
 #include "export/runtimes.h"
 #include "io/file_image.h"
+#include "io/pages.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -23,18 +24,12 @@ uint64_t layer_bytes(const Scheme& scheme, const LayerShape& layer) {
   return bytes;
 }
 
-/// Undoes the cutting of whole rows into groups that repeat one scale and zero.
-void join_repeated_groups(QuantizedLayers& layers) {
+/// Whether each row's groups all repeat one scale and zero, as when a whole row was cut up.
+bool repeats_groups(const Grid& grid) {
   const auto repeats = [](const Tensor& per_group) {
     return (per_group == per_group.narrow(1, 0, 1)).all().item<bool>();
   };
-  for (const auto& [id, weight] : layers) {
-    if (!repeats(weight.grid.scale) || !repeats(weight.grid.zero)) return;
-  }
-  for (auto& [id, weight] : layers) {
-    weight.grid.scale = weight.grid.scale.narrow(1, 0, 1).contiguous();
-    weight.grid.zero = weight.grid.zero.narrow(1, 0, 1).contiguous();
-  }
+  return repeats(grid.scale) && repeats(grid.zero);
 }
 
 }  // namespace
@@ -55,7 +50,7 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
   OutputSize size;
   int64_t weights = 0;
   for (const LayerShape& layer : all_layers(source.config)) {
-    size.bytes += layer_bytes(scheme, layer);
+    size.bytes += layer_bytes(scheme.of(layer), layer);
     weights += layer.outputs * layer.inputs;
   }
   size.bits_per_weight = 8 * static_cast<double>(size.bytes) / static_cast<double>(weights);
@@ -78,12 +73,13 @@ void check_companions(const Checkpoint& source, Format format) {
   if (format == Format::gguf) tokenizer_keys(source);
 }
 
-double write_model(const Checkpoint& source, const QuantizedLayers& layers, const Output& output,
+double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,
                    const std::filesystem::path& folder) {
-  const Scheme scheme = choose_scheme(source, grid_of(layers), output);
+  const Scheme scheme = choose_scheme(source, layers.grid, output);
   double error = 0;
   for (const LayerShape& layer : all_layers(source.config)) {
-    error = std::max(error, conversion_error(layers.at(layer.id), scheme, layer));
+    error = std::max(error, conversion_error(layers.get(layer), scheme, layer));
+    give_back_pages();
   }
   if (scheme.format == Format::gguf) {
     write_gguf_model(source, layers, scheme, folder / gguf_file);
@@ -93,25 +89,22 @@ double write_model(const Checkpoint& source, const QuantizedLayers& layers, cons
   return error;
 }
 
-QuantizedLayers read_layers(const Checkpoint& checkpoint) {
+ModelLayers read_layers(const Checkpoint& checkpoint) {
   const Scheme scheme = read_scheme(checkpoint);
-  QuantizedLayers layers;
+  bool is_by_rows = true;
   for (const LayerShape& layer : all_layers(checkpoint.config)) {
-    layers[layer.id] = read_parts(checkpoint, scheme, layer);
+    is_by_rows = repeats_groups(read_grid(checkpoint, scheme.of(layer), layer)) && is_by_rows;
   }
-  join_repeated_groups(layers);
-  return layers;
-}
-
-GridOptions grid_of(const QuantizedLayers& layers) {
-  GridOptions options;
-  for (const auto& [id, weight] : layers) {
-    options.bits = weight.grid.bits;
-    options.symmetric = weight.grid.symmetric;
-    const int64_t groups = weight.grid.scale.size(1);
-    if (groups > 1) options.group_size = weight.codes.size(1) / groups;
-  }
-  return options;
+  GridOptions grid = scheme.grid;
+  if (is_by_rows) grid.group_size = 0;
+  return {grid, [checkpoint, scheme, is_by_rows](const LayerShape& layer) {
+            Quantized weight = read_parts(checkpoint, scheme.of(layer), layer);
+            for (Tensor* per_group : {&weight.grid.scale, &weight.grid.zero}) {
+              if (is_by_rows) *per_group = per_group->narrow(1, 0, 1).contiguous();
+            }
+            give_back_pages();
+            return weight;
+          }};
 }
 
 }  // namespace vqround

@@ -29,16 +29,13 @@ void check_companions(const Checkpoint& source, Format format);
 /// The one file of a GGUF output, within its folder.
 constexpr std::string_view gguf_file = "model.gguf";
 
-/// Fills the existing `folder` with the model: `layers`, which are on the host, and `source`'s float tensors and
+/// Fills the existing `folder` with the model: `layers`, and `source`'s float tensors and
 /// companion files. Works one tensor at a time. Returns ExportResult::scale_error.
-double write_model(const Checkpoint& source, const QuantizedLayers& layers, const Output& output,
+double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,
                    const std::filesystem::path& folder);
 
 /// The layers of a compressed-tensors or GPTQ checkpoint. Throws InputError for one that write_model() could not
-/// have written.
-QuantizedLayers read_layers(const Checkpoint& checkpoint);
-
-/// The options of the grid that `layers` share.
-GridOptions grid_of(const QuantizedLayers& layers);
+/// have written: at once for its config and grids, and for a layer's codes when they are read.
+ModelLayers read_layers(const Checkpoint& checkpoint);
 
 }  // namespace vqround

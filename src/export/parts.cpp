@@ -84,6 +84,12 @@ Tensor read_part(const Checkpoint& checkpoint, const Part& part) {
   return as_tensor(stored);
 }
 
+/// A part as [N, ...], whichever way round it is stored.
+Tensor read_matrix(const Checkpoint& checkpoint, const Scheme& scheme, const Part& part) {
+  const Tensor stored = read_part(checkpoint, part);
+  return scheme.format == Format::gptq ? stored.t() : stored;
+}
+
 }  // namespace
 
 std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer) {
@@ -98,15 +104,10 @@ std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer) {
   return parts;
 }
 
-Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer) {
+Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer) {
   const PackedParts parts = packed_parts(scheme, layer);
-  const auto matrix = [&](const Part& part) {
-    const Tensor stored = read_part(checkpoint, part);
-    return scheme.format == Format::gptq ? stored.t() : stored;
-  };
-
   Grid grid = {static_cast<int>(scheme.grid.bits), scheme.grid.symmetric, {}, {}};
-  grid.scale = matrix(parts.scale).to(at::kFloat).clone(at::MemoryFormat::Contiguous);
+  grid.scale = read_matrix(checkpoint, scheme, parts.scale).to(at::kFloat).clone(at::MemoryFormat::Contiguous);
   if (!(grid.scale.isfinite() & (grid.scale > 0)).all().item<bool>()) {
     refuse_part(checkpoint, parts.scale.name, "holds a scale that is not finite and positive");
   }
@@ -114,14 +115,19 @@ Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const L
   const Tensor middle = grid.scale.new_full(grid.scale.sizes(), 1 << (grid.bits - 1));
   grid.zero = middle;
   if (parts.has_zero || checkpoint.tensors.contains(parts.zero.name)) {
-    const Tensor stored = unpack_rows(matrix(parts.zero).t(), grid.bits, layer.outputs).t();
+    const Tensor stored = unpack_rows(read_matrix(checkpoint, scheme, parts.zero).t(), grid.bits, layer.outputs).t();
     grid.zero = stored.to(at::kFloat).contiguous() + scheme.zero_offset();
   }
   if (grid.symmetric && !grid.zero.equal(middle)) {
     refuse_part(checkpoint, parts.zero.name, "holds zeros that the symmetric grid of config.json cannot have");
   }
+  return grid;
+}
 
-  Quantized weight = {grid, unpack_rows(matrix(parts.codes), grid.bits, layer.inputs)};
+Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer) {
+  const PackedParts parts = packed_parts(scheme, layer);
+  const Grid grid = read_grid(checkpoint, scheme, layer);
+  Quantized weight = {grid, unpack_rows(read_matrix(checkpoint, scheme, parts.codes), grid.bits, layer.inputs)};
   if (!read_part(checkpoint, parts.index).to(at::kLong).equal(parts.index.values(weight))) {
     refuse_part(checkpoint, parts.index.name, "gives another shape or order of columns than config.json does");
   }

@@ -19,8 +19,9 @@ struct Part {
 /// The parts of `layer` in any format but GGUF.
 std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer);
 
-/// Puts a layer together from its parts in a compressed-tensors or GPTQ checkpoint.
+/// Puts a layer, or only its grid, together from its parts in a compressed-tensors or GPTQ checkpoint.
 /// Throws InputError, naming the tensor, if one is missing or has a wrong shape, type or value.
 Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer);
+Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer);
 
 }  // namespace vqround

@@ -17,22 +17,27 @@ Json describe_compressed_tensors(const ModelConfig& config, const GridOptions& g
   if (config.embedding != config.hidden) {
     for (const char* module : {"project_in", "project_out"}) ignored.push_back(module_name(config, module));
   }
-  const bool grouped = grid.group_size > 0;
-  const Json weights = {{"num_bits", grid.bits},
-                        {"type", "int"},
-                        {"symmetric", grid.symmetric},
-                        {"strategy", grouped ? "group" : "channel"},
-                        {"group_size", grouped ? Json(grid.group_size) : Json()},
-                        {"dynamic", false}};
-  const Json group = {{"targets", Json::array({"Linear"})},
-                      {"input_activations", nullptr},
-                      {"output_activations", nullptr},
-                      {"weights", weights}};
+  const auto group = [&](int64_t bits, const Json& targets) -> Json {
+    const bool grouped = grid.group_size > 0;
+    const Json weights = {{"num_bits", bits},
+                          {"type", "int"},
+                          {"symmetric", grid.symmetric},
+                          {"strategy", grouped ? "group" : "channel"},
+                          {"group_size", grouped ? Json(grid.group_size) : Json()},
+                          {"dynamic", false}};
+    return {
+        {"targets", targets}, {"input_activations", nullptr}, {"output_activations", nullptr}, {"weights", weights}};
+  };
+  // A group that names its modules beats the one for all that are Linear.
+  Json groups = {{"group_0", group(grid.bits, Json::array({"Linear"}))}};
+  std::map<int64_t, Json> names_by_width;
+  for (const auto& [id, bits] : grid.layer_bits) names_by_width[bits].push_back(layer_name(config, id));
+  for (const auto& [bits, names] : names_by_width) groups[strfmt("group_{}", groups.size())] = group(bits, names);
   return {{"quant_method", "compressed-tensors"},
           {"format", "pack-quantized"},
           {"quantization_status", "compressed"},
           {"ignore", ignored},
-          {"config_groups", {{"group_0", group}}}};
+          {"config_groups", groups}};
 }
 
 Json describe_gptq(const Scheme& scheme) {
@@ -91,22 +96,40 @@ class Settings {
   std::filesystem::path file_;
 };
 
-Scheme read_compressed_tensors(const Settings& settings) {
-  settings.one_of("format", {"pack-quantized"});
-  settings.one_of("quantization_status", {"compressed"});
-  settings.check_unused({"kv_cache_scheme", "sparsity_config", "transform_config"});
-  const Json& groups = settings.value("config_groups");
-  if (!groups.is_object() || groups.size() != 1) settings.unsupported("config_groups", "one group for all layers");
-
-  const Settings group = settings.within("config_groups").within(groups.begin().key());
+GridOptions read_group(const Settings& group) {
   group.check_unused({"input_activations", "output_activations"});
   const Settings weights = group.within("weights");
   weights.one_of("type", {"int"});
   weights.one_of("actorder", {nullptr, false, "weight", "static"});
   weights.check_unused({"dynamic"});
   const bool grouped = weights.one_of("strategy", {"group", "channel"}) == "group";
-  return {Format::compressed_tensors,
-          {weights.bits("num_bits"), grouped ? weights.size("group_size") : 0, weights.flag("symmetric")}};
+  return {weights.bits("num_bits"), grouped ? weights.size("group_size") : 0, weights.flag("symmetric")};
+}
+
+Scheme read_compressed_tensors(const Settings& settings, const ModelConfig& config) {
+  settings.one_of("format", {"pack-quantized"});
+  settings.one_of("quantization_status", {"compressed"});
+  settings.check_unused({"kv_cache_scheme", "sparsity_config", "transform_config"});
+  const Json& groups = settings.value("config_groups");
+  const auto refuse_groups = [&] {
+    settings.unsupported("config_groups", "one group for all layers, then any that give named layers another width");
+  };
+  if (!groups.is_object() || groups.empty()) refuse_groups();
+
+  std::map<std::string, LayerId> ids;
+  for (const LayerShape& layer : all_layers(config)) ids[layer.name] = layer.id;
+  GridOptions grid = read_group(settings.within("config_groups").within(groups.begin().key()));
+  for (auto other = std::next(groups.begin()); other != groups.end(); ++other) {
+    const Settings group = settings.within("config_groups").within(other.key());
+    if (!group.value("targets").is_array()) refuse_groups();
+    const GridOptions own = read_group(group);
+    if (own.group_size != grid.group_size || own.symmetric != grid.symmetric) refuse_groups();
+    for (const Json& name : group.value("targets")) {
+      if (!name.is_string() || !ids.contains(name.get<std::string>())) refuse_groups();
+      grid.layer_bits[ids.at(name.get<std::string>())] = own.bits;
+    }
+  }
+  return {Format::compressed_tensors, grid};
 }
 
 Scheme read_gptq(const Settings& settings) {
@@ -146,7 +169,7 @@ Scheme read_scheme(const Checkpoint& checkpoint) {
   const std::filesystem::path file = checkpoint.folder / "config.json";
   const Settings settings(checkpoint.json->at(section_key), file);
   const bool is_gptq = settings.one_of("quant_method", {"compressed-tensors", "gptq"}) == "gptq";
-  Scheme scheme = is_gptq ? read_gptq(settings) : read_compressed_tensors(settings);
+  Scheme scheme = is_gptq ? read_gptq(settings) : read_compressed_tensors(settings, checkpoint.config);
   scheme.scale_type = stored_scale_type(scheme.format, checkpoint.type);
   for (const LayerShape& layer : block_layers(checkpoint.config, 0)) {
     if (layer.inputs % scheme.group_size(layer) != 0) {

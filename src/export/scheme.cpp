@@ -10,7 +10,7 @@ namespace vqround {
 namespace {
 
 void check_shapes(const ModelConfig& config, const Scheme& scheme) {
-  for (const LayerShape& layer : block_layers(config, 0)) {
+  for (const LayerShape& layer : all_layers(config)) {
     if (layer.inputs % scheme.group_size(layer) != 0) {
       refuse("groups of {} do not divide the {} inputs of {}: use a group size that does, or 0 for whole rows",
              scheme.grid.group_size, layer.inputs, layer.name);
@@ -19,7 +19,7 @@ void check_shapes(const ModelConfig& config, const Scheme& scheme) {
       refuse("gptq cannot hold {}, which is {} by {}, as both must be multiples of 32: use --format compressed-tensors",
              layer.name, layer.outputs, layer.inputs);
     }
-    if (scheme.format == Format::gguf) smallest_block_type(scheme, layer);
+    if (scheme.format == Format::gguf) smallest_block_type(scheme.of(layer), layer);
   }
 }
 
@@ -45,6 +45,16 @@ DType stored_scale_type(Format format, DType model_type) {
 
 Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   Scheme scheme = {output.format, grid, stored_scale_type(output.format, source.type)};
+  if (!grid.layer_bits.empty() && output.format == Format::gptq) {
+    refuse(
+        "transformers loads gptq with one width only, and these layers have several: use --format compressed-tensors "
+        "or gguf");
+  }
+  if (!grid.layer_bits.empty() && output.widen) {
+    refuse(
+        "--widen gives every layer 4 bits, so mixed widths would gain nothing: leave it out, or quantize with --bits "
+        "4");
+  }
   if (output.widen && grid.bits < 4) {
     scheme.grid.bits = 4;
     scheme.grid.symmetric = true;

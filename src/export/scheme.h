@@ -15,6 +15,9 @@ struct Scheme {
   DType scale_type = DType::f32;
   bool is_gptq_v1 = false;
 
+  /// That of one layer, in which `grid.bits` is its width.
+  Scheme of(const LayerShape& layer) const { return {format, grid.of(layer.id), scale_type, is_gptq_v1}; }
+
   /// GPTQ's first version stores each zero less one.
   int zero_offset() const { return is_gptq_v1 ? 1 : 0; }
   /// How many weights of a row of `layer` share a scale, and how many scales the row has.

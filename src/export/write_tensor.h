@@ -3,14 +3,16 @@
 #include <span>
 
 #include "io/file.h"
+#include "io/pages.h"
 #include "model/stored.h"
 
 namespace vqround {
 
-/// Writes `values`, which are on the host, row by row as `type`.
+/// Writes `values`, which are on the host, row by row as `type`. Leaves no mapped page resident.
 inline void write_tensor(FileWriter& file, const Tensor& values, DType type) {
   const Tensor stored = values.to(scalar_type(type)).contiguous();
   file.write(std::span(static_cast<const std::byte*>(stored.const_data_ptr()), stored.nbytes()));
+  give_back_pages();
 }
 
 }  // namespace vqround

@@ -8,6 +8,7 @@
 
 #include "base/errors.h"
 #include "base/interrupt.h"
+#include "io/pages.h"
 
 namespace vqround {
 namespace {
@@ -43,10 +44,13 @@ MappedFile::MappedFile(const std::filesystem::path& file) {
   void* start = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_NORESERVE, input.get(), 0);
   if (start == MAP_FAILED) fail("cannot map {} ({}): {}", quote(file), human_bytes(size), system_cause());
   bytes_ = {static_cast<std::byte*>(start), static_cast<size_t>(size)};
+  list_mapping(bytes_);
 }
 
 MappedFile::~MappedFile() {
-  if (!bytes_.empty()) munmap(bytes_.data(), bytes_.size());
+  if (bytes_.empty()) return;
+  unlist_mapping(bytes_);
+  munmap(bytes_.data(), bytes_.size());
 }
 
 void MappedFile::evict(std::span<const std::byte> part) const {

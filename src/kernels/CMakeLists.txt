@@ -5,15 +5,25 @@ pkg_check_modules(hwy REQUIRED IMPORTED_TARGET GLOBAL libhwy>=1.0)
 file(CONFIGURE OUTPUT precompiled.cpp CONTENT "")
 add_library(vqround_precompiled OBJECT ${CMAKE_CURRENT_BINARY_DIR}/precompiled.cpp)
 target_link_libraries(vqround_precompiled PUBLIC vqround_options)
-target_precompile_headers(vqround_precompiled PRIVATE tensor.h <filesystem> <map>)
+target_precompile_headers(vqround_precompiled PRIVATE tensor.h <filesystem>)
 
 vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/cells.cpp cpu/search.cpp)
 target_link_libraries(vqround_cpu_kernels PRIVATE PkgConfig::hwy)
 target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
 
 vqround_library(kernels TENSORS
-  SOURCES activations.cpp autograd.cpp buffer_pool.cpp cells.cpp products.cpp search.cpp threads.cpp
-          reference/activations.cpp reference/cells.cpp reference/search.cpp
+  SOURCES activations.cpp autograd.cpp buffer_pool.cpp cells.cpp dispatch.cpp products.cpp search.cpp threads.cpp
+          transfer.cpp cuda/kernels.cpp reference/activations.cpp reference/cells.cpp reference/search.cpp
   LINK vqround_base vqround_cpu_kernels ${OpenMP_CXX_LIB_NAMES})
 # at::parallel_for is inline OpenMP.
 set_source_files_properties(threads.cpp PROPERTIES COMPILE_OPTIONS ${OpenMP_CXX_FLAGS} SKIP_PRECOMPILE_HEADERS ON)
+
+if(VQROUND_HAS_NVCC)
+  add_library(vqround_cuda_kernels STATIC cuda/launch.cu)
+  target_include_directories(vqround_cuda_kernels PRIVATE ${PROJECT_SOURCE_DIR}/src)
+  target_link_libraries(vqround_cuda_kernels PRIVATE libtorch_headers CUDA::cudart_static)
+  target_compile_options(vqround_cuda_kernels PRIVATE -Xcompiler=-Wall,-Wextra
+                                                      $<$<BOOL:${VQROUND_WERROR}>:-Werror=all-warnings>)
+  target_link_libraries(vqround_kernels PRIVATE vqround_cuda_kernels)
+  set_source_files_properties(cuda/kernels.cpp PROPERTIES COMPILE_DEFINITIONS VQROUND_CUDA_KERNELS)
+endif()

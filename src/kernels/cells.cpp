@@ -1,26 +1,12 @@
 #include "kernels/cells.h"
 
 #include "kernels/cpu/cells.h"
+#include "kernels/cuda/kernels.h"
 #include "kernels/dispatch.h"
 #include "kernels/reference/twins.h"
 
 namespace vqround {
 namespace {
-
-cpu::CellView view_of(const Cells& cells) {
-  const bool has_codebook = cells.offsets.defined();
-  return {.values = cells.values.data_ptr(),
-          .wide = cells.values.scalar_type() == at::kShort,
-          .fraction_bits = cells.fraction_bits,
-          .columns = cells.values.size(1),
-          .groups = cells.scale.size(1),
-          .scale = cells.scale.const_data_ptr<float>(),
-          .zero = cells.zero.const_data_ptr<float>(),
-          .indices = has_codebook ? cells.indices.const_data_ptr<uint16_t>() : nullptr,
-          .offsets = has_codebook ? cells.offsets.const_data_ptr<float>() : nullptr,
-          .dim = has_codebook ? cells.offsets.size(1) : 1,
-          .straight_through = cells.straight_through};
-}
 
 /// Sums what `body(begin, end, sums)` adds up over parts of [0, size). Each thread has zeroed sums of its own.
 template <class Number, class Body>
@@ -44,17 +30,41 @@ Tensor transposed(const Tensor& matrix) {
 
 }  // namespace
 
+CellView view_of(const Cells& cells) {
+  const bool has_codebook = cells.offsets.defined();
+  return {.values = cells.values.data_ptr(),
+          .wide = cells.values.scalar_type() == at::kShort,
+          .fraction_bits = cells.fraction_bits,
+          .columns = cells.values.size(1),
+          .groups = cells.scale.size(1),
+          .scale = cells.scale.const_data_ptr<float>(),
+          .zero = cells.zero.const_data_ptr<float>(),
+          .indices = has_codebook ? cells.indices.const_data_ptr<uint16_t>() : nullptr,
+          .offsets = has_codebook ? cells.offsets.const_data_ptr<float>() : nullptr,
+          .dim = has_codebook ? cells.offsets.size(1) : 1,
+          .straight_through = cells.straight_through};
+}
+
 void decode_rows(const Cells& cells, int64_t first, const Tensor& out) {
+  if (kernels_for(out) == Kernels::cuda) return cuda::decode_rows(cells, first, out);
   if (!use_cpu_kernels(out)) return reference::decode_rows(cells, first, out);
-  const cpu::CellView view = view_of(cells);
+  const CellView view = view_of(cells);
   parallel_parts(out.size(0), [&](int64_t, int64_t begin, int64_t end) {
     cpu::decode(view, first + begin, first + end, out.data_ptr<float>() + begin * view.columns);
   });
 }
 
+Tensor decoded_rows(const Cells& cells, int64_t first, int64_t count, ScalarType type) {
+  const ScalarType written = kernels_for(cells.scale) == Kernels::cuda ? type : at::kFloat;
+  const Tensor rows = at::empty({count, cells.values.size(1)}, cells.scale.options().dtype(written));
+  decode_rows(cells, first, rows);
+  return rows.to(type);
+}
+
 Tensor hard_codes(const Cells& cells) {
+  if (kernels_for(cells.values) == Kernels::cuda) return cuda::hard_codes(cells);
   if (!use_cpu_kernels(cells.values)) return reference::hard_codes(cells);
-  const cpu::CellView view = view_of(cells);
+  const CellView view = view_of(cells);
   Tensor codes = at::empty(cells.values.sizes(), at::kByte);
   parallel_parts(codes.size(0), [&](int64_t, int64_t begin, int64_t end) {
     cpu::round_to_codes(view, begin, end, codes.data_ptr<uint8_t>() + begin * view.columns);
@@ -63,8 +73,9 @@ Tensor hard_codes(const Cells& cells) {
 }
 
 void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
+  if (kernels_for(sum) == Kernels::cuda) return cuda::add_offset_gradient(cells, first, row_gradient, sum);
   if (!use_cpu_kernels(sum)) return reference::add_offset_gradient(cells, first, row_gradient, sum);
-  const cpu::CellView view = view_of(cells);
+  const CellView view = view_of(cells);
   sum.view(-1).add_(
       sum_over_parts<float>(row_gradient.size(0), sum.numel(), [&](int64_t begin, int64_t end, float* to) {
         cpu::scatter_gradient(view, first + begin, first + end, row_gradient.data_ptr<float>() + begin * view.columns,
@@ -74,7 +85,7 @@ void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gr
 
 Tensor sparse_offset_gradient(const Cells& cells, const Tensor& x, const Tensor& y_gradient) {
   if (!use_cpu_kernels(x)) return reference::sparse_offset_gradient(cells, x, y_gradient);
-  const cpu::CellView view = view_of(cells);
+  const CellView view = view_of(cells);
   const Tensor inputs = transposed(x);
   const Tensor outputs = transposed(y_gradient);
   const auto rows = [&](int64_t begin, int64_t end, float* to) {
@@ -85,20 +96,23 @@ Tensor sparse_offset_gradient(const Cells& cells, const Tensor& x, const Tensor&
 }
 
 Tensor count_by_decidedness(const Cells& cells) {
+  if (kernels_for(cells.values) == Kernels::cuda) return cuda::count_by_decidedness(cells);
   if (!use_cpu_kernels(cells.values)) return reference::count_by_decidedness(cells);
-  const cpu::CellView view = view_of(cells);
+  const CellView view = view_of(cells);
   return sum_over_parts<int64_t>(
       cells.values.size(0), decidedness_levels,
       [&](int64_t begin, int64_t end, int64_t* to) { cpu::count_levels(view, begin, end, decidedness_levels, to); });
 }
 
-Members harden_from_level(const Cells& cells, int64_t level) {
+Members harden_from_level(const Cells& cells, const Tensor& level) {
+  if (kernels_for(cells.values) == Kernels::cuda) return cuda::harden_from_level(cells, level);
   if (!use_cpu_kernels(cells.values)) return reference::harden_from_level(cells, level);
-  const cpu::CellView view = view_of(cells);
+  const CellView view = view_of(cells);
   const int64_t entries = cells.offsets.numel();
+  const auto from_level = level.item<int64_t>();
   const Tensor sums =
       sum_over_parts<float>(cells.values.size(0), 2 * entries, [&](int64_t begin, int64_t end, float* to) {
-        cpu::harden(view, begin, end, decidedness_levels, level, to, to + entries);
+        cpu::harden(view, begin, end, decidedness_levels, from_level, to, to + entries);
       });
   return {sums.slice(0, 0, entries).view_as(cells.offsets), sums.slice(0, entries).view_as(cells.offsets)};
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "kernels/cell_view.h"
 #include "kernels/tensor.h"
 
 namespace vqround {
@@ -21,8 +22,13 @@ struct Cells {
   bool straight_through = false;
 };
 
+CellView view_of(const Cells& cells);
+
 /// Writes the values of the rows from `first` on to `out` [rows, K].
 void decode_rows(const Cells& cells, int64_t first, const Tensor& out);
+
+/// `count` of those rows, as `type`.
+Tensor decoded_rows(const Cells& cells, int64_t first, int64_t count, ScalarType type);
 
 /// The codes [N, K], uint8, that the weights round to now: up where r + offset ≥ ½.
 Tensor hard_codes(const Cells& cells);
@@ -35,9 +41,6 @@ void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gr
 /// takes one dot product for each soft weight, and does no work for hard ones.
 Tensor sparse_offset_gradient(const Cells& cells, const Tensor& x, const Tensor& y_gradient);
 
-/// Decidedness, |r + offset − ½|, is ranked in this many levels. The last holds all from ½ on.
-constexpr int64_t decidedness_levels = 4096;
-
 /// How many soft weights there are at each level of decidedness; int64.
 Tensor count_by_decidedness(const Cells& cells);
 
@@ -48,6 +51,7 @@ struct Members {
 };
 
 /// Fixes, in place, each soft weight whose decidedness is `level` or more. Returns those still soft.
-Members harden_from_level(const Cells& cells, int64_t level);
+/// `level` is one int64 on the cells' device, so that the host need not wait for it.
+Members harden_from_level(const Cells& cells, const Tensor& level);
 
 }  // namespace vqround

@@ -1,17 +1,17 @@
 #pragma once
 
-#include <cstdlib>
-
 #include "kernels/tensor.h"
 #include "kernels/threads.h"
 
 namespace vqround {
 
-/// Whether work on `tensor` goes to the hand kernels of cpu/ rather than to their twins in reference/.
-/// VQROUND_KERNELS=reference forces the twins.
-inline bool use_cpu_kernels(const Tensor& tensor) {
-  static const char* const choice = std::getenv("VQROUND_KERNELS");
-  return tensor.is_cpu() && (choice == nullptr || std::string_view(choice) != "reference");
-}
+/// The folders of this one that hold an implementation.
+enum class Kernels { cpu, cuda, reference };
+
+/// Where work on `tensor` goes. VQROUND_KERNELS=reference forces the twins. VQROUND_KERNELS=cuda makes a CPU run the
+/// CUDA kernels' code, one thread after another.
+Kernels kernels_for(const Tensor& tensor);
+
+inline bool use_cpu_kernels(const Tensor& tensor) { return kernels_for(tensor) == Kernels::cpu; }
 
 }  // namespace vqround

@@ -1,12 +1,14 @@
 #include "kernels/search.h"
 
 #include "kernels/cpu/search.h"
+#include "kernels/cuda/kernels.h"
 #include "kernels/dispatch.h"
 #include "kernels/reference/twins.h"
 
 namespace vqround {
 
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top) {
+  if (kernels_for(weight) == Kernels::cuda) return cuda::grid_errors(weight, importance, scale, zero, top);
   if (!use_cpu_kernels(weight)) return reference::grid_errors(weight, importance, scale, zero, top);
   const Tensor weights = weight.contiguous();
   const Tensor importances = importance.contiguous();
@@ -27,6 +29,7 @@ Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor&
 }
 
 Tensor round_columns(const ColumnBlock& block, int top) {
+  if (kernels_for(block.values) == Kernels::cuda) return cuda::round_columns(block, top);
   if (!use_cpu_kernels(block.values)) return reference::round_columns(block, top);
   const Tensor coupling = block.coupling.t().contiguous();
   Tensor errors = at::empty(block.values.sizes());

@@ -17,11 +17,15 @@
 #include <ATen/ops/zeros.h>
 #include <c10/core/GradMode.h>
 
+#include <map>
+
 namespace vqround {
 
 using at::Device;
 using at::ScalarType;
 using at::Tensor;
+
+using Tensors = std::map<std::string, Tensor>;
 
 /// Switches gradient recording off for its scope.
 using NoGradients = c10::NoGradGuard;

@@ -1,3 +1,4 @@
 vqround_library(model TENSORS
-  SOURCES block.cpp checkpoint.cpp config.cpp decoder.cpp layout.cpp linear.cpp sampling.cpp stored.cpp
+  SOURCES backward.cpp block.cpp checkpoint.cpp config.cpp decoder.cpp floats.cpp layout.cpp linear.cpp sampling.cpp
+          stored.cpp
   LINK vqround_io vqround_kernels)

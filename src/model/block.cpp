@@ -6,11 +6,10 @@
 #include <ATen/ops/silu.h>
 
 #include "kernels/activations.h"
+#include "kernels/transfer.h"
 
 namespace vqround {
 namespace {
-
-Tensor moved(const Tensor& tensor, Device device) { return tensor.defined() ? tensor.to(device) : tensor; }
 
 /// Stores `fresh` [B, heads, T, S] at `start`, and returns all that is stored.
 Tensor append(const Tensor& stored, const Tensor& fresh, int64_t start) {
@@ -19,7 +18,7 @@ Tensor append(const Tensor& stored, const Tensor& fresh, int64_t start) {
 }
 
 /// Causal attention of the last queries over all keys; each is [B, heads, tokens, S].
-Tensor attend(const Tensor& query, Tensor key, Tensor value, int64_t window) {
+Tensor attend(const Tensor& query, Tensor key, Tensor value, int64_t window, const Pass& pass) {
   const int64_t queries = query.size(2);
   const int64_t keys = key.size(2);
   const bool slides = window > 0 && keys > window;
@@ -29,15 +28,20 @@ Tensor attend(const Tensor& query, Tensor key, Tensor value, int64_t window) {
     return at::scaled_dot_product_attention(grouped, key, value).reshape(query.sizes());
   }
   std::optional<Tensor> mask;
-  if (slides || queries < keys) {
+  if (pass.sees.defined()) {
+    mask = slides ? pass.sees & (pass.positions.unsqueeze(1) - pass.positions < window) : pass.sees;
+  } else if (slides || queries < keys) {
     mask = at::ones({queries, keys}, query.options().dtype(at::kBool)).tril(keys - queries);
     if (slides) mask = mask->triu(keys - queries - window + 1);
   }
-  if (!query.is_cpu()) {  // The fused fp32 kernel for CUDA takes no grouped heads.
-    key = key.repeat_interleave(query.size(1) / key.size(1), 1);
-    value = value.repeat_interleave(query.size(1) / value.size(1), 1);
+  if (query.is_cpu()) {
+    return at::scaled_dot_product_attention(query, key, value, mask, 0, !mask, {}, key.size(1) != query.size(1));
   }
-  return at::scaled_dot_product_attention(query, key, value, mask, 0, !mask, {}, key.size(1) != query.size(1));
+  // Not every fused kernel for CUDA takes grouped heads.
+  const auto operand = [&](const Tensor& heads) {
+    return heads.to(pass.precision).unsqueeze(2).expand({-1, -1, query.size(1) / heads.size(1), -1, -1}).flatten(1, 2);
+  };
+  return at::scaled_dot_product_attention(operand(query), operand(key), operand(value), mask, 0, !mask).to(at::kFloat);
 }
 
 Tensor attention(const Block& block, const Tensor& x, const Pass& pass, KvCache* cache) {
@@ -55,7 +59,7 @@ Tensor attention(const Block& block, const Tensor& x, const Pass& pass, KvCache*
     key = append(cache->keys, key, pass.start);
     value = append(cache->values, value, pass.start);
   }
-  return attend(query, key, value, config.attention_windows[block.index]).transpose(1, 2).flatten(2);
+  return attend(query, key, value, config.attention_windows[block.index], pass).transpose(1, 2).flatten(2);
 }
 
 Tensor activate(Activation activation, const Tensor& x) {
@@ -78,18 +82,21 @@ const Norm& norm_of(const Block& block, Half half) {
 }  // namespace
 
 Tensor Norm::operator()(const Tensor& x) const {
-  if (kind == NormKind::rms) return vqround::rms_norm(x, gain, epsilon);
-  return at::layer_norm(x, {x.size(-1)}, gain, bias, epsilon);
+  const Tensor y = kind == NormKind::rms ? vqround::rms_norm(x, gain, epsilon)
+                                         : at::layer_norm(x, {x.size(-1)}, gain, bias, epsilon);
+  return stretch.defined() ? y * stretch.exp() : y;
 }
 
-Norm Norm::to(Device device) const { return {kind, epsilon, moved(gain, device), moved(bias, device)}; }
+Norm Norm::to(Device device) const {
+  return {kind, epsilon, upload(gain, device), upload(bias, device), upload(stretch, device)};
+}
 
 Tensor Projection::operator()(const Tensor& x, ScalarType precision) const {
   const Tensor y = weight->forward(x, precision);
   return bias.defined() ? y + bias : y;
 }
 
-Projection Projection::to(Device device) const { return {weight ? weight->to(device) : nullptr, moved(bias, device)}; }
+Projection Projection::to(Device device) const { return {weight ? weight->to(device) : nullptr, upload(bias, device)}; }
 
 std::vector<Role> Block::readers(Half half) const {
   if (half == Half::attention) return {Role::query, Role::key, Role::value};

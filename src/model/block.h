@@ -10,6 +10,7 @@ struct Norm {
   double epsilon = 0;
   Tensor gain;  ///< Undefined in a layer norm without weights.
   Tensor bias;
+  Tensor stretch;  ///< While the norm is tuned, the logarithm of a factor on each output.
 
   Tensor operator()(const Tensor& x) const;
   Norm to(Device device) const;
@@ -31,10 +32,12 @@ struct KvCache {
 
 /// What all blocks share in one pass over T tokens.
 struct Pass {
-  int64_t start = 0;  ///< The position of the first token.
+  int64_t start = 0;  ///< How many tokens the KV cache holds.
+  Tensor positions;   ///< [T], int64.
   Tensor cos;         ///< [T, head size / 2]; undefined where positions are learned.
   Tensor sin;
   ScalarType precision = at::kFloat;  ///< Of the projections' operands.
+  Tensor sees;  ///< [T, T], bool: which tokens each attends to. Undefined means itself and all before it.
 };
 
 /// A block is two halves of one form. Some projections read the residual stream, their outputs are mixed,

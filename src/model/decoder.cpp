@@ -2,10 +2,9 @@
 
 #include <ATen/ops/embedding.h>
 
-#include <cmath>
-
-#include "base/errors.h"
-#include "base/progress.h"
+#include "base/strings.h"
+#include "io/pages.h"
+#include "kernels/transfer.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -17,26 +16,47 @@ using TensorLookup = std::function<Tensor(const std::string&)>;
 Tensor in_float(const Tensor& tensor) { return tensor.defined() ? tensor.to(at::kFloat) : tensor; }
 
 Norm load_norm(const ModelConfig& config, const TensorLookup& find, const std::string& module) {
-  return {config.norm, config.norm_epsilon, in_float(find(module + ".weight")), in_float(find(module + ".bias"))};
+  return {config.norm, config.norm_epsilon, in_float(find(module + ".weight")), in_float(find(module + ".bias")), {}};
 }
 
 }  // namespace
 
 Pass Decoder::pass(int64_t start, int64_t tokens, Device where, ScalarType precision) const {
-  if (!config->rope) return {start, {}, {}, precision};
+  Pass shared = pass_at(at::arange(start, start + tokens, at::kLong), where);
+  shared.start = start;
+  shared.precision = precision;
+  return shared;
+}
+
+Pass Decoder::pass_at(const Tensor& token_positions, Device where) const {
+  Pass shared;
+  shared.positions = upload(token_positions, where);
+  if (!config->rope) return shared;
   std::vector<double> frequencies = rope_frequencies(*config->rope, config->head_size);
   // In fp32, as transformers has them and as the models were trained.
   const Tensor rates = at::from_blob(frequencies.data(), {std::ssize(frequencies)}, at::kDouble).to(at::kFloat);
-  const Tensor angles = at::arange(start, start + tokens, at::kFloat).outer(rates).to(where);
-  return {start, angles.cos(), angles.sin(), precision};
+  const Tensor angles = upload(token_positions.to(at::kFloat).outer(rates), where);
+  shared.cos = angles.cos();
+  shared.sin = angles.sin();
+  return shared;
 }
 
-Tensor Decoder::embed(const Tensor& tokens, int64_t start) const {
-  Tensor stream = at::embedding(embedding, tokens.to(device())).to(at::kFloat);
+Tensor Decoder::embed(const Tensor& tokens, const Pass& pass) const {
+  Tensor stream = at::embedding(embedding, upload(tokens, device())).to(at::kFloat);
   if (project_in.weight) stream = project_in(stream, at::kFloat);
-  if (positions.defined())
-    stream = stream + positions.narrow(0, start + unused_positions, tokens.size(1)).to(at::kFloat);
-  return stream;
+  if (!positions.defined()) return stream;
+  return stream + at::embedding(positions, upload(pass.positions, device()) + unused_positions).to(at::kFloat);
+}
+
+void Decoder::visit_blocks(Direction direction, const std::function<void(const Block&)>& visit) const {
+  const auto fetch = [&](int64_t turn) {
+    const Block& block = blocks[direction == Direction::forward ? turn : config->blocks - 1 - turn];
+    return block.index < resident_blocks ? block : block.to(device());
+  };
+  for_each_fetched(config->blocks, device(), fetch, [&](int64_t, const Block& block) {
+    visit(block);
+    if (block.index >= resident_blocks) give_back_pages();
+  });
 }
 
 Tensor Decoder::finish(const Tensor& stream) const {
@@ -44,22 +64,25 @@ Tensor Decoder::finish(const Tensor& stream) const {
   return project_out.weight ? project_out(normal, at::kFloat) : normal;
 }
 
-Tensor Decoder::hidden(const Tensor& tokens, ScalarType precision, int64_t start, std::vector<KvCache>* caches) const {
-  const Pass shared = pass(start, tokens.size(1), device(), precision);
-  Tensor stream = embed(tokens, start);
-  for (const Block& block : blocks) {
-    stream = block.forward(stream, shared, caches != nullptr ? &(*caches)[block.index] : nullptr);
-  }
+Tensor Decoder::hidden(const Tensor& tokens, const Pass& pass, std::vector<KvCache>* caches) const {
+  Tensor stream = embed(tokens, pass);
+  visit_blocks(Direction::forward, [&](const Block& block) {
+    stream = block.forward(stream, pass, caches != nullptr ? &(*caches)[block.index] : nullptr);
+  });
   return finish(stream);
 }
 
-Decoder Decoder::to(Device target) const {
+Decoder Decoder::to(Device target, int64_t resident) const {
   Decoder copy = *this;
-  copy.embedding = embedding.to(target);
-  if (positions.defined()) copy.positions = positions.to(target);
+  copy.resident_blocks = resident;
+  copy.embedding = upload(embedding, target);
+  copy.positions = upload(positions, target);
   copy.project_in = project_in.to(target);
   copy.project_out = project_out.to(target);
-  for (Block& block : copy.blocks) block = block.to(target);
+  for (Block& block : copy.blocks) {
+    if (block.index < resident) block = block.to(target);
+    if (!target.is_cpu()) give_back_pages();
+  }
   copy.final_norm = final_norm.to(target);
   copy.head = config->tied ? float_linear(copy.embedding) : head->to(target);
   return copy;
@@ -101,21 +124,6 @@ Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears) 
   decoder.final_norm = load_norm(config, find, module_name(config, config.names.final_norm));
   decoder.head = float_linear(config.tied ? decoder.embedding : find(strfmt("{}.weight", head_module)));
   return decoder;
-}
-
-void check_finite(const Checkpoint& checkpoint) {
-  std::vector<std::string> names;
-  for (const TensorShape& tensor : float_tensors(checkpoint.config)) names.push_back(tensor.name);
-  for (const LayerShape& layer : all_layers(checkpoint.config)) names.push_back(layer.name + ".weight");
-  Progress progress("check weights", std::ssize(names));
-  for (const std::string& name : names) {
-    const StoredTensor& stored = checkpoint.tensors.at(name);
-    const auto [least, most] = as_tensor(stored).aminmax();  // Both are NaN if any value is.
-    if (!std::isfinite(least.item<float>()) || !std::isfinite(most.item<float>())) {
-      refuse("{}: tensor {} holds NaN or infinity: fetch or save the model again", quote(stored.file), quote(name));
-    }
-    progress.advance();
-  }
 }
 
 }  // namespace vqround

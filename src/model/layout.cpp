@@ -12,11 +12,14 @@ std::string module_name(const ModelConfig& config, int64_t block, std::string_vi
   return strfmt("{}.{}.{}.{}", config.names.base, config.names.blocks, block, module);
 }
 
+std::string layer_name(const ModelConfig& config, LayerId id) {
+  return module_name(config, id.block, config.names.projections[static_cast<size_t>(id.role)]);
+}
+
 std::vector<LayerShape> block_layers(const ModelConfig& config, int64_t block) {
   std::vector<LayerShape> layers;
   const auto add = [&](Role role, int64_t outputs, int64_t inputs, bool has_bias) {
-    const std::string_view module = config.names.projections[static_cast<size_t>(role)];
-    layers.push_back({{block, role}, module_name(config, block, module), outputs, inputs, has_bias});
+    layers.push_back({{block, role}, layer_name(config, {block, role}), outputs, inputs, has_bias});
   };
   add(Role::query, config.heads * config.head_size, config.hidden, config.qkv_bias);
   add(Role::key, config.kv_heads * config.head_size, config.hidden, config.qkv_bias);

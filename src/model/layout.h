@@ -25,6 +25,7 @@ std::vector<LayerShape> all_layers(const ModelConfig& config);
 /// The full name of a module of the decoder, or of one of its blocks.
 std::string module_name(const ModelConfig& config, std::string_view module);
 std::string module_name(const ModelConfig& config, int64_t block, std::string_view module);
+std::string layer_name(const ModelConfig& config, LayerId id);
 
 struct TensorShape {
   std::string name;

@@ -2,6 +2,7 @@
 
 #include "kernels/autograd.h"
 #include "kernels/products.h"
+#include "kernels/transfer.h"
 
 namespace vqround {
 namespace {
@@ -10,10 +11,23 @@ class FloatLinear final : public Linear {
  public:
   explicit FloatLinear(const Tensor& weight) : Linear(weight.size(0), weight.size(1)), weight_(weight) {}
 
-  Tensor rows(int64_t first, int64_t count) const override { return weight_.narrow(0, first, count); }
-  std::shared_ptr<const Linear> to(Device device) const override { return float_linear(weight_.to(device)); }
+  Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
+    return weight_.narrow(0, first, count).to(type);
+  }
+
+  std::shared_ptr<const Linear> to(Device device) const override { return float_linear(upload(weight_, device)); }
 
  private:
+  std::vector<Tensor> parameters() const override {
+    return weight_.requires_grad() ? std::vector{weight_} : std::vector<Tensor>();
+  }
+
+  std::vector<Tensor> parameter_gradients(const Product& product) const override {
+    const Tensor gradient = product.x.new_empty(weight_.sizes());
+    multiply(gradient, product.y_gradient.t(), product.x, product.precision);
+    return {gradient};
+  }
+
   Tensor weight_;
 };
 
@@ -28,33 +42,37 @@ int64_t Linear::tile_rows(const Tensor& x) const {
 
 Tensor Linear::forward(const Tensor& x, ScalarType precision) const {
   const Tensor flat = x.reshape({-1, inputs_});
-  const Tensor tuned = parameter();
+  std::vector<Tensor> operands = parameters();
+  const auto kept = operands.empty() ? nullptr : std::make_shared<Product>(Product{flat.detach(), {}, {}, precision});
+  operands.insert(operands.begin(), flat);
   const auto product = [&] {
     Tensor y = at::empty({flat.size(0), outputs_}, x.options());
     const Tensor operand = flat.to(precision);
     for (int64_t first = 0, step = tile_rows(x); first < outputs_; first += step) {
       const int64_t count = std::min(step, outputs_ - first);
-      multiply(y.narrow(1, first, count), operand, rows(first, count).to(precision).t(), precision);
+      multiply(y.narrow(1, first, count), operand, rows(first, count, precision).t(), precision);
     }
+    if (kept && needs_output()) kept->y = y.detach();
     return y;
   };
-  const auto backward = [self = shared_from_this(), precision, wants_input = flat.requires_grad(),
-                         input = tuned.defined() ? flat.detach() : Tensor()](const Tensor& gradient) {
-    std::vector<Tensor> gradients = {wants_input ? self->input_gradient(gradient, precision) : Tensor()};
-    if (input.defined()) gradients.push_back(self->parameter_gradient(input, gradient, precision));
+  const auto backward = [self = shared_from_this(), precision, kept,
+                         wants_input = flat.requires_grad()](const Tensor& y_gradient) {
+    std::vector<Tensor> gradients;
+    if (kept) gradients = self->parameter_gradients({kept->x, kept->y, y_gradient, precision});
+    gradients.insert(gradients.begin(), wants_input ? self->input_gradient(y_gradient, precision) : Tensor());
     return gradients;
   };
   std::vector<int64_t> shape = x.sizes().vec();
   shape.back() = outputs_;
-  return differentiable(tuned.defined() ? std::vector{flat, tuned} : std::vector{flat}, product, backward).view(shape);
+  return differentiable(operands, product, backward).view(shape);
 }
 
 Tensor Linear::input_gradient(const Tensor& output_gradient, ScalarType precision) const {
   Tensor gradient = at::empty({output_gradient.size(0), inputs_}, output_gradient.options());
   for (int64_t first = 0, step = tile_rows(gradient); first < outputs_; first += step) {
     const int64_t count = std::min(step, outputs_ - first);
-    (first == 0 ? multiply : multiply_add)(gradient, output_gradient.narrow(1, first, count), rows(first, count),
-                                           precision);
+    (first == 0 ? multiply : multiply_add)(gradient, output_gradient.narrow(1, first, count),
+                                           rows(first, count, precision), precision);
   }
   return gradient;
 }

@@ -19,24 +19,32 @@ class Linear : public std::enable_shared_from_this<Linear> {
   int64_t inputs() const { return inputs_; }
 
   /// x Wᵀ for x [..., K], with the operands rounded to `precision`. Takes part in autograd.
-  Tensor forward(const Tensor& x, ScalarType precision = at::kFloat) const;
+  virtual Tensor forward(const Tensor& x, ScalarType precision) const;
 
   /// The gradient [T, K] of x, given that of x Wᵀ [T, N].
   Tensor input_gradient(const Tensor& output_gradient, ScalarType precision) const;
 
-  /// `count` rows of W from `first` on, in any float type.
-  virtual Tensor rows(int64_t first, int64_t count) const = 0;
+  /// `count` rows of W from `first` on.
+  virtual Tensor rows(int64_t first, int64_t count, ScalarType type) const = 0;
+  /// All of W, in fp32.
+  Tensor matrix() const { return rows(0, outputs_, at::kFloat); }
 
   /// The same matrix, stored on `device`.
   virtual std::shared_ptr<const Linear> to(Device device) const = 0;
 
  protected:
-  /// What W depends on, if it is being tuned; and that tensor's gradient, from x [T, K] and the output's [T, N].
-  virtual Tensor parameter() const { return {}; }
-  virtual Tensor parameter_gradient(const Tensor& /*x*/, const Tensor& /*output_gradient*/,
-                                    ScalarType /*precision*/) const {
-    return {};
-  }
+  /// What the backward pass knows of one product y = x Wᵀ.
+  struct Product {
+    Tensor x;           ///< [T, K]
+    Tensor y;           ///< [T, N]; undefined unless needs_output().
+    Tensor y_gradient;  ///< [T, N]
+    ScalarType precision;
+  };
+
+  /// What W depends on, if it is being tuned; and those tensors' gradients.
+  virtual std::vector<Tensor> parameters() const { return {}; }
+  virtual std::vector<Tensor> parameter_gradients(const Product& /*product*/) const { return {}; }
+  virtual bool needs_output() const { return false; }
 
   /// How many rows to take at a time for products with `x`.
   int64_t tile_rows(const Tensor& x) const;
@@ -46,7 +54,7 @@ class Linear : public std::enable_shared_from_this<Linear> {
   int64_t inputs_;
 };
 
-/// A matrix kept in the float type in which it was stored.
+/// A matrix kept in the float type in which it was stored. It gets a gradient if it asks for one.
 std::shared_ptr<const Linear> float_linear(const Tensor& weight);
 
 }  // namespace vqround

@@ -3,9 +3,8 @@
 #include "base/progress.h"
 
 namespace vqround {
-namespace {
 
-Tensor draw(const Tensor& logits, double temperature, Random& random) {
+Tensor draw_tokens(const Tensor& logits, double temperature, Random& random) {
   if (temperature == 0) return logits.argmax(1).cpu();
   const Tensor cumulative = (logits / temperature).softmax(1).cumsum(1).cpu();
   const int64_t size = logits.size(1);
@@ -18,8 +17,6 @@ Tensor draw(const Tensor& logits, double temperature, Random& random) {
   return tokens;
 }
 
-}  // namespace
-
 Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double temperature, Random& random,
               const std::function<bool(const Tensor&)>& goes_on) {
   const NoGradients no_gradients;
@@ -31,8 +28,8 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
   Tensor sampled = at::empty({prompts.size(0), count}, at::kLong);
   Tensor fresh = prompts;
   for (int64_t done = 0, start = 0; done < count; ++done) {
-    const Tensor last = model.hidden(fresh, at::kFloat, start, &caches).select(1, -1);
-    const Tensor next = draw(model.head->forward(last), temperature, random);
+    const Tensor last = model.hidden(fresh, model.pass(start, fresh.size(1), model.device()), &caches).select(1, -1);
+    const Tensor next = draw_tokens(model.logits(last), temperature, random);
     sampled.select(1, done).copy_(next);
     if (!goes_on(next)) return sampled.narrow(1, 0, done + 1);
     start += fresh.size(1);

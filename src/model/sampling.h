@@ -7,8 +7,11 @@
 
 namespace vqround {
 
+/// A token for each row of `logits` [B, V], on the CPU. Temperature 0 takes the likeliest.
+Tensor draw_tokens(const Tensor& logits, double temperature, Random& random);
+
 /// Continues each of `prompts` [B, T] by up to `count` tokens with a KV cache, and returns the new ones, on the CPU.
-/// Temperature 0 takes the likeliest token. `goes_on` sees each step's tokens [B], and returns false to stop.
+/// `goes_on` sees each step's tokens [B], and returns false to stop.
 Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double temperature, Random& random,
               const std::function<bool(const Tensor&)>& goes_on);
 

@@ -2,18 +2,44 @@
 
 #include <array>
 
-namespace vqround {
+#include "base/interrupt.h"
+#include "io/pages.h"
 
-ScalarType scalar_type(DType type) {
-  constexpr std::array in_order = {at::kDouble, at::kFloat, at::kHalf, at::kBFloat16, at::kLong,
-                                   at::kInt,    at::kShort, at::kChar, at::kByte,     at::kBool};
-  return in_order.at(static_cast<size_t>(type));
+namespace vqround {
+namespace {
+
+constexpr std::array types_in_order = {at::kDouble, at::kFloat, at::kHalf, at::kBFloat16, at::kLong,
+                                       at::kInt,    at::kShort, at::kChar, at::kByte,     at::kBool};
+
+}  // namespace
+
+ScalarType scalar_type(DType type) { return types_in_order.at(static_cast<size_t>(type)); }
+
+DType stored_type(ScalarType type) {
+  const auto* found = std::ranges::find(types_in_order, type);
+  TORCH_CHECK(found != types_in_order.end(), "no file holds the type ", type);
+  return static_cast<DType>(found - types_in_order.begin());
 }
 
 Tensor as_tensor(const StoredTensor& stored) {
   return at::from_blob(
       const_cast<std::byte*>(stored.bytes.data()), stored.shape, [owner = stored.owner](void*) {},
       at::TensorOptions(scalar_type(stored.type)));
+}
+
+StoredTensor as_stored(const Tensor& tensor) {
+  const auto owner = std::make_shared<const Tensor>(tensor.contiguous());
+  const std::span bytes(static_cast<const std::byte*>(owner->const_data_ptr()), owner->nbytes());
+  return {stored_type(tensor.scalar_type()), tensor.sizes().vec(), bytes, owner, {}};
+}
+
+void visit_bytes(const StoredTensor& stored, const std::function<void(std::span<const std::byte>)>& visit) {
+  constexpr size_t step = size_t{1} << 24;
+  for (size_t first = 0; first < stored.bytes.size(); first += step) {
+    check_interrupt();
+    visit(stored.bytes.subspan(first, std::min(step, stored.bytes.size() - first)));
+    give_back_pages(stored.bytes.data());
+  }
 }
 
 Tensor token_tensor(const std::vector<std::vector<int32_t>>& rows) {

@@ -14,19 +14,19 @@ struct WindowRange {
 
 /// Which windows each stage reads. Validation's follow tuning's directly, and a stage that does not run has none.
 struct WindowSplit {
-  WindowRange init, tune, validation;
+  WindowRange init, sensitivity, tune, validation;
+
+  /// Those of tuning and validation together.
+  WindowRange lessons() const { return {tune.begin, validation.end}; }
+  bool reads_text() const { return init.size() + sensitivity.size() + tune.size() > 0; }
 };
 
 /// Initialization's share does not depend on the tuning keys, so runs that differ in those start alike.
 WindowSplit split_windows(const Settings& settings);
 
+/// Those that stand for the rounding.
+int64_t rounding_parameters(const ModelConfig& config, const Settings& settings);
+/// Those, and the scales, gains and clipping bounds that the recipe learns.
 int64_t trainable_parameters(const ModelConfig& config, const Settings& settings);
-
-/// The peak that a run allocates, beside the mapped weights. On the CPU all of it is `host`.
-struct MemoryNeed {
-  uint64_t host = 0;
-  uint64_t device = 0;
-};
-MemoryNeed estimate_memory(const ModelConfig& config, const Settings& settings, bool on_gpu);
 
 }  // namespace vqround

@@ -1,10 +1,17 @@
 #include "pipeline/destination.h"
 
+#include <sys/stat.h>
+
 #include <algorithm>
 
 #include "base/errors.h"
+#include "base/random.h"
 #include "io/atomic.h"
 #include "io/file.h"
+#include "pipeline/keys.h"
+#include "pipeline/locate.h"
+#include "pipeline/recipe_json.h"
+#include "pipeline/records.h"
 
 namespace vqround {
 namespace {
@@ -26,7 +33,51 @@ bool was_written_here(const Output& output) {
   return start.starts_with("GGUF") && start.find("vqround") != std::string_view::npos;
 }
 
+/// Absolute and without a final slash. It need not exist.
+std::filesystem::path full_path(const std::filesystem::path& path) {
+  std::error_code ignored;
+  const std::filesystem::path full = weakly_canonical(absolute(path), ignored);
+  return full.has_filename() ? full : full.parent_path();
+}
+
+dev_t file_system_of(std::filesystem::path path) {
+  struct stat facts = {};
+  while (stat(path.c_str(), &facts) != 0 && path.has_relative_path()) path = path.parent_path();
+  return facts.st_dev;
+}
+
+/// The recipe without what cannot change the result, and without the later keys that are at their initial values.
+std::string named_recipe(Settings settings) {
+  settings.tune.checkpoint_seconds = TuneOptions().checkpoint_seconds;
+  Json recipe = recipe_json(settings);
+  for (const Key& key : recipe_keys()) {
+    if (!key.is_later || key.get(settings) != key.get({})) continue;
+    const std::string section = key.name.substr(0, key.name.find('.'));
+    recipe[section].erase(key.name.substr(section.size() + 1));
+    if (recipe[section].empty()) recipe.erase(section);
+  }
+  return json_line(recipe);
+}
+
 }  // namespace
+
+std::filesystem::path output_name(const QuantizeRequest& request) {
+  const Settings& settings = request.recipe.settings();
+  std::string name = strfmt("{}-w{:g}", model_label(request.model), settings.grid.bits + settings.mix.extra_bits);
+  if (settings.grid.group_size > 0) name += strfmt("-g{}", settings.grid.group_size);
+  if (settings.grid.symmetric) name += "-sym";
+  name += "-" + settings.preset;
+  if (settings.tune.runs()) name += strfmt("-k{}-d{}", settings.codebook.size, settings.codebook.dim);
+  if (request.output.format != Format::compressed_tensors)
+    name += "-" + format_names()[static_cast<size_t>(request.output.format)];
+  Random hash(request.output.widen ? 1 : 0, request.model + named_recipe(settings));
+  return strfmt("{}-{:08x}", name, hash.next() >> 32);
+}
+
+std::filesystem::path usual_work_dir(const std::filesystem::path& out) {
+  const std::filesystem::path plain = out.lexically_normal();
+  return (plain.has_filename() ? plain : plain.parent_path()).parent_path() / ".vqround-work";
+}
 
 bool is_single_file(const Output& output) { return ascii_lower(output.path.extension().string()) == ".gguf"; }
 
@@ -48,6 +99,41 @@ void check_output(const Output& output, const std::filesystem::path& input) {
   if (is_taken && !output.force)
     refuse("--out {} exists: choose another, or replace it with --force", quote(output.path));
   check_destination(output.path, output.force, is_file ? StagedOutput::Kind::file : StagedOutput::Kind::folder);
+}
+
+void check_work_dir(const std::filesystem::path& work_dir, const std::filesystem::path& out) {
+  if ((full_path(work_dir).native() + "/").starts_with(full_path(out).native() + "/")) {
+    refuse("--work-dir {} lies within --out, which appears only at the end: choose another", quote(work_dir));
+  }
+  std::error_code ignored;
+  if (exists(work_dir, ignored) && !is_directory(work_dir, ignored)) {
+    refuse("--work-dir {} is not a folder: choose another", quote(work_dir));
+  }
+  check_writable(work_dir / work_format);
+}
+
+uint64_t folder_bytes(const std::filesystem::path& folder) {
+  uint64_t bytes = 0;
+  std::error_code gone;  // Other runs rename and remove files meanwhile.
+  for (std::filesystem::directory_iterator entry(folder, gone), end; !gone && entry != end; entry.increment(gone)) {
+    std::error_code ignored;
+    if (entry->is_symlink(ignored)) continue;
+    const uint64_t size = entry->is_directory(ignored) ? folder_bytes(entry->path()) : entry->file_size(ignored);
+    if (!ignored) bytes += size;
+  }
+  return bytes;
+}
+
+void check_disk(const Plan& plan, uint64_t stored) {
+  check_disk(plan.out, plan.disk_bytes);
+  const bool shares_disk = file_system_of(full_path(plan.out)) == file_system_of(full_path(plan.work_dir));
+  const uint64_t needed = plan.work_bytes - std::min(stored, plan.work_bytes);
+  const uint64_t free = free_disk(plan.work_dir);
+  if (needed + (shares_disk ? plan.disk_bytes : 0) > free) {
+    refuse("the work directory {} needs {}{}, but its disk has {} free: make room, or choose another with --work-dir",
+           quote(plan.work_dir), human_bytes(needed),
+           shares_disk ? strfmt(" and --out {}", human_bytes(plan.disk_bytes)) : "", human_bytes(free));
+  }
 }
 
 void check_disk(const std::filesystem::path& path, uint64_t bytes) {

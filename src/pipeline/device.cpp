@@ -1,6 +1,7 @@
 #include "pipeline/device.h"
 
 #include <ATen/detail/CUDAHooksInterface.h>
+#include <c10/core/CachingDeviceAllocator.h>
 
 #include <charconv>
 
@@ -8,13 +9,13 @@
 
 namespace vqround {
 
-Device select_device(const std::string& name) {
+Device select_device(const std::string& name, int local_rank) {
   if (name == "cpu") return at::kCPU;
   const auto& cuda = at::detail::getCUDAHooks();
   const int gpus = cuda.hasCUDA() ? cuda.deviceCount() : 0;
-  if (name == "auto") return gpus > 0 ? Device(at::kCUDA, 0) : Device(at::kCPU);
+  if (name == "auto" && gpus == 0) return at::kCPU;
 
-  int index = name == "cuda" ? 0 : -1;
+  int index = name == "auto" || name == "cuda" ? local_rank % std::max(gpus, 1) : -1;
   const char* end = name.data() + name.size();
   if (name.starts_with("cuda:") && std::from_chars(name.data() + 5, end, index).ptr != end) index = -1;
   if (index < 0) refuse("--device is {}, but must be auto, cpu, cuda or cuda:N", quote(name));
@@ -22,7 +23,16 @@ Device select_device(const std::string& name) {
     refuse("--device {}: this build has no CUDA; use --device cpu, or run scripts/build --cuda", name);
   if (gpus == 0) refuse("--device {}: no GPU was found; check the driver with nvidia-smi, or use --device cpu", name);
   if (index >= gpus) refuse("--device {}: there are {} GPUs, numbered from 0", name, gpus);
+  cuda.init();
   return {at::kCUDA, static_cast<c10::DeviceIndex>(index)};
+}
+
+uint64_t free_memory(Device device) {
+  return device.is_cuda() ? c10::getDeviceAllocator(at::kCUDA)->getMemoryInfo(device.index()).first : 0;
+}
+
+void give_back_device_memory(Device device) {
+  if (device.is_cuda()) c10::getDeviceAllocator(at::kCUDA)->emptyCache();
 }
 
 }  // namespace vqround

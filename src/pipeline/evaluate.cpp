@@ -1,11 +1,28 @@
 #include "vqround/evaluate.h"
 
+#include <numeric>
+
 #include "base/errors.h"
+#include "eval/choices.h"
+#include "eval/perplexity.h"
 #include "pipeline/device.h"
 #include "pipeline/locate.h"
 #include "pipeline/models.h"
 
 namespace vqround {
+namespace {
+
+/// `share` is that of the device's free memory which the model may take.
+Decoder load_model(const std::string& name, Device device, double share) {
+  const Checkpoint checkpoint = open_checkpoint(locate_model(name, ModelFiles::all));
+  return fitted_to(load_any_decoder(checkpoint), checkpoint, device, share);
+}
+
+void check_score(double score, const std::string& data) {
+  if (std::isnan(score)) refuse("the logits on {} are not finite: check the weights for NaN or infinity", quote(data));
+}
+
+}  // namespace
 
 std::vector<EvalResult> evaluate(const EvalRequest& request) {
   if (request.seqlen < 2) refuse("--seqlen is {}, but must be 2 or more", request.seqlen);
@@ -32,15 +49,48 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
     windows.push_back(checked_tokens(evaluation_windows(data, tokenizer, length, request.max_tokens), config));
   }
 
-  const auto load = [&](const std::string& name) {
-    return load_any_decoder(open_checkpoint(locate_model(name, ModelFiles::all))).to(device);
-  };
-  const Decoder model = load(request.model);
-  const auto reference = request.reference.empty() ? nullptr : std::make_unique<Decoder>(load(request.reference));
+  const Decoder model = load_model(request.model, device, request.reference.empty() ? 1 : 0.5);
+  const auto reference =
+      request.reference.empty() ? nullptr : std::make_unique<Decoder>(load_model(request.reference, device, 1));
   std::vector<EvalResult> results;
   results.reserve(windows.size());
-  for (size_t i = 0; i < windows.size(); ++i)
-    results.push_back(measure(model, reference.get(), request.data[i], windows[i]));
+  for (size_t i = 0; i < windows.size(); ++i) {
+    const Scores scores = score_windows(model, reference.get(), windows[i]);
+    check_score(scores.perplexity + scores.kl.value_or(0), request.data[i]);
+    results.push_back({request.data[i], scores.perplexity, windows[i].numel(), length, scores.kl, scores.top1});
+  }
+  return results;
+}
+
+std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
+  if (request.limit < 0) refuse("--limit is {}, but must be positive, or 0 for all", request.limit);
+  const Device device = select_device(request.device);
+  std::vector<TaskResult> results;
+  results.reserve(request.tasks.size());
+  for (const std::string& task : request.tasks) results.push_back({check_task(task)});
+
+  const std::filesystem::path folder = locate_model(request.model, ModelFiles::tokenizer);
+  const ModelConfig config = read_config(folder).config;
+  const Tokenizer tokenizer = Tokenizer::load(folder);
+  // Beyond this, a question's attention mask would grow too large.
+  constexpr int64_t longest = 2048;
+  std::vector<std::vector<Question>> tasks;
+  for (const std::string& task : request.tasks) {
+    for (const Question& question :
+         tasks.emplace_back(read_task(task, tokenizer, request.limit, std::min(config.positions, longest)))) {
+      for (const Choice& choice : question.choices) checked_tokens({choice.tokens}, config);
+    }
+  }
+
+  const Decoder model = load_model(request.model, device, 1);
+  for (size_t i = 0; i < tasks.size(); ++i) {
+    const std::vector<std::vector<double>> scores = score_choices(model, tasks[i]);
+    for (const std::vector<double>& some : scores)
+      check_score(std::accumulate(some.begin(), some.end(), 0.0), results[i].task);
+    const Accuracy plain = accuracy(tasks[i], scores, false);
+    const Accuracy by_length = accuracy(tasks[i], scores, true);
+    results[i] = {results[i].task, plain.mean, by_length.mean, plain.error, by_length.error, std::ssize(tasks[i])};
+  }
   return results;
 }
 

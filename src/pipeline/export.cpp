@@ -15,15 +15,20 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
   }
   check_output(output, folder);
   const Checkpoint source = open_checkpoint(folder);
-  const QuantizedLayers layers = read_layers(source);
-  const GridOptions grid = grid_of(layers);
+  const ModelLayers layers = read_layers(source);
+  const GridOptions& grid = layers.grid;
   check_format(source, grid, output);
   check_companions(source, output.format);
   const OutputSize size = output_size(source, grid, output);
   check_disk(output.path, size.bytes);
   const std::string record = exported_record(folder, output, size.bits_per_weight);
 
-  const double scale_error = publish(source, layers, output, [&]() -> const std::string& { return record; });
+  Publication publication(output);
+  const double scale_error = publication.add_model(source, layers);
+  publication.add_text(record_file, record);
+  if (const Json trace = read_run(folder).trace; !trace.is_null())
+    publication.add_text(trace_file, json_line(trace) + "\n");
+  publication.commit();
   if (scale_error > 0) {
     warn(
         "this format rounds the scales, which moves weights by up to {:.2g} of a step; quantize --format {} avoids "

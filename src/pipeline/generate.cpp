@@ -30,7 +30,7 @@ void generate(const GenerateRequest& request, const std::function<void(std::stri
       emit(std::string_view(text).substr(std::exchange(shown, text.size())));
   };
   Random unused(0);
-  sample(load_any_decoder(checkpoint).to(device), checked_tokens({tokens}, checkpoint.config),
+  sample(fitted_to(load_any_decoder(checkpoint), checkpoint, device, 1), checked_tokens({tokens}, checkpoint.config),
          std::min(request.max_tokens, room), 0, unused, [&](const Tensor& next) {
            check_interrupt();
            tokens.push_back(next.item<int32_t>());

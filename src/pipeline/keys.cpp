@@ -1,102 +1,12 @@
 #include "pipeline/keys.h"
 
-#include <algorithm>
-#include <charconv>
-#include <cmath>
 #include <nlohmann/json.hpp>
-#include <optional>
 
 #include "base/errors.h"
+#include "pipeline/key_values.h"
 
 namespace vqround {
 namespace {
-
-/// Where a key's value lives.
-template <class T>
-using Field = T& (*)(Settings&);
-
-/// A key without its name and help.
-template <class T>
-Key value_of(
-    Field<T> field, std::string allowed, const std::function<std::optional<T>(const Json&)>& read,
-    const std::function<Json(const T&)>& write = [](const T& value) { return Json(value); }) {
-  const auto get = [=](const Settings& settings) {
-    Settings copy = settings;
-    return write(field(copy));
-  };
-  const auto set = [=](Settings& settings, const Json& json) {
-    const std::optional<T> value = read(json);
-    if (value) field(settings) = *value;
-    return value.has_value();
-  };
-  return {"", "", "", std::move(allowed), get, set};
-}
-
-std::optional<double> number_within(const Json& json, double least, double most) {
-  double value = json.is_number() ? json.get<double>() : NAN;
-  if (json.is_string()) {
-    const std::string_view text = trim(json.get_ref<const std::string&>());
-    if (std::from_chars(text.begin(), text.end(), value).ptr != text.end()) return {};
-  }
-  return value >= least && value <= most ? std::optional(value) : std::nullopt;
-}
-
-std::optional<int64_t> whole_within(const Json& json, int64_t least, int64_t most) {
-  const std::optional<double> value = number_within(json, least, most);
-  return value && *value == std::floor(*value) ? std::optional<int64_t>(*value) : std::nullopt;
-}
-
-Key real(Field<double> field, double least, double most) {
-  return value_of<double>(field, strfmt("{} to {}", least, most),
-                          [=](const Json& json) { return number_within(json, least, most); });
-}
-
-Key whole(Field<int64_t> field, int64_t least, int64_t most) {
-  return value_of<int64_t>(field, strfmt("a whole number, {} to {}", least, most),
-                           [=](const Json& json) { return whole_within(json, least, most); });
-}
-
-Key bit_width(Field<int64_t> field) {
-  return value_of<int64_t>(field, "2, 3, 4 or 8", [](const Json& json) {
-    const std::optional<int64_t> bits = whole_within(json, 2, 8);
-    return bits <= 4 || bits == 8 ? bits : std::nullopt;
-  });
-}
-
-Key group_size(Field<int64_t> field) {
-  return value_of<int64_t>(field, "0 (or -1), or a divisor of every layer's inputs", [](const Json& json) {
-    const std::optional<int64_t> size = whole_within(json, -1, 1 << 24);
-    return size == -1 ? 0 : size;
-  });
-}
-
-Key on_off(Field<bool> field) {
-  return value_of<bool>(field, "true or false", [](const Json& json) -> std::optional<bool> {
-    const std::string word = json.is_string() ? ascii_lower(trim(json.get<std::string>())) : json_line(json);
-    if (word == "true" || word == "1") return true;
-    if (word == "false" || word == "0") return false;
-    return {};
-  });
-}
-
-Key data_name(Field<std::string> field) {
-  return value_of<std::string>(field, "c4, wikitext2, self or a file",
-                               [](const Json& json) -> std::optional<std::string> {
-                                 if (!json.is_string() || json.get_ref<const std::string&>().empty()) return {};
-                                 return json.get<std::string>();
-                               });
-}
-
-/// `names` are in the order of the enumerators.
-template <class Enum>
-Key choice(Field<Enum> field, const std::vector<std::string>& names) {
-  const auto read = [=](const Json& json) -> std::optional<Enum> {
-    const auto found = std::ranges::find(names, json.is_string() ? ascii_lower(trim(json.get<std::string>())) : "");
-    return found == names.end() ? std::nullopt : std::optional(static_cast<Enum>(found - names.begin()));
-  };
-  return value_of<Enum>(field, join(names, " or "), read,
-                        [=](Enum value) { return Json(names[static_cast<size_t>(value)]); });
-}
 
 std::vector<Key> declare_keys() {
   std::vector<Key> keys;
@@ -110,9 +20,18 @@ std::vector<Key> declare_keys() {
 #define KEY(member, flag, help, kind, ...)                                                                          \
   add(#member, flag, kind(+[](Settings& settings) -> auto& { return settings.member; } __VA_OPT__(, ) __VA_ARGS__), \
       help)
+#define LATER_KEY(...) \
+  KEY(__VA_ARGS__);    \
+  keys.back().is_later = true
   constexpr int64_t many = 1 << 24;
 
-  KEY(grid.bits, "--bits", "Bits of each weight", bit_width);
+  LATER_KEY(transform.rotate, "",
+            "Rotate the residual stream and the values, which spreads outliers but unties the head", on_off);
+
+  KEY(grid.bits, "--bits", "Bits of each weight; a fraction is shared out by measured sensitivity", mean_width);
+  LATER_KEY(mix.patterns, "", "Other widths for the layers whose names have these parts, with * as a wildcard",
+            layer_patterns);
+  keys.back().name = "grid.layer_bits";
   KEY(grid.group_size, "--group-size", "Weights that share a scale; 0 is a whole row", group_size);
   KEY(grid.symmetric, "--sym", "Fix every zero point at the middle code", on_off);
   KEY(grid.search, "", "Narrow each grid where that lowers the error, instead of spanning min to max", on_off);
@@ -135,18 +54,35 @@ std::vector<Key> declare_keys() {
   KEY(init.sweeps, "", "Passes that round each column again, given all the others", whole, 0, 100);
   KEY(init.remainder, "", "Where a weight's soft rounding starts", choice, {"fraction", "paper", "optimum"});
 
+  LATER_KEY(clipping.epochs, "",
+            "Passes over the windows in which each block learns its clipping; twice as many at 2 bits", whole, 0,
+            10000);
+  LATER_KEY(clipping.rate, "", "Adam's learning rate for the clipping", real, 0, 10);
+  LATER_KEY(clipping.scaling, "", "Which models also learn a scale for each input channel", choice,
+            {"none", "opt", "all"});
+  LATER_KEY(clipping.scale_rate, "", "Adam's learning rate for those scales", real, 0, 1);
+
   KEY(codebook.size, "-k,--codebook-size", "Codewords in each layer's codebook", whole, 1, 65536);
   KEY(codebook.dim, "-d,--vector-dim", "Weights in a vector", whole, 1, 65536);
   KEY(codebook.iterations, "", "Iterations of k-means", whole, 1, 10000);
   KEY(codebook.signs, "", "Cluster within sign patterns, where k is at least 2^d", on_off);
   KEY(codebook.keep_remainder, "", "Keep each weight's own remainder, and tune the codebook as an offset", on_off);
+  LATER_KEY(codebook.start, "", "Where the factors of lora and kronecker start, which take the codebook's size", choice,
+            {"svd", "kaiming"});
 
-  KEY(tune.rounding, "", "What is learned", choice, {"none", "codebook"});
-  KEY(tune.steps, "--steps", "Tuning steps, of one window each", whole, 0, many);
+  KEY(tune.rounding, "", "What is learned", choice, {"none", "codebook", "adaround", "lora", "kronecker"});
+  LATER_KEY(tune.objective, "", "Distill the whole model, or reconstruct one block's output at a time", choice,
+            {"model", "block"});
+  KEY(tune.steps, "--steps", "Tuning steps; with the block objective, for each block", whole, 0, many);
+  LATER_KEY(tune.batch, "", "Windows in a step, which processes share out", whole, 1, 4096);
   KEY(tune.rate, "", "Adam's learning rate", real, 0, 1000);
+  LATER_KEY(tune.scale_rate, "", "The same for the logarithms of the grids' scales; at 0 they stay fixed", real, 0, 10);
+  LATER_KEY(tune.gain_rate, "", "The same for the logarithms of the norms' gains; at 0 they stay fixed", real, 0, 10);
   KEY(tune.temperature, "", "Temperature of the distillation loss", real, 0.01, 100);
   KEY(tune.regularizer, "", "Weight of the term that pushes each rounding to 0 or 1", real, 0, 1000);
-  KEY(tune.adaptive, "", "Fit the rate to the steps and the model's width, and the regularizer to the loss's gradient",
+  KEY(tune.adaptive, "",
+      "Fit the rates to the steps, the rounding's also to the model's width, and the regularizer to the loss's "
+      "gradient",
       on_off);
   KEY(tune.warmup, "", "Share of the steps without the regularizer, over which an adaptive rate rises", real, 0, 1);
   KEY(tune.beta_start, "", "The regularizer's exponent at the first step", real, 1, 100);
@@ -156,9 +92,12 @@ std::vector<Key> declare_keys() {
   KEY(tune.harden, "", "Fix the most decided weights on a schedule, instead of all at the end", on_off);
   KEY(tune.soft_share, "", "Share of the weights that is soft when that schedule starts", real, 0, 1);
   KEY(tune.precision, "", "Operands of matrix products; auto is bf16 where the hardware has it", choice,
-      {"auto", "fp32", "bf16"});
+      {"auto", "fp32", "bf16", "fp16"});
+  LATER_KEY(tune.checkpoint_seconds, "", "Time between saves of what a stage would lose if the run were killed", real,
+            0, 1e9);
 
   KEY(seed, "--seed", "Seed of every random choice", whole, 0, (int64_t{1} << 53) - 1);
+#undef LATER_KEY
 #undef KEY
   return keys;
 }
@@ -183,6 +122,9 @@ void check_settings(const Settings& settings) {
   }
   if (init.compensate && init.sweeps > 0 && init.remainder == Remainder::paper) {
     refuse("init.remainder=paper has no place for init.sweeps: set that to 0, or choose another remainder");
+  }
+  if (init.compensate && settings.clipping.epochs > 0) {
+    refuse("clipping.epochs and init.compensate are two ways to start: set init.compensate=false or clipping.epochs=0");
   }
   if (settings.calibration.tune_share + settings.calibration.validation_share >= 1) {
     refuse("calibration.tune_share and calibration.validation_share leave no window to initialize on: lower one");

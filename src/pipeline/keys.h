@@ -17,6 +17,8 @@ struct Key {
   std::function<Json(const Settings&)> get;
   /// Takes a JSON value, or its spelling as a string. Returns false for one that is not allowed.
   std::function<bool(Settings&, const Json&)> set;
+  /// Added after the first release. At its initial value it is no part of an output's name, so names stay as they were.
+  bool is_later = false;
 };
 
 const std::vector<Key>& recipe_keys();

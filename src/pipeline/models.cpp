@@ -2,16 +2,29 @@
 
 #include "base/errors.h"
 #include "base/log.h"
-#include "eval/perplexity.h"
 #include "export/formats.h"
 #include "model/stored.h"
+#include "pipeline/device.h"
 
 namespace vqround {
 
 Decoder load_any_decoder(const Checkpoint& checkpoint) {
   if (!checkpoint.is_quantized) return load_decoder(checkpoint);
-  const QuantizedLayers layers = read_layers(checkpoint);
-  return load_decoder(checkpoint, [&](const LayerShape& layer) { return quantized_linear(layers.at(layer.id)); });
+  const ModelLayers layers = read_layers(checkpoint);
+  return load_decoder(checkpoint, [&](const LayerShape& layer) { return quantized_linear(layers.get(layer)); });
+}
+
+Decoder fitted_to(const Decoder& model, const Checkpoint& checkpoint, Device device, double share) {
+  if (device.is_cpu()) return model;
+  const ModelConfig& config = checkpoint.config;
+  const double stored = element_size(checkpoint.type);
+  double block = 0;
+  for (const LayerShape& layer : block_layers(config, 0))
+    block += (checkpoint.is_quantized ? 1.25 : stored) * layer.outputs * layer.inputs;
+  constexpr double activations = 2e9;
+  const double room =
+      share * free_memory(device) - activations - 2 * stored * config.vocabulary * config.embedding - 2 * block;
+  return model.to(device, static_cast<int64_t>(std::max(0.0, room / block)));
 }
 
 int64_t window_length(const ModelConfig& config, int64_t seqlen) {
@@ -28,14 +41,6 @@ Tensor checked_tokens(const Windows& windows, const ModelConfig& config) {
            highest, config.vocabulary);
   }
   return tokens;
-}
-
-EvalResult measure(const Decoder& model, const Decoder* reference, const std::string& data, const Tensor& windows) {
-  const Scores scores = score_windows(model, reference, windows);
-  if (std::isnan(scores.perplexity) || std::isnan(scores.kl.value_or(0))) {
-    refuse("the logits on {} are not finite: check the weights for NaN or infinity", quote(data));
-  }
-  return {data, scores.perplexity, windows.numel(), windows.size(1), scores.kl, scores.top1};
 }
 
 }  // namespace vqround

@@ -5,24 +5,23 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "export/formats.h"
+#include "io/atomic.h"
 #include "io/memory.h"
 #include "io/weights.h"
-#include "model/sampling.h"
 #include "pipeline/budget.h"
 #include "pipeline/destination.h"
 #include "pipeline/device.h"
 #include "pipeline/locate.h"
 #include "pipeline/models.h"
-#include "pipeline/records.h"
+#include "quant/widths.h"
+#include "rounding/parameterization.h"
+#include "transform/rotation.h"
 
 namespace vqround {
 namespace {
 
-constexpr std::string_view own_text = "self";
-
-bool reads_text(const Settings& settings) { return settings.init.compensate || settings.tune.runs(); }
-
-void check_groups(const ModelConfig& config, int64_t group_size) {
+void check_shapes_for(const ModelConfig& config, const Settings& settings) {
+  const int64_t group_size = settings.grid.group_size;
   const std::vector<LayerShape> layers = block_layers(config, 0);
   int64_t common = 0;
   for (const LayerShape& layer : layers) common = std::gcd(common, layer.inputs);
@@ -31,32 +30,43 @@ void check_groups(const ModelConfig& config, int64_t group_size) {
       refuse("--group-size {} does not divide the {} inputs of {}: use a divisor of {}, or 0 for whole rows",
              group_size, layer.inputs, layer.name, common);
     }
+    if (settings.tune.rounding > Learned::codebook && layer.outputs > most_entries) {
+      refuse("{} has {} outputs, and only tune.rounding=codebook takes more than {}", layer.name, layer.outputs,
+             most_entries);
+    }
+  }
+  if (settings.transform.rotate) check_rotation(config);
+}
+
+/// Any layer that no pattern names may come to have either width of a fractional one.
+void check_every_width(const Checkpoint& checkpoint, const Settings& settings, const Output& output) {
+  MixOptions most = settings.mix;
+  most.extra_bits = std::ceil(most.extra_bits);
+  for (const MixOptions& mix : {settings.mix, most}) {
+    check_format(checkpoint, choose_widths(checkpoint.config, settings.grid, mix, [](LayerId) { return 0; }), output);
   }
 }
 
-/// The name shows the settings that sweeps vary, and ends in a hash of all of them.
-std::string output_name(const QuantizeRequest& request) {
-  const Settings& settings = request.recipe.settings();
-  std::string name = strfmt("{}-w{}", model_label(request.model), settings.grid.bits);
-  if (settings.grid.group_size > 0) name += strfmt("-g{}", settings.grid.group_size);
-  if (settings.grid.symmetric) name += "-sym";
-  name += "-" + settings.preset;
-  if (settings.tune.runs()) name += strfmt("-k{}-d{}", settings.codebook.size, settings.codebook.dim);
-  if (request.output.format != Format::compressed_tensors)
-    name += "-" + format_names()[static_cast<size_t>(request.output.format)];
-  Random hash(request.output.widen ? 1 : 0, request.model + request.recipe.json());
-  return strfmt("{}-{:08x}", name, hash.next() >> 32);
+/// --max-memory bounds the device that computes. Each of a machine's processes has its share of the host.
+Memory memory_limit(uint64_t max_memory, Device device, const Launch& launch) {
+  Memory limit = {static_cast<double>(available_memory()) / launch.local_size,
+                  static_cast<double>(free_memory(device))};
+  if (max_memory > 0) (device.is_cpu() ? limit.host : limit.device) = static_cast<double>(max_memory);
+  return limit;
 }
 
+uint64_t whole_bytes(double bytes) { return static_cast<uint64_t>(std::min(bytes, 1e19)); }
+
 /// Everything that needs neither tokenizer nor weights.
-Job outline(const QuantizeRequest& request) {
+Job outline(const QuantizeRequest& request, Device device, const Launch& launch) {
   const Settings& asked = request.recipe.settings();
   check_settings(asked);
-  Job job;
-  job.device = select_device(request.device);
-  if (reads_text(asked) && asked.calibration.data != own_text) check_data(asked.calibration.data);
+  const bool reads_text = split_windows(asked).reads_text();
+  if (reads_text && asked.calibration.data != own_text) check_data(asked.calibration.data);
   for (const std::string& data : request.eval) check_data(data);
+  if (request.eval_soft && request.eval.empty()) refuse("--eval-soft has no text to score: add --eval DATA");
 
+  Job job;
   const std::filesystem::path folder = locate_model(request.model, ModelFiles::config);
   job.checkpoint = read_config(folder);
   if (job.checkpoint.is_quantized) {
@@ -64,34 +74,60 @@ Job outline(const QuantizeRequest& request) {
   }
   if (folder == request.model && has_weights(folder)) job.checkpoint = open_checkpoint(folder);
   const ModelConfig& config = job.checkpoint.config;
-  check_groups(config, asked.grid.group_size);
+  check_shapes_for(config, asked);
+  job.grid = choose_widths(config, asked.grid, asked.mix, [](LayerId) { return 0; });
 
+  Plan& plan = job.plan;
   job.output = request.output;
-  if (job.output.path.empty()) job.output.path = output_name(request);
-  check_format(job.checkpoint, asked.grid, job.output);
-  check_output(job.output, folder);
-
-  Recipe recipe = request.recipe;
-  if (reads_text(asked) || !request.eval.empty()) {
-    recipe.set("calibration.seqlen", std::to_string(window_length(config, asked.calibration.seqlen)));
+  plan.out = job.output.path = request.output.path.empty() ? output_name(request) : request.output.path;
+  plan.work_dir = request.work_dir.empty() ? usual_work_dir(plan.out) : request.work_dir;
+  job.store = plan.work_dir / work_format;
+  check_every_width(job.checkpoint, asked, job.output);
+  if (launch.rank == 0) {
+    check_output(job.output, folder);
+    check_work_dir(plan.work_dir, plan.out);
   }
-  const OutputSize size = output_size(job.checkpoint, asked.grid, job.output);
-  const MemoryNeed memory = estimate_memory(config, recipe.settings(), !job.device.is_cpu());
-  job.plan = {job.output.path, recipe,    trainable_parameters(config, asked), size.bits_per_weight, memory.host,
-              memory.device,   size.bytes};
+
+  plan.recipe = request.recipe;
+  if (reads_text || !request.eval.empty()) {
+    plan.recipe.set("calibration.seqlen", std::to_string(window_length(config, asked.calibration.seqlen)));
+  }
+  Checkpoint written = job.checkpoint;
+  if (asked.transform.rotate) written.config = rotated_config(config);
+  const OutputSize size = output_size(written, job.grid, job.output);
+  job.memory = {
+      written,
+      plan.recipe.settings(),
+      {!device.is_cpu(), launch.size, !request.eval.empty(), memory_limit(request.max_memory, device, launch)}};
+  plan.trainable_parameters = trainable_parameters(config, asked);
+  plan.bits_per_weight = size.bits_per_weight;
+  plan.memory_bytes = whole_bytes(job.memory.peak().host);
+  plan.device_memory_bytes = whole_bytes(job.memory.peak().device);
+  plan.disk_bytes = size.bytes;
+  plan.work_bytes = whole_bytes(job.memory.work_bytes());
   return job;
 }
 
-void check_room(const Plan& plan) {
-  check_disk(plan.out, plan.disk_bytes);
-  const uint64_t available = available_memory();
-  if (plan.memory_bytes > available) {
-    refuse("this run needs about {} of memory, but {} is available: lower --seqlen or --samples",
-           human_bytes(plan.memory_bytes), human_bytes(available));
+void check_memory(const Job& job, const QuantizeRequest& request, Device device, const Launch& launch) {
+  const Memory limit = memory_limit(request.max_memory, device, launch);
+  const Memory least = job.memory.least();
+  const auto check = [&](double needed, double allowed, bool is_asked, std::string_view kind) {
+    if (needed <= allowed) return;
+    refuse("this run needs at least {} of {}, but {} {}: lower --seqlen, or give it more",
+           human_bytes(whole_bytes(needed)), kind, is_asked ? "--max-memory is" : "what is available is",
+           human_bytes(whole_bytes(allowed)));
+  };
+  check(least.host, limit.host, request.max_memory > 0 && device.is_cpu(), "memory");
+  check(least.device, limit.device, request.max_memory > 0, "GPU memory");
+  const Memory free = memory_limit(0, device, launch);
+  if (job.memory.peak().host > std::max(free.host, least.host) ||
+      job.memory.peak().device > std::max(free.device, least.device)) {
+    refuse("--max-memory {} lets this run take more than the {} that is available: lower it, or leave it out",
+           human_bytes(request.max_memory), human_bytes(whole_bytes(device.is_cpu() ? free.host : free.device)));
   }
 }
 
-void warn_of_thin_data(const ModelConfig& config, const Settings& settings) {
+void warn_of_waste(const ModelConfig& config, const Settings& settings, int processes) {
   const WindowSplit split = split_windows(settings);
   const int64_t tokens = split.init.size() * settings.calibration.seqlen;
   const int64_t inputs = std::max(config.hidden, config.intermediate);
@@ -102,33 +138,45 @@ void warn_of_thin_data(const ModelConfig& config, const Settings& settings) {
   if (settings.tune.runs() && settings.calibration.validation_share > 0 && split.validation.size() == 0) {
     warn("one window leaves none for validation, so tuning goes unchecked; raise --samples");
   }
+  if ((settings.tune.runs() || settings.clipping.epochs > 0) && settings.tune.batch % processes != 0) {
+    warn("steps of {} windows keep some of the {} processes waiting; --set tune.batch={} would use all",
+         settings.tune.batch, processes, processes);
+  }
 }
 
 }  // namespace
 
 Plan plan(const QuantizeRequest& request) {
-  const Job job = outline(request);
+  const Launch launch = read_launch();
+  const Device device = select_device(request.device, launch.local_rank);
+  const Job job = outline(request, device, launch);
   try {
-    check_room(job.plan);
+    check_memory(job, request, device, launch);
+    check_disk(job.plan, 0);
   } catch (const InputError& shortage) {
     warn("{}", shortage.what());  // A plan is often made for a larger machine.
   }
   return job.plan;
 }
 
-Job prepare(const QuantizeRequest& request) {
-  Job job = outline(request);
-  check_room(job.plan);
+Job prepare(const QuantizeRequest& request, Device device, const Launch& launch) {
+  Job job = outline(request, device, launch);
+  check_memory(job, request, device, launch);
+  // Which of the stored files are this run's is known only once the weights have been read.
+  if (launch.rank == 0) check_disk(job.plan, folder_bytes(job.store));
   const Settings& settings = job.plan.recipe.settings();
   const CalibrationOptions& text = settings.calibration;
   const ModelConfig config = job.checkpoint.config;
 
+  const bool reads_text = split_windows(settings).reads_text();
   std::optional<Tokenizer> tokenizer;
-  if (reads_text(settings) || !request.eval.empty())
+  if (reads_text || !request.eval.empty())
     tokenizer = Tokenizer::load(locate_model(request.model, ModelFiles::tokenizer));
-  if (reads_text(settings) && text.data != own_text) {
+  if (reads_text && text.data != own_text) {
     job.windows =
         checked_tokens(calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed), config);
+  } else if (reads_text && tokenizer->vocabulary().add_bos && tokenizer->bos()) {
+    job.first_token = checked_tokens({{*tokenizer->bos()}}, config).item<int32_t>();
   }
   for (const std::string& data : request.eval) {
     job.eval_windows.push_back(checked_tokens(evaluation_windows(data, *tokenizer, text.seqlen, 0), config));
@@ -136,16 +184,13 @@ Job prepare(const QuantizeRequest& request) {
 
   if (job.checkpoint.tensors.empty()) job.checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
   check_companions(job.checkpoint, job.output.format);
-  check_disk(job.plan.out, job.plan.disk_bytes);  // The download may have taken the room.
-  check_finite(job.checkpoint);
-  job.model = load_decoder(job.checkpoint);
-  warn_of_thin_data(config, settings);
-
-  if (reads_text(settings) && text.data == own_text) {
-    const std::optional<int32_t> first = tokenizer->vocabulary().add_bos ? tokenizer->bos() : std::nullopt;
-    if (first) checked_tokens({{*first}}, config);
-    job.windows = own_text_windows(job.model.to(job.device), first, text.samples, text.seqlen, settings.seed);
-  }
+  job.scale_types = scale_types(job.checkpoint, job.output.format);
+  job.folders = stage_folders(digest_weights(job.checkpoint), settings, job.windows, job.first_token, job.scale_types,
+                              request.eval_soft);
+  uint64_t stored = 0;
+  for (const std::string& folder : job.folders.all()) stored += folder_bytes(job.store / folder);
+  if (launch.rank == 0) check_disk(job.plan, stored);
+  warn_of_waste(config, settings, launch.size);
   return job;
 }
 

@@ -1,6 +1,9 @@
 #pragma once
 
 #include "model/decoder.h"
+#include "pipeline/memory_plan.h"
+#include "pipeline/stage_keys.h"
+#include "team/launch.h"
 #include "vqround/quantize.h"
 
 namespace vqround {
@@ -9,14 +12,22 @@ namespace vqround {
 struct Job {
   Plan plan;
   Output output;
-  Device device = at::kCPU;
+  MemoryPlan memory;
+  /// Plan::work_dir's folder for the format that this release writes, and the stages' folders in that.
+  std::filesystem::path store;
+  StageFolders folders;
+
   Checkpoint checkpoint;
-  Decoder model;
-  Tensor windows;                    ///< [samples, T]; undefined if the recipe reads no text.
-  std::vector<Tensor> eval_windows;  ///< For each of the request's `eval`.
+  /// Until sensitivity has been measured, the bits of a fractional width lie on arbitrary layers.
+  GridOptions grid;
+  ScaleTypes scale_types;
+
+  Tensor windows;                      ///< [samples, T]; undefined if the recipe reads no text, or the model's own.
+  std::optional<int32_t> first_token;  ///< Of each window of the model's own text.
+  std::vector<Tensor> eval_windows;    ///< For each of the request's `eval`.
 };
 
-/// Checks what is quickest first, and downloads the weights last.
-Job prepare(const QuantizeRequest& request);
+/// Checks what is quickest first, and downloads the weights last. Writes nothing.
+Job prepare(const QuantizeRequest& request, Device device, const Launch& launch);
 
 }  // namespace vqround

@@ -1,24 +1,31 @@
 #include "pipeline/publish.h"
 
-#include "io/atomic.h"
 #include "io/file.h"
 #include "pipeline/destination.h"
 
 namespace vqround {
 
-double publish(const Checkpoint& source, const QuantizedLayers& layers, const Output& output,
-               const std::function<std::string()>& record) {
-  const bool is_file = is_single_file(output);
-  StagedOutput staged(output.path, output.force, is_file ? StagedOutput::Kind::file : StagedOutput::Kind::folder);
-  const std::filesystem::path folder = is_file ? staged.path().parent_path() : staged.path();
-  const double scale_error = write_model(source, layers, output, folder);
-  if (is_file) {
-    std::filesystem::rename(folder / gguf_file, staged.path());
-  } else {
-    write_file(folder / record_file, record());
+Publication::Publication(const Output& output)
+    : output_(output),
+      staged_(output.path, output.force,
+              is_single_file(output) ? StagedOutput::Kind::file : StagedOutput::Kind::folder) {}
+
+double Publication::add_model(const Checkpoint& source, const ModelLayers& layers) {
+  if (!is_single_file(output_)) return write_model(source, layers, output_, staged_.path());
+  const std::filesystem::path folder = staged_.path().parent_path();
+  try {
+    const double scale_error = write_model(source, layers, output_, folder);
+    std::filesystem::rename(folder / gguf_file, staged_.path());
+    return scale_error;
+  } catch (...) {
+    std::error_code ignored;
+    std::filesystem::remove(folder / gguf_file, ignored);
+    throw;
   }
-  staged.commit();
-  return scale_error;
+}
+
+void Publication::add_text(std::string_view name, std::string_view text) {
+  if (!is_single_file(output_)) write_file(staged_.path() / name, text);
 }
 
 void update_record(const Output& output, const std::string& record) {

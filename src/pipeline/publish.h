@@ -1,13 +1,26 @@
 #pragma once
 
 #include "export/formats.h"
+#include "io/atomic.h"
 
 namespace vqround {
 
-/// Writes the model, and beside it the text that `record` then gives, as one output that appears whole or not at all.
-/// Returns ExportResult::scale_error.
-double publish(const Checkpoint& source, const QuantizedLayers& layers, const Output& output,
-               const std::function<std::string()>& record);
+/// An output, which appears whole at commit() or not at all.
+class Publication {
+ public:
+  explicit Publication(const Output& output);
+
+  /// Returns ExportResult::scale_error.
+  double add_model(const Checkpoint& source, const ModelLayers& layers);
+  /// A file beside the model. An output that is a single file has no place for it, and leaves it out.
+  void add_text(std::string_view name, std::string_view text);
+
+  void commit() { staged_.commit(); }
+
+ private:
+  Output output_;
+  StagedOutput staged_;
+};
 
 /// Replaces the record of a published output in one step.
 void update_record(const Output& output, const std::string& record);

@@ -1,120 +1,92 @@
-#include "vqround/quantize.h"
+#include "pipeline/quantize.h"
 
-#include <algorithm>
-#include <ctime>
+#include <c10/core/DeviceGuard.h>
 
 #include "base/log.h"
-#include "base/progress.h"
-#include "base/random.h"
 #include "io/memory.h"
-#include "pipeline/budget.h"
-#include "pipeline/models.h"
-#include "pipeline/preflight.h"
+#include "model/floats.h"
+#include "pipeline/destination.h"
+#include "pipeline/device.h"
 #include "pipeline/publish.h"
 #include "pipeline/records.h"
-#include "quant/initializer.h"
-#include "rounding/codebook.h"
-#include "tune/tune.h"
+#include "pipeline/stages/stages.h"
 
 namespace vqround {
 namespace {
 
-/// The time of one piece of a stage, from construction to stop().
-class StageClock {
- public:
-  StageClock(QuantizeResult& result, std::string_view stage)
-      : time_(*std::ranges::find(result.times, stage, &StageTime::stage)) {}
+/// A stage's name and its result.
+using Milestones = std::vector<std::pair<std::string, RoundedModel>>;
 
-  void stop() const {
-    time_.seconds += wall_.seconds();
-    time_.cpu_seconds += static_cast<double>(std::clock() - cpu_) / CLOCKS_PER_SEC;
+void write_output(Run& run, const RoundedModel& start, const RoundedModel& rounded) {
+  const Job& job = run.job;
+  QuantizeResult& result = run.result;
+  Tensors floats;
+  for (int64_t index = 0; index < run.config().blocks; ++index) floats.merge(rounded.block(index).floats);
+  const Checkpoint source = with_floats(job.checkpoint, floats);
+  const ModelLayers layers = {
+      job.grid, [&](const LayerShape& layer) { return harden(rounded.block(layer.id.block).layers.at(layer.id)); }};
+
+  const OutputSize size = output_size(source, job.grid, job.output);
+  result.plan.bits_per_weight = size.bits_per_weight;
+  result.plan.disk_bytes = size.bytes;
+  result.runtimes = runtimes(source, job.grid, job.output);
+  result.work_dir_bytes = folder_bytes(job.store);
+  Publication publication(job.output);
+  run.timed("export", [&] {
+    publication.add_model(source, layers);
+    if (!is_single_file(job.output)) publication.add_text(trace_file, trace(run, start, rounded));
+  });
+  result.peak_memory_bytes = peak_memory();
+  publication.add_text(record_file, run_record(result, job.output));
+  publication.commit();
+}
+
+void measure_output(Run& run, const RoundedModel& written, const Milestones& milestones) {
+  QuantizeResult& result = run.result;
+  result.eval = measure(run, written, false);
+  for (const auto& [stage, rounded] : milestones) {
+    if (!run.request.eval_soft) break;
+    const std::vector<EvalResult> soft = measure(run, rounded, true);
+    const std::vector<EvalResult> hard =
+        stage == (run.settings().tune.runs() ? "tune" : "initialize") ? result.eval : measure(run, rounded, false);
+    for (size_t i = 0; i < soft.size(); ++i)
+      result.soft_eval.push_back({stage, soft[i].data, soft[i].perplexity, hard[i].perplexity});
   }
-
- private:
-  StageTime& time_;
-  Stopwatch wall_;
-  std::clock_t cpu_ = std::clock();
-};
-
-template <class Work>
-auto timed(QuantizeResult& result, std::string_view stage, const Work& work) {
-  const StageClock clock(result, stage);
-  auto value = work();
-  clock.stop();
-  return value;
-}
-
-Tensor windows_in(const Job& job, WindowRange range) {
-  return range.size() > 0 ? job.windows.slice(0, range.begin, range.end) : Tensor();
-}
-
-/// Hands each layer to `take` as soon as it is initialized, so that only one block is ever held in floats.
-void initialize(const Job& job, QuantizeResult& result, const std::function<void(LayerId, const Rounded&)>& take) {
-  const Settings& settings = job.plan.recipe.settings();
-  Initializer initializer(job.model, windows_in(job, split_windows(settings).init), settings.grid, settings.init,
-                          scale_types(job.checkpoint, job.output.format), job.device);
-  for (Progress progress("initialize", job.model.config->blocks); !initializer.done(); progress.advance()) {
-    const auto layers = timed(result, "initialize", [&] { return initializer.next_block(); });
-    for (const auto& [id, rounded] : layers) take(id, rounded);
-  }
-  if (initializer.raised_dampings() > 0)
-    warn("{} Hessians needed more than init.damping", initializer.raised_dampings());
-}
-
-QuantizedLayers round_once(const Job& job, QuantizeResult& result) {
-  QuantizedLayers layers;
-  initialize(job, result, [&](LayerId id, const Rounded& rounded) { layers[id] = harden(rounded).to(at::kCPU); });
-  return layers;
-}
-
-QuantizedLayers learn_rounding(const Job& job, QuantizeResult& result) {
-  const Settings& settings = job.plan.recipe.settings();
-  const WindowSplit split = split_windows(settings);
-
-  Rounding rounding;
-  Random seeds(settings.seed, "cluster");
-  initialize(job, result, [&](LayerId id, const Rounded& rounded) {
-    rounding[id] = timed(result, "cluster", [&] { return cluster(rounded, settings.codebook, seeds.next()); });
-  });
-  const Lessons lessons = timed(result, "teacher", [&] {
-    return teach(job.model, windows_in(job, {split.tune.begin, split.validation.end}), job.device);
-  });
-  Tuned tuned = timed(result, "tune", [&] {
-    return tune(job.model, rounding, lessons.slice(0, split.tune.size()),
-                lessons.slice(split.tune.size(), lessons.size()), settings.tune, settings.seed);
-  });
-  result.validation = tuned.validation;
-  return std::move(tuned.layers);
 }
 
 }  // namespace
 
-QuantizeResult quantize(const QuantizeRequest& request) {
-  const Job job = prepare(request);
-  const Settings& settings = job.plan.recipe.settings();
-  QuantizeResult result;
-  result.plan = job.plan;
-  result.runtimes = runtimes(job.checkpoint, settings.grid, job.output);
-  for (const char* stage : {"transform", "initialize", "cluster", "teacher", "tune", "export"}) {
-    result.times.push_back({stage});
+QuantizeResult run_recipe(Run& run) {
+  const TuneOptions& tuning = run.settings().tune;
+  sample_text(run);
+  transform(run);
+  const RoundedModel start = initialize(run);
+  RoundedModel rounded = start;
+  Milestones milestones = {{"initialize", start}};
+  if (tuning.runs() || (run.request.eval_soft && tuning.rounding != Learned::none)) {
+    const Clustered clustered = cluster(run, start);
+    milestones.emplace_back("cluster", untuned(clustered));
+    if (tuning.runs()) rounded = milestones.emplace_back("tune", tune(run, clustered)).second;
   }
+  run.team.disband();
+  if (!run.team.is_lead()) return run.result;
 
-  const QuantizedLayers layers = settings.tune.runs() ? learn_rounding(job, result) : round_once(job, result);
-
-  const StageClock export_clock(result, "export");
-  publish(job.checkpoint, layers, job.output, [&] {
-    export_clock.stop();
-    result.peak_memory_bytes = peak_memory();
-    return run_record(result, job.output);
-  });
-  if (request.eval.empty()) return result;
-
+  write_output(run, start, rounded);
+  if (run.request.eval.empty()) return run.result;
   // Measuring comes after writing, so that stopping it loses nothing.
-  const Decoder model = with_layers(job.model, layers).to(job.device);
-  for (size_t i = 0; i < request.eval.size(); ++i)
-    result.eval.push_back(measure(model, nullptr, request.eval[i], job.eval_windows[i]));
-  update_record(job.output, run_record(result, job.output));
-  return result;
+  measure_output(run, rounded, milestones);
+  run.result.peak_memory_bytes = peak_memory();
+  update_record(run.job.output, run_record(run.result, run.job.output));
+  return run.result;
+}
+
+QuantizeResult quantize(const QuantizeRequest& request) {
+  const Launch launch = read_launch();
+  set_muted(launch.rank != 0);
+  const Device device = select_device(request.device, launch.local_rank);
+  const c10::DeviceGuard current(device);
+  Run run(request, device, launch);
+  return run_recipe(run);
 }
 
 }  // namespace vqround

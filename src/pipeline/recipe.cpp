@@ -63,7 +63,7 @@ void apply_recipe(Settings& settings, const Json& recipe, std::string_view origi
   }
   for (const auto& [name, value] : recipe.items()) {
     if (name == "version" || name == "preset") continue;
-    if (!value.is_object()) {
+    if (!value.is_object() || name.find('.') != std::string::npos) {
       apply_key(settings, name, value, origin);
       continue;
     }

@@ -5,9 +5,8 @@
 
 namespace vqround {
 
-/// The newest format of recipes, and that of vqround.json.
+/// The newest format of recipes.
 constexpr int recipe_version = 1;
-constexpr int record_version = 1;
 
 Settings preset_settings(std::string_view name);
 

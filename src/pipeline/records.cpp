@@ -2,7 +2,6 @@
 
 #include <nlohmann/json.hpp>
 
-#include "base/errors.h"
 #include "pipeline/destination.h"
 #include "pipeline/recipe_json.h"
 
@@ -15,6 +14,10 @@ Json fields(const EvalResult& result) {
   if (result.kl) json["kl"] = *result.kl;
   if (result.top1) json["top1"] = *result.top1;
   return json;
+}
+
+Json fields(const SoftEval& result) {
+  return {{"after", result.after}, {"data", result.data}, {"soft", result.soft}, {"hard", result.hard}};
 }
 
 Json fields(const Runtime& runtime) { return {{"name", runtime.name}, {"command", runtime.command}}; }
@@ -39,12 +42,15 @@ Json fields(const QuantizeResult& result) {
     json["seconds"][time.stage] = std::round(time.seconds * 1000) / 1000;
     json["cpu_seconds"][time.stage] = std::round(time.cpu_seconds * 1000) / 1000;
   }
-  json["reused"] = Json::array();
+  json["reused"] = result.reused;
+  json["work_dir"] = result.plan.work_dir.string();
+  json["work_dir_bytes"] = result.work_dir_bytes;
   json["peak_memory_bytes"] = result.peak_memory_bytes;
   if (const auto& scores = result.validation) {
     json["validation"] = {{"kl_before", scores->before}, {"kl_after", scores->after}, {"kept_step", scores->kept_step}};
   }
   json["eval"] = listed(result.eval);
+  if (!result.soft_eval.empty()) json["soft_eval"] = listed(result.soft_eval);
   json["runtimes"] = listed(result.runtimes);
   return json;
 }
@@ -64,6 +70,15 @@ const std::vector<std::string>& format_names() {
 
 std::string json(const EvalResult& result) { return json_line(fields(result)); }
 
+std::string json(const TaskResult& result) {
+  return json_line({{"task", result.task},
+                    {"acc", result.acc},
+                    {"acc_norm", result.acc_norm},
+                    {"items", result.items},
+                    {"acc_stderr", result.acc_stderr},
+                    {"acc_norm_stderr", result.acc_norm_stderr}});
+}
+
 std::string json(const QuantizeResult& result) { return json_line(fields(result)); }
 
 std::string json(const Plan& plan) {
@@ -71,6 +86,8 @@ std::string json(const Plan& plan) {
   all["memory_bytes"] = plan.memory_bytes;
   all["device_memory_bytes"] = plan.device_memory_bytes;
   all["disk_bytes"] = plan.disk_bytes;
+  all["work_dir"] = plan.work_dir.string();
+  all["work_bytes"] = plan.work_bytes;
   return json_line(all);
 }
 
@@ -86,14 +103,7 @@ std::string run_record(const QuantizeResult& result, const Output& output) {
 }
 
 std::string exported_record(const std::filesystem::path& folder, const Output& output, double bits_per_weight) {
-  const std::filesystem::path file = folder / record_file;
-  if (!std::filesystem::exists(file)) {
-    refuse("{} has no {}: export takes a folder that vqround quantize wrote", quote(folder), record_file);
-  }
-  Json record = read_json(file);
-  if (!record.is_object() || record["version"] != record_version) {
-    refuse("{} is not of version {}, which this vqround reads: upgrade it", quote(file), record_version);
-  }
+  Json record = read_run(folder).record;
   record.update(record_head(output));
   record["out"] = output.path.string();
   record["bits_per_weight"] = bits_per_weight;

@@ -8,6 +8,13 @@
 
 namespace vqround {
 
+/// The calibration data that the model writes itself.
+constexpr std::string_view own_text = "self";
+
+struct TransformOptions {
+  bool rotate = false;
+};
+
 struct CalibrationOptions {
   std::string data = "c4";
   int64_t samples = 128;
@@ -21,9 +28,12 @@ struct CalibrationOptions {
 struct Settings {
   std::string preset;  ///< Only a label: no stage asks which preset it is in.
   int64_t seed = 0;
+  TransformOptions transform;
   GridOptions grid;
+  MixOptions mix;
   CalibrationOptions calibration;
   InitOptions init;
+  ClippingOptions clipping;
   CodebookOptions codebook;
   TuneOptions tune;
 };

@@ -3,16 +3,10 @@
 #include <ATen/ops/linspace.h>
 
 #include "kernels/search.h"
+#include "kernels/transfer.h"
 
 namespace vqround {
 namespace {
-
-Tensor representable(Tensor scale, const ScaleTypes& types) {
-  // The least positive fp16 value: a scale must not vanish in any type that may come to hold it.
-  constexpr double least_scale = 0x1p-24;
-  for (const ScalarType type : types) scale = scale.clamp_min(least_scale).to(type).to(at::kFloat);
-  return scale.clamp_min(least_scale);
-}
 
 /// Replaces each group's grid with the best of the candidates [N, G, C].
 void keep_best(Grid& grid, const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero) {
@@ -42,17 +36,28 @@ void search_grid(Grid& grid, const Tensor& weight, const Tensor& importance, con
 
 }  // namespace
 
-Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types) {
-  const int64_t group_size = options.group_size > 0 ? options.group_size : weight.size(1);
-  const Tensor groups = weight.reshape({weight.size(0), -1, group_size});
-  const Tensor low = groups.amin(2).clamp_max(0);
-  const Tensor high = groups.amax(2).clamp_min(0);
+Grid Grid::to(Device device) const { return {bits, symmetric, upload(scale, device), upload(zero, device)}; }
 
+Tensor representable(Tensor scale, const ScaleTypes& types) {
+  // The least positive fp16 value: a scale must not vanish in any type that may come to hold it.
+  constexpr double least_scale = 0x1p-24;
+  for (const ScalarType type : types) scale = scale.clamp_min(least_scale).to(type).to(at::kFloat);
+  return scale.clamp_min(least_scale);
+}
+
+Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options, const ScaleTypes& types) {
   Grid grid = {static_cast<int>(options.bits), options.symmetric, {}, {}};
   const Tensor range = grid.symmetric ? 2 * high.maximum(-low) : high - low;
   grid.scale = representable(range / grid.top(), types);
   grid.zero = grid.symmetric ? low.new_full(low.sizes(), 1 << (grid.bits - 1))
                              : (low.abs() / grid.scale).round().clamp_max(grid.top());
+  return grid;
+}
+
+Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types) {
+  const int64_t group_size = options.group_size > 0 ? options.group_size : weight.size(1);
+  const Tensor groups = weight.reshape({weight.size(0), -1, group_size});
+  Grid grid = span_grid(groups.amin(2).clamp_max(0), groups.amax(2).clamp_min(0), options, types);
   if (options.search) search_grid(grid, weight, importance, types);
   return grid;
 }

@@ -13,11 +13,17 @@ struct Grid {
   Tensor zero;             ///< [N, G], whole numbers from 0 to top().
 
   int top() const { return (1 << bits) - 1; }
-  Grid to(Device device) const { return {bits, symmetric, scale.to(device), zero.to(device)}; }
+  Grid to(Device device) const;
 };
 
 /// The float types that must each hold every scale exactly: the model's, and the output format's.
 using ScaleTypes = std::vector<ScalarType>;
+
+/// The nearest positive values that all of `types` hold.
+Tensor representable(Tensor scale, const ScaleTypes& types);
+
+/// The grid from `low` to `high`, both [N, G], between which lies 0.
+Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options, const ScaleTypes& types);
 
 /// The grid that spans each group's values and 0. With `options.search`, whichever of some narrower ones leaves
 /// the least Σ importance × error²; `importance` is [K].

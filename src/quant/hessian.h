@@ -5,19 +5,24 @@
 
 namespace vqround {
 
-/// The curvature of a layer's squared error, ready for the solver. Its rows and columns are in solving order.
+/// The damped curvature H of a layer's squared error, ready for the solver. Rows and columns are in solving order.
+///
+/// With H = R Rᵀ and R upper triangular, GPTQ's factor U of H⁻¹ is R⁻¹. The solver needs only R, so H is never
+/// inverted.
 struct Hessian {
   Tensor order;             ///< [K], int64: the input that is solved at each turn.
-  Tensor matrix;            ///< [K, K]: H with its damping.
-  Tensor inverse_factor;    ///< [K, K]: the upper triangular U with UᵀU = matrix⁻¹.
+  Tensor pivots;            ///< [K]: R's diagonal, which is 1 / U's.
+  Tensor feedback;          ///< [K, K]: −R, each column divided by its pivot.
+  Tensor descent;           ///< [K, K]: −H, each column divided by its diagonal entry.
+  double damping = 0;       ///< What was added to the diagonal.
   bool was_raised = false;  ///< It took more damping than was asked for.
 };
 
-/// Damps and factorizes H, of which only the upper triangle of `upper` [K, K] is read. Damping rises until it
-/// factorizes. Throws InputError if H holds a value that is not finite.
-Hessian factorize(const Tensor& upper, const InitOptions& options);
+/// Damps and factorizes H, of which only the upper triangle of `upper` [K, K] is read; `upper` is used up. Damping
+/// rises until it factorizes. Throws InputError if H holds a value that is not finite.
+Hessian factorize(Tensor upper, const InitOptions& options);
 
-/// The whole matrix whose upper triangle `upper` holds.
-Tensor mirrored(const Tensor& upper);
+/// `rows` H⁻¹, for `rows` [N, K] in the inputs' own order.
+Tensor solve(const Hessian& hessian, const Tensor& rows);
 
 }  // namespace vqround

@@ -2,6 +2,7 @@
 
 #include "base/interrupt.h"
 #include "kernels/products.h"
+#include "kernels/transfer.h"
 
 namespace vqround {
 namespace {
@@ -12,37 +13,61 @@ Tensor token_rows(const Tensor& activations) { return activations.flatten(0, 1);
 /// Otherwise the few tokens with massive activations are all that a Hessian knows.
 Tensor token_balance(const Tensor& stream) { return (stream.square().mean(1, true) + 1e-12).rsqrt(); }
 
-}  // namespace
-
-Initializer::Initializer(Decoder model, const Tensor& windows, const GridOptions& grid, const InitOptions& options,
-                         ScaleTypes scale_types, Device device)
-    : model_(std::move(model)), grid_(grid), options_(options), scale_types_(std::move(scale_types)), device_(device) {
-  if (!options.compensate) return;
-  const NoGradients no_gradients;
-  pass_ = model_.pass(0, windows.size(1), device);
-  normalization_ = 2.0 / static_cast<double>(windows.size(0));
-  const bool follows_rounded = options.inputs == Inputs::quantized_model;
-  for (const Tensor& tokens : windows.split(batch_windows(windows.size(1)))) {
-    const Tensor stream = model_.embed(tokens);
-    batches_.push_back(
-        {!follows_rounded || options.drift > 0 ? stream : Tensor(), follows_rounded ? stream : Tensor(), {}});
+/// Rounds `linear` a chunk of rows at a time, each process its share of them, and leaves the whole with all.
+Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const Team& team,
+                      const std::function<Rounded(const Tensor&, int64_t)>& round) {
+  const int64_t rows = linear.outputs();
+  const int64_t groups = grid.group_size > 0 ? linear.inputs() / grid.group_size : 1;
+  const Rounded whole = {{static_cast<int>(grid.bits), grid.symmetric, at::empty({rows, groups}, team.device()),
+                          at::empty({rows, groups}, team.device())},
+                         at::empty({rows, linear.inputs()}, at::device(team.device()).dtype(at::kShort))};
+  const auto first_of = [&](int rank) { return rows * rank / team.size(); };
+  const int64_t end = first_of(team.rank() + 1);
+  const int64_t step = chunk_rows(linear.inputs(), team.device());
+  for (int64_t first = first_of(team.rank()); first < end; first += step) {
+    check_interrupt();
+    const int64_t count = std::min(step, end - first);
+    const Rounded part = round(linear.rows(first, count, at::kFloat), first);
+    whole.grid.scale.narrow(0, first, count).copy_(part.grid.scale);
+    whole.grid.zero.narrow(0, first, count).copy_(part.grid.zero);
+    whole.position.narrow(0, first, count).copy_(part.position);
   }
+  for (int rank = 0; rank < team.size(); ++rank) {
+    for (const Tensor& matrix : {whole.grid.scale, whole.grid.zero, whole.position}) {
+      team.broadcast(matrix.slice(0, first_of(rank), first_of(rank + 1)), rank);
+    }
+  }
+  return whole;
 }
 
-std::map<LayerId, Rounded> Initializer::next_block() {
+}  // namespace
+
+Initializer::Initializer(Streams& streams, GridOptions grid, const InitOptions& options, ScaleTypes scale_types)
+    : streams_(streams),
+      grid_(std::move(grid)),
+      options_(options),
+      scale_types_(std::move(scale_types)),
+      device_(streams.team().device()) {}
+
+Streams::Follow Initializer::streams_for(const InitOptions& options) {
+  if (options.inputs == Inputs::float_model) return Streams::Follow::exact;
+  return options.drift > 0 ? Streams::Follow::both : Streams::Follow::rounded;
+}
+
+RoundedBlock Initializer::round_block(const Block& block) {
   const NoGradients no_gradients;
-  exact_block_ = rounded_block_ = model_.blocks[next_].to(device_);
+  exact_block_ = rounded_block_ = block.to(device_);
   if (options_.compensate) {
     for (const Half half : halves) {
       round_readers(half);
       round_writer(half);
-      advance_rounded(half);
+      if (options_.inputs == Inputs::quantized_model) advance_rounded(half);
     }
   } else {
-    for (const LayerShape& layer : block_layers(*model_.config, next_)) round_layer(layer.id.role, nullptr, {});
+    for (const LayerShape& layer : block_layers(*block.config, block.index)) round_layer(layer.id.role, nullptr, {});
   }
-  ++next_;
-  return std::exchange(layers_, {});
+  exact_block_ = rounded_block_ = {};
+  return std::exchange(result_, {});
 }
 
 // With X a layer's inputs in the float model and X̃ those in the rounded one, H = X̃ᵀX̃. Drift correction moves W
@@ -50,103 +75,117 @@ std::map<LayerId, Rounded> Initializer::next_block() {
 // stream's own drift for a writer, and zero for a reader.
 
 void Initializer::round_readers(Half half) {
-  const int64_t size = model_.config->hidden;
-  const Tensor sum = at::zeros({size, size}, device_);
+  const int64_t size = exact_block_.config->hidden;
+  Tensor sum = at::zeros({size, size}, device_);
   const Tensor drift = options_.drift > 0 ? at::zeros({size, size}, device_) : Tensor();
-  const auto read = [&](const Tensor& stream) { return token_rows(exact_block_.read(half, stream.to(device_))); };
-  for (const Streams& batch : batches_) {
-    check_interrupt();
+  const auto read = [&](const Tensor& stream) { return token_rows(exact_block_.read(half, stream)); };
+  streams_.update([&](int64_t, const StreamBatch& batch) {
     const Tensor x = read(batch.rounded.defined() ? batch.rounded : batch.exact);
     add_upper_gram(sum, x);
     if (drift.defined()) drift.addmm_((read(batch.exact) - x).t(), x);
-  }
-  const Hessian hessian = factorized(sum);
+  });
+  const Hessian hessian = factorized(std::move(sum), drift);
+  const Tensor shift = drift.defined() ? solve(hessian, drift) : drift;
   for (const Role role : exact_block_.readers(half)) {
-    round_layer(role, &hessian, drift.defined() ? float_weight(role).mm(drift) * normalization_ : Tensor());
+    round_layer(role, &hessian,
+                [&](const Tensor& rows, int64_t) { return rows.addmm(rows, shift, 1, options_.drift); });
   }
 }
 
 void Initializer::round_writer(Half half) {
   const Role role = Block::writer(half);
   const Projection& writer = exact_block_[role];
+  const Pass& pass = streams_.pass();
   const int64_t size = writer.weight->inputs();
-  const Tensor sum = at::zeros({size, size}, device_);
+  Tensor sum = at::zeros({size, size}, device_);
   const Tensor wanted = options_.drift > 0 ? at::zeros({writer.weight->outputs(), size}, device_) : Tensor();
-  int64_t kept_bytes = 0;
-  for (Streams& batch : batches_) {
-    check_interrupt();
+  streams_.update([&](int64_t index, StreamBatch& batch) {
     Tensor x, exact_sum, stream;
     if (batch.exact.defined()) {
-      stream = batch.exact.to(device_);
-      x = exact_block_.mix(half, exact_block_.read(half, stream), pass_);
-      exact_sum = exact_block_.add(half, stream, x, pass_);
-      batch.exact = exact_block_.settle(half, exact_sum).cpu();
+      stream = batch.exact;
+      x = exact_block_.mix(half, exact_block_.read(half, stream), pass);
+      exact_sum = exact_block_.add(half, stream, x, pass);
+      batch.exact = exact_block_.settle(half, exact_sum);
     }
     if (batch.rounded.defined()) {
-      stream = batch.rounded.to(device_);
-      x = rounded_block_.mix(half, rounded_block_.read(half, stream), pass_);
-      kept_bytes += x.nbytes();
-      if (kept_bytes <= kept_input_bytes) batch.writer_input = x.cpu();
+      stream = batch.rounded;
+      x = rounded_block_.mix(half, rounded_block_.read(half, stream), pass);
+      keep_input(index, x);
     }
-    Tensor balance;
-    x = token_rows(x);
+    Tensor factor;
     if (options_.balance) {
-      if (!exact_sum.defined()) exact_sum = exact_block_.add(half, stream, x.view({stream.size(0), -1, size}), pass_);
-      balance = token_balance(token_rows(exact_sum));
-      x = x * balance;
+      if (!exact_sum.defined()) exact_sum = exact_block_.add(half, stream, x, pass);
+      factor = token_balance(token_rows(exact_sum));
     }
+    x = factor.defined() ? token_rows(x) * factor : token_rows(x);
     add_upper_gram(sum, x);
     if (wanted.defined()) {
       // What the writer would have to add to the rounded stream to make it the float one: W X + D.
       const Tensor output = token_rows(exact_sum - stream);
       if (writer.bias.defined()) output.sub_(writer.bias);
-      wanted.addmm_((balance.defined() ? output.mul_(balance) : output).t(), x);
+      wanted.addmm_((factor.defined() ? output.mul_(factor) : output).t(), x);
     }
-  }
-  const Hessian hessian = factorized(sum);
-  if (wanted.defined()) wanted.addmm_(float_weight(role), mirrored(sum), normalization_, -normalization_);
-  round_layer(role, &hessian, wanted);
+  });
+  const Hessian hessian = factorized(std::move(sum), wanted);
+  // As H is X̃ᵀX̃ + λ, the corrected matrix is also (wanted + λW) H⁻¹.
+  round_layer(role, &hessian, [&](const Tensor& rows, int64_t first) {
+    return rows.lerp(solve(hessian, wanted.narrow(0, first, rows.size(0)).add(rows, hessian.damping)), options_.drift);
+  });
 }
 
 void Initializer::advance_rounded(Half half) {
   const Block& block = rounded_block_;
-  for (Streams& batch : batches_) {
-    if (!batch.rounded.defined()) return;
-    const Tensor stream = batch.rounded.to(device_);
-    const Tensor kept = std::exchange(batch.writer_input, {});
-    const Tensor x = kept.defined() ? kept.to(device_) : block.mix(half, block.read(half, stream), pass_);
-    batch.rounded = block.settle(half, block.add(half, stream, x, pass_)).cpu();
-  }
+  const Pass& pass = streams_.pass();
+  streams_.update([&](int64_t index, StreamBatch& batch) {
+    const Tensor& stream = batch.rounded;
+    Tensor x;
+    if (index < std::ssize(kept_inputs_)) {
+      const int64_t values = stream.size(0) * stream.size(1) * block[Block::writer(half)].weight->inputs();
+      x = upload(kept_inputs_[index].narrow(0, 0, values), device_).view({stream.size(0), stream.size(1), -1});
+    } else {
+      x = block.mix(half, block.read(half, stream), pass);
+    }
+    batch.rounded = block.settle(half, block.add(half, stream, x, pass));
+  });
 }
 
-void Initializer::round_layer(Role role, const Hessian* hessian, const Tensor& pull) {
-  check_interrupt();
-  Tensor weight = float_weight(role);
-  Rounded& rounded = layers_[{next_, role}];
-  if (hessian == nullptr) {
-    rounded = round_nearest(weight, fit_grid(weight, at::ones({weight.size(1)}, device_), grid_, scale_types_));
-    return;
-  }
-  const Tensor& factor = hessian->inverse_factor;
-  if (pull.defined()) {
-    weight = weight.index_add(1, hessian->order, pull.index_select(1, hessian->order).mm(factor.t()).mm(factor),
-                              options_.drift);
-  }
+void Initializer::round_layer(Role role, const Hessian* hessian, const Correction& corrected) {
+  const LayerId id = {exact_block_.index, role};
+  const GridOptions grid = grid_.of(id);
+  const Linear& linear = *exact_block_[role].weight;
   // What a column's error costs once the later columns have made up for all of it that they can.
-  const Tensor importance = factor.diagonal().pow(-2).index_select(0, hessian->order.argsort());
-  rounded = solve_columns(weight, *hessian, fit_grid(weight, importance, grid_, scale_types_), options_);
-  if (options_.inputs == Inputs::quantized_model) rounded_block_[role].weight = quantized_linear(harden(rounded));
+  const Tensor importance = hessian != nullptr ? hessian->pivots.square().index_select(0, hessian->order.argsort())
+                                               : at::ones({linear.inputs()}, device_);
+  const Rounded rounded = round_by_rows(linear, grid, streams_.team(), [&](const Tensor& rows, int64_t first) {
+    if (hessian == nullptr) return round_nearest(rows, fit_grid(rows, importance, grid, scale_types_));
+    const Tensor target = options_.drift > 0 ? corrected(rows, first) : rows;
+    return solve_columns(target, *hessian, fit_grid(target, importance, grid, scale_types_), options_);
+  });
+  result_.layers[id] = rounded;
+  result_.samples[id] = sample_rows(linear);
+  if (hessian != nullptr && options_.inputs == Inputs::quantized_model) {
+    rounded_block_[role].weight = quantized_linear(harden(rounded));
+  }
 }
 
-Hessian Initializer::factorized(const Tensor& sum) {
-  Hessian hessian = factorize(sum * normalization_, options_);
+Hessian Initializer::factorized(Tensor upper, const Tensor& other) {
+  for (const Tensor& sum : {upper, other}) {
+    if (!sum.defined()) continue;
+    streams_.team().sum({sum});
+    sum.mul_(2.0 / static_cast<double>(streams_.windows()));
+  }
+  Hessian hessian = factorize(std::move(upper), options_);
   raised_dampings_ += hessian.was_raised ? 1 : 0;
   return hessian;
 }
 
-Tensor Initializer::float_weight(Role role) const {
-  const Linear& linear = *exact_block_[role].weight;
-  return linear.rows(0, linear.outputs()).to(at::kFloat);
+void Initializer::keep_input(int64_t batch, const Tensor& x) {
+  const ModelConfig& config = *exact_block_.config;
+  const int64_t most = x.size(0) * x.size(1) * std::max(config.intermediate, config.heads * config.head_size);
+  if (batch == std::ssize(kept_inputs_) && streams_.room().has_memory_for(static_cast<double>(most * sizeof(float)))) {
+    kept_inputs_.push_back(streams_.room().empty({most}));
+  }
+  if (batch < std::ssize(kept_inputs_)) kept_inputs_[batch].narrow(0, 0, x.numel()).copy_(x.flatten());
 }
 
 }  // namespace vqround

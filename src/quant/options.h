@@ -1,6 +1,8 @@
 #pragma once
 
-#include <cstdint>
+#include <map>
+
+#include "model/config.h"
 
 namespace vqround {
 
@@ -11,6 +13,25 @@ struct GridOptions {
   int64_t group_size = 0;
   bool symmetric = false;
   bool search = false;
+  /// The layers whose width is not `bits`. No key sets it: see choose_widths().
+  std::map<LayerId, int64_t> layer_bits = {};
+
+  /// The options of one layer.
+  GridOptions of(LayerId id) const {
+    const auto found = layer_bits.find(id);
+    return {found != layer_bits.end() ? found->second : bits, group_size, symmetric, search};
+  }
+};
+
+struct LayerPattern {
+  std::string pattern;
+  int64_t bits = 0;
+};
+
+/// How layers come to have different widths.
+struct MixOptions {
+  double extra_bits = 0;  ///< What the mean width may have above GridOptions::bits; below 1.
+  std::vector<LayerPattern> patterns;
 };
 
 /// Which model's activations give the Hessians.

@@ -1,39 +1,39 @@
 #include "quant/quantized.h"
 
 #include "kernels/cells.h"
+#include "kernels/transfer.h"
 
 namespace vqround {
 namespace {
 
 class QuantizedLinear final : public Linear {
  public:
-  explicit QuantizedLinear(const Quantized& weight)
-      : Linear(weight.codes.size(0), weight.codes.size(1)),
-        weight_(weight),
-        cells_{weight.codes.contiguous(), 0, weight.grid.scale.contiguous(), weight.grid.zero.contiguous(), {}, {}} {}
+  explicit QuantizedLinear(Cells cells)
+      : Linear(cells.values.size(0), cells.values.size(1)), cells_(std::move(cells)) {}
 
-  Tensor rows(int64_t first, int64_t count) const override {
-    Tensor tile = at::empty({count, inputs()}, cells_.scale.options());
-    decode_rows(cells_, first, tile);
-    return tile;
+  Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
+    return decoded_rows(cells_, first, count, type);
   }
 
-  std::shared_ptr<const Linear> to(Device device) const override { return quantized_linear(weight_.to(device)); }
+  std::shared_ptr<const Linear> to(Device device) const override {
+    Cells moved = cells_;
+    for (Tensor* part : {&moved.values, &moved.scale, &moved.zero}) *part = upload(*part, device);
+    return std::make_shared<QuantizedLinear>(moved);
+  }
 
  private:
-  Quantized weight_;
   Cells cells_;
 };
 
 }  // namespace
 
 std::shared_ptr<const Linear> quantized_linear(const Quantized& weight) {
-  return std::make_shared<QuantizedLinear>(weight);
+  return fixed_point_linear(weight.grid, weight.codes, 0);
 }
 
-Decoder with_layers(Decoder model, const QuantizedLayers& layers) {
-  for (const auto& [id, weight] : layers) model[id].weight = quantized_linear(weight);
-  return model;
+std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& cells, int fraction_bits) {
+  return std::make_shared<QuantizedLinear>(
+      Cells{cells.contiguous(), fraction_bits, grid.scale.contiguous(), grid.zero.contiguous(), {}, {}});
 }
 
 }  // namespace vqround

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <map>
-
 #include "model/decoder.h"
 #include "quant/grid.h"
 
@@ -11,16 +9,18 @@ namespace vqround {
 struct Quantized {
   Grid grid;
   Tensor codes;  ///< [N, K], uint8, contiguous.
-
-  Quantized to(Device device) const { return {grid.to(device), codes.to(device)}; }
 };
 
-using QuantizedLayers = std::map<LayerId, Quantized>;
+/// A model's quantized layers, on the host. `get` makes one when it is asked for, so they are never all in memory.
+struct ModelLayers {
+  GridOptions grid;
+  std::function<Quantized(const LayerShape&)> get;
+};
 
 /// Multiplies by `weight`, decoding it a tile at a time.
 std::shared_ptr<const Linear> quantized_linear(const Quantized& weight);
 
-/// `model` with `layers` in place of its own projections.
-Decoder with_layers(Decoder model, const QuantizedLayers& layers);
+/// The same for cells [N, K] that are int16 with `fraction_bits`, and so may lie between the codes.
+std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& cells, int fraction_bits);
 
 }  // namespace vqround

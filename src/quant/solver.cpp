@@ -19,18 +19,18 @@ class ColumnSolver {
   /// GPTQ's pass. Returns each column as it was, compensated, when it was rounded.
   Tensor compensate() {
     Tensor values = target_.clone();
-    sweep(values, {}, hessian_.inverse_factor / hessian_.inverse_factor.diagonal().unsqueeze(1));
+    sweep(values, target_, hessian_.feedback, false);
     return values;
   }
-
-  /// One pass of coordinate descent, which can only lower the error.
-  void descend() { sweep(optimum(), rounded(), -hessian_.matrix / hessian_.matrix.diagonal()); }
 
   /// The value of each weight that leaves the least error while all the others stay as they are rounded.
   Tensor optimum() const {
     const Tensor now = rounded();
-    return now.addcdiv_(hessian_.matrix.mm(target_ - now), hessian_.matrix.diagonal().unsqueeze(1));
+    return now.addmm_(hessian_.descent.t(), now - target_);
   }
+
+  /// One pass of coordinate descent, which can only lower the error. Keeps `optimum` up to date.
+  void descend(const Tensor& optimum) { sweep(optimum, rounded(), hessian_.descent, true); }
 
   Tensor rounded() const { return (codes_ - zero_).mul_(scale_); }
   Tensor steps(const Tensor& values) const { return values / scale_; }
@@ -38,21 +38,24 @@ class ColumnSolver {
   const Tensor& zero() const { return zero_; }
 
   /// Back to [N, K] in the inputs' own order.
-  Tensor restored(const Tensor& columns) const {
-    return columns.index_select(0, hessian_.order.argsort()).t().contiguous();
+  Rounded restored(const Rounded& columns) const {
+    return {columns.grid, columns.position.index_select(0, hessian_.order.argsort()).t().contiguous()};
   }
 
  private:
-  /// Errors pass from column to column within a block, and on to the later blocks in one product.
-  void sweep(const Tensor& values, const Tensor& anchors, const Tensor& coupling) {
+  /// Errors pass from column to column within a block, and on to the other blocks in one product.
+  void sweep(const Tensor& values, const Tensor& anchors, const Tensor& coupling, bool also_back) {
     constexpr int64_t block_size = 128;
     for (int64_t begin = 0; begin < values.size(0); begin += block_size) {
       const int64_t end = begin + block_size;
-      const auto part = [&](const Tensor& all) { return all.defined() ? all.slice(0, begin, end) : all; };
-      const Tensor errors = round_columns(
-          {part(values), part(anchors), part(scale_), part(zero_), part(coupling).slice(1, begin, end), part(codes_)},
-          top_);
+      const auto part = [&](const Tensor& all) { return all.slice(0, begin, end); };
+      const Tensor within = part(coupling).slice(1, begin, end);
+      const Tensor errors =
+          round_columns({part(values), part(anchors), part(scale_), part(zero_), within, part(codes_)}, top_);
       values.slice(0, end).addmm_(part(coupling).slice(1, end).t(), errors, 1, -1);
+      if (!also_back) continue;
+      part(values).addmm_(within.tril(-1).t(), errors, 1, -1);
+      values.slice(0, 0, begin).addmm_(part(coupling).slice(1, 0, begin).t(), errors, 1, -1);
     }
   }
 
@@ -61,39 +64,23 @@ class ColumnSolver {
   Tensor target_, scale_, zero_, codes_;
 };
 
-/// A start as near to `position`, in codes, as can be while it still hardens to exactly `codes`.
-Rounded around_codes(const Grid& grid, const Tensor& codes, const Tensor& position) {
-  constexpr double reach = 0.5 - 1e-6;
-  const Tensor shift = (position - codes).clamp_(-reach, reach);
-  const Tensor whole = shift.floor();
-  return {grid, codes + whole, shift - whole};
-}
-
 }  // namespace
-
-Quantized harden(const Rounded& rounded) {
-  return {rounded.grid, (rounded.base + (rounded.remainder >= 0.5)).clamp_(0, rounded.grid.top()).to(at::kByte)};
-}
-
-Rounded round_nearest(const Tensor& weight, const Grid& grid) {
-  const int64_t columns = weight.size(1);
-  const Tensor position = (weight / per_weight(grid.scale, columns)).add_(per_weight(grid.zero, columns));
-  return around_codes(grid, nearest_codes(weight, grid), position);
-}
 
 Rounded solve_columns(const Tensor& weight, const Hessian& hessian, const Grid& grid, const InitOptions& options) {
   ColumnSolver solver(weight, hessian, grid);
-  const Tensor values = solver.compensate();
+  Tensor values = solver.compensate();
   if (options.remainder == Remainder::paper) {
-    const Tensor error = (values - solver.rounded()) / hessian.inverse_factor.diagonal().unsqueeze(1);
+    const Tensor error = (values - solver.rounded()).mul_(hessian.pivots.unsqueeze(1));
     const Tensor steps = solver.steps(values);
     const Tensor below = steps.floor();
-    return {grid, solver.restored(below + solver.zero()), solver.restored((steps - below - error).clamp_(0, 1))};
+    return solver.restored(rounded_at(grid, below + solver.zero(), (steps - below - error).clamp_(0, 1)));
   }
-  for (int64_t sweep = 0; sweep < options.sweeps; ++sweep) solver.descend();
-  const Tensor position =
-      solver.steps(options.remainder == Remainder::optimum ? solver.optimum() : values) + solver.zero();
-  return around_codes(grid, solver.restored(solver.codes()), solver.restored(position));
+  if (options.sweeps > 0 || options.remainder == Remainder::optimum) {
+    const Tensor optimum = solver.optimum();
+    for (int64_t sweep = 0; sweep < options.sweeps; ++sweep) solver.descend(optimum);
+    if (options.remainder == Remainder::optimum) values = optimum;
+  }
+  return solver.restored(around_codes(grid, solver.codes(), solver.steps(values).add_(solver.zero())));
 }
 
 }  // namespace vqround

@@ -5,6 +5,7 @@
 
 #include "base/interrupt.h"
 #include "kernels/search.h"
+#include "rounding/gpu_index.h"
 
 namespace vqround {
 namespace {
@@ -31,8 +32,6 @@ class NearestIndex final : public faiss::Index {
     at::from_blob(labels, {count}, at::kLong).copy_(nearest.index);
   }
 
-  const Tensor& centroids() const { return centroids_; }
-
  private:
   Tensor rows(int64_t count, const float* vectors) const {
     return at::from_blob(const_cast<float*>(vectors), {count, d}).to(device_);
@@ -52,10 +51,14 @@ Clusters kmeans(const Tensor& vectors, int64_t k, int64_t iterations, uint64_t s
   clustering.niter = iterations;
   clustering.seed = static_cast<int>(seed >> 34);
   clustering.min_points_per_centroid = 1;  // Few vectors for each centroid are no fault here.
-  NearestIndex index(vectors.size(1), vectors.device());
+  std::unique_ptr<faiss::Index> index =
+      vectors.is_cuda() ? faiss_gpu_index(vectors.size(1), vectors.get_device()) : nullptr;
+  if (!index) index = std::make_unique<NearestIndex>(vectors.size(1), vectors.device());
   const Tensor on_host = vectors.cpu().contiguous();
-  clustering.train(count, on_host.const_data_ptr<float>(), index);
-  return {index.centroids(), nearest_centroids(vectors, index.centroids()).index};
+  clustering.train(count, on_host.const_data_ptr<float>(), *index);
+  const Tensor centroids =
+      at::from_blob(clustering.centroids.data(), {k, vectors.size(1)}).clone().to(vectors.device());
+  return {centroids, nearest_centroids(vectors, centroids).index};
 }
 
 Tensor cluster_by_signs(const Tensor& vectors, int64_t k, int64_t iterations, uint64_t seed) {

@@ -9,7 +9,8 @@ struct Clusters {
   Tensor indices;    ///< [n], int64: each vector's centroid.
 };
 
-/// FAISS's k-means on `vectors` [n, d], searching with our own kernel on their device.
+/// FAISS's k-means on `vectors` [n, d], searching on their device: with FAISS's GPU index if there is one, and
+/// otherwise with nearest_centroids().
 /// With no more than k vectors, each is its own centroid.
 Clusters kmeans(const Tensor& vectors, int64_t k, int64_t iterations, uint64_t seed);
 

@@ -1,85 +1,125 @@
 #include "rounding/soft_layer.h"
 
-#include "kernels/dispatch.h"
-#include "kernels/products.h"
+#include "io/pages.h"
+#include "kernels/transfer.h"
 
 namespace vqround {
 namespace {
 
-class SoftLinear final : public Linear {
- public:
-  explicit SoftLinear(const SoftLayer& layer)
-      : Linear(layer.cells.values.size(0), layer.cells.values.size(1)), layer_(layer) {}
+/// Drops `dropped` of the positions' `fraction_bits`, so that each remainder keeps its side of ½.
+Tensor narrowed(const Tensor& on_grid, int fraction_bits, int dropped) {
+  if (dropped == 0) return on_grid;
+  // Rounding up would carry the remainders just below ½ onto it, so those are cut off instead.
+  const int mask = (1 << (fraction_bits - dropped)) - 1;
+  const Tensor below = on_grid.bitwise_right_shift(dropped);
+  const Tensor carry = on_grid.bitwise_right_shift(dropped - 1).bitwise_and_(1);
+  return below.add_(carry.mul_(below.bitwise_and(mask).ne_(mask / 2)));
+}
 
-  Tensor rows(int64_t first, int64_t count) const override {
-    Tensor tile = at::empty({count, inputs()}, layer_.cells.scale.options());
-    decode_rows(layer_.cells, first, tile);
-    return tile;
+Cells pack_cells(const Rounded& start, bool keep_remainder) {
+  const Grid& grid = start.grid;
+  const int bits = start.fraction_bits();
+  const bool wide = grid.bits > 4;
+  const int dropped = wide ? 0 : 7;
+  const Tensor values =
+      at::empty(start.position.sizes(), start.position.options().dtype(wide ? at::kShort : at::kByte));
+  for (int64_t first = 0, step = chunk_rows(values.size(1), values.device()); first < values.size(0); first += step) {
+    Tensor position = start.position.slice(0, first, first + step);
+    if (!keep_remainder) position = position.bitwise_and(-(1 << bits)).add_(1 << (bits - 1));
+    values.slice(0, first, first + step).copy_(narrowed(position.clamp(0, grid.top() << bits), bits, dropped));
   }
-
-  std::shared_ptr<const Linear> to(Device device) const override {
-    TORCH_CHECK(device.type() == layer_.cells.values.device().type(), "a layer being tuned stays on its device");
-    return shared_from_this();
-  }
-
- private:
-  Tensor parameter() const override { return layer_.cells.offsets; }
-
-  Tensor parameter_gradient(const Tensor& x, const Tensor& output_gradient, ScalarType precision) const override {
-    // A lone dot product costs about as much as four weights of an fp32 matrix product, and far more of a bf16 one.
-    const double break_even = precision == at::kFloat ? 0.25 : 0.1;
-    if (use_cpu_kernels(x) && layer_.soft_share < break_even)
-      return sparse_offset_gradient(layer_.cells, x, output_gradient);
-
-    Tensor sum = at::zeros(layer_.cells.offsets.sizes(), x.options());
-    const Tensor operand = x.to(precision);
-    for (int64_t first = 0, step = tile_rows(x); first < outputs(); first += step) {
-      const Tensor tile = at::empty({std::min(step, outputs() - first), inputs()}, x.options());
-      multiply(tile, output_gradient.narrow(1, first, tile.size(0)).t(), operand, precision);
-      add_offset_gradient(layer_.cells, first, tile, sum);
-    }
-    return sum;
-  }
-
-  const SoftLayer& layer_;
-};
+  return {values, bits - dropped, grid.scale, grid.zero, {}, {}};
+}
 
 }  // namespace
 
-Cells pack_cells(const Grid& grid, const Tensor& base, const Tensor& remainder) {
-  const bool wide = grid.bits > 4;
-  const int fraction_bits = (wide ? 15 : 8) - grid.bits;
-  const double unit = 1 << fraction_bits;
-  const Tensor rounded = (remainder * unit).round_();
-  const Tensor fraction = at::where(remainder < 0.5, rounded.clamp_max(unit / 2 - 1), rounded);
-  const Tensor values = fraction.add_(base, unit).clamp_(0, grid.top() * unit);
-  return {values.to(wide ? at::kShort : at::kByte).contiguous(),
-          fraction_bits,
-          grid.scale.contiguous(),
-          grid.zero.contiguous(),
-          {},
-          {}};
+Tensor latent_of(const Rounded& rounded) {
+  const Tensor& position = rounded.position;
+  Tensor latent = at::empty(position.sizes(), position.options().dtype(at::kFloat));
+  for (int64_t first = 0, step = chunk_rows(latent.size(1), latent.device()); first < latent.size(0); first += step) {
+    latent.slice(0, first, first + step)
+        .copy_(latent_of(remainder_of({rounded.grid, position.slice(0, first, first + step)})));
+  }
+  return latent;
 }
 
-std::shared_ptr<const Linear> soft_linear(const SoftLayer& layer) { return std::make_shared<SoftLinear>(layer); }
+SoftLayer soft_layer(const Rounded& start, std::shared_ptr<const Parameterization> form, const Factors& factors,
+                     bool keep_remainder) {
+  SoftLayer layer;
+  // Copies, because the start may lie in a mapped file.
+  layer.grid = {start.grid.bits, start.grid.symmetric, start.grid.scale.clone(), start.grid.zero.clone()};
+  layer.cells = pack_cells({layer.grid, start.position}, keep_remainder);
+  layer.cells.indices = factors.indices;
+  layer.form = std::move(form);
+  for (const Tensor& parameter : factors.parameters) layer.parameters.push_back(parameter.clone().requires_grad_());
+  layer.is_latent = !keep_remainder;
+  return layer;
+}
+
+Tensor offsets_of(const SoftLayer& layer) {
+  const Tensor entries = layer.form->entries(layer.parameters).contiguous();
+  return layer.is_latent ? rectified_sigmoid(entries) - 0.5 : entries;
+}
+
+Grid current_grid(const SoftLayer& layer) {
+  Grid grid = layer.grid;
+  if (!layer.log_scale.defined()) return grid;
+  // The value is the scale that would be written, and the gradient passes straight through that rounding.
+  const Tensor exact = grid.scale * layer.log_scale.exp();
+  grid.scale = representable(exact.detach(), layer.scale_types) + (exact - exact.detach());
+  return grid;
+}
+
+Cells current_cells(const SoftLayer& layer) {
+  Cells cells = layer.cells;
+  cells.values = upload(cells.values, layer.device());
+  cells.indices = upload(cells.indices, layer.device());
+  cells.offsets = offsets_of(layer);
+  cells.scale = current_grid(layer).scale;
+  return cells;
+}
+
+Rounded current_rounding(const SoftLayer& layer, bool is_soft) {
+  const NoGradients no_gradients;
+  Cells cells = current_cells(layer);
+  const Grid grid = {layer.grid.bits, layer.grid.symmetric, cells.scale, cells.zero};
+  const Tensor codes = hard_codes(cells);
+  Rounded rounded = {grid, codes};
+  if (is_soft) {
+    cells.scale = grid.scale.new_ones(grid.scale.sizes());
+    cells.zero = grid.zero.new_zeros(grid.zero.sizes());
+    cells.straight_through = false;
+    rounded = around_codes(grid, codes.to(at::kFloat), decoded_rows(cells, 0, codes.size(0), at::kFloat));
+  }
+  give_back_pages();
+  return rounded;
+}
 
 void harden_to_share(SoftLayer& layer, double share) {
   const NoGradients no_gradients;
-  const auto weights = static_cast<double>(layer.cells.values.numel());
-  const Tensor counts = count_by_decidedness(layer.cells).cpu();
+  const Cells cells = current_cells(layer);
+  const Tensor counts = count_by_decidedness(cells);
   // Weights that tie stay soft together, so the share may end a little above its target.
-  int64_t level = 0;
-  int64_t soft = 0;
-  while (level < decidedness_levels && soft < share * weights) soft += counts.const_data_ptr<int64_t>()[level++];
-  layer.members = harden_from_level(layer.cells, level);
-  layer.soft_share = soft / weights;
+  const Tensor stays = counts.cumsum(0) - counts < static_cast<int64_t>(std::ceil(share * layer.weights()));
+  layer.members = harden_from_level(cells, stays.sum());
+  if (!cells.values.is_same(layer.cells.values)) layer.cells.values.copy_(cells.values);
+  if (counts.is_cpu()) layer.soft_share = (counts * stays).sum().item<double>() / layer.weights();
+  give_back_pages(layer.cells.values.const_data_ptr());
+  give_back_pages(layer.cells.indices.const_data_ptr());
 }
 
-QuantizedLayers harden(const Rounding& rounding) {
+void enrol_all_weights(SoftLayer& layer) {
   const NoGradients no_gradients;
-  QuantizedLayers layers;
-  for (const auto& [id, layer] : rounding) layers[id] = Quantized{layer.grid, hard_codes(layer.cells)}.to(at::kCPU);
-  return layers;
+  const Tensor offsets = offsets_of(layer);
+  const int64_t dim = offsets.size(1);
+  const Tensor indices = layer.cells.indices.cpu().to(at::kLong);
+  Tensor counts = indices.bincount({}, offsets.size(0)).to(at::kFloat).unsqueeze(1);
+  if (layer.weights() % dim != 0) {  // The last vector's padding is no weight.
+    counts = counts.repeat({1, dim});
+    counts[indices[-1].item<int64_t>()].slice(0, layer.weights() % dim).sub_(1);
+  }
+  counts = counts.to(layer.device());
+  layer.members = {counts.expand_as(offsets), (counts / 2).expand_as(offsets)};
 }
 
 }  // namespace vqround

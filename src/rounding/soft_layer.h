@@ -1,41 +1,53 @@
 #pragma once
 
 #include "kernels/cells.h"
-#include "quant/solver.h"
+#include "quant/rounded.h"
+#include "rounding/parameterization.h"
 
 namespace vqround {
 
-/// Parameters in, soft rounding out.
-class Parameterization {
- public:
-  virtual ~Parameterization() = default;
-  virtual std::vector<Tensor> parameters() const = 0;
-  /// Cells::offsets, as a differentiable function of the parameters.
-  virtual Tensor offsets() const = 0;
-};
-
-/// A weight matrix whose rounding is being learned.
+/// A weight matrix whose rounding is being learned. The cells' values and indices, which are all that grows with the
+/// matrix, may be stored anywhere. The rest is on the device.
 struct SoftLayer {
-  Grid grid;
-  Cells cells;
+  Grid grid;    ///< As it started.
+  Cells cells;  ///< Without offsets: see current_cells().
+  std::shared_ptr<const Parameterization> form;
+  std::vector<Tensor> parameters;
+  /// The entries are latents, and every remainder in the cells is ½. Otherwise they are offsets to the remainders.
+  bool is_latent = true;
+  Tensor log_scale;  ///< [N, G]: the logarithm of a factor on each scale; undefined unless scales are tuned.
+  ScaleTypes scale_types;
+
   Members members;        ///< The weights that the regularizer acts on.
-  double soft_share = 1;  ///< At most this share of the weights is still soft.
-  std::shared_ptr<const Parameterization> parameterization;
+  double soft_share = 1;  ///< At most this share of the weights is still soft. Kept up to date only on a CPU.
+
+  Device device() const { return grid.scale.device(); }
+  int64_t weights() const { return cells.values.numel(); }
 };
 
-using Rounding = std::map<LayerId, SoftLayer>;
+/// The latent h⁻¹(remainder), [N, K].
+Tensor latent_of(const Rounded& rounded);
 
-/// Packs weights that lie `remainder` above `base` into cells without a codebook: a byte each, two at 8 bits.
-/// A remainder keeps its side of ½. A weight whose two choices clip to the same code is hard from the start.
-Cells pack_cells(const Grid& grid, const Tensor& base, const Tensor& remainder);
+/// `start` and `factors` are on the device. The layer has no members yet, and takes the factors' parameters as its own.
+/// A cell is a byte, or two at 8 bits. A weight whose two choices clip to the same code is hard from the start.
+SoftLayer soft_layer(const Rounded& start, std::shared_ptr<const Parameterization> form, const Factors& factors,
+                     bool keep_remainder);
 
-/// Multiplies by the soft weights of `layer`, which must outlive the result. Gradients go to `layer.cells.offsets`.
-std::shared_ptr<const Linear> soft_linear(const SoftLayer& layer);
+/// The offsets [k, d] that the parameters give, as a differentiable function of them.
+Tensor offsets_of(const SoftLayer& layer);
 
-/// Fixes the most decided weights for good, until about `share` of all are still soft.
+/// The cells on the device, with the offsets and scales that the parameters give.
+Cells current_cells(const SoftLayer& layer);
+/// The grid with those scales.
+Grid current_grid(const SoftLayer& layer);
+
+/// Where the weights lie now, on the device: as they are, or as the codes that they round to.
+Rounded current_rounding(const SoftLayer& layer, bool is_soft);
+
+/// Fixes the most decided weights for good, until about `share` of all are still soft. Those are then the members.
 void harden_to_share(SoftLayer& layer, double share);
 
-/// What the weights round to now, on the host.
-QuantizedLayers harden(const Rounding& rounding);
+/// Makes every weight a member of a latent layer, as the paper's regularizer has it.
+void enrol_all_weights(SoftLayer& layer);
 
 }  // namespace vqround

@@ -12,8 +12,6 @@
 namespace vqround {
 namespace {
 
-enum class CorpusFormat { text, json, parquet };
-
 /// In lower case, and from before any ".gz".
 std::string inner_extension(const std::filesystem::path& file) {
   const std::filesystem::path name = ascii_lower(file.filename().native());
@@ -34,6 +32,8 @@ std::string read_text_head(const std::filesystem::path& file, size_t size) {
   return text;
 }
 
+}  // namespace
+
 CorpusFormat detect_format(const std::filesystem::path& file) {
   std::error_code ignored;
   if (std::filesystem::is_other(file, ignored)) {
@@ -51,8 +51,6 @@ CorpusFormat detect_format(const std::filesystem::path& file) {
   }
   return extension == ".parquet" ? CorpusFormat::parquet : CorpusFormat::text;
 }
-
-}  // namespace
 
 Corpus read_corpus(const std::filesystem::path& file, CorpusLimit limit) {
   Corpus corpus;

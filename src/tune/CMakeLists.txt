@@ -1,3 +1,4 @@
 vqround_library(tune TENSORS
-  SOURCES adam.cpp distillation.cpp schedule.cpp teacher.cpp trainer.cpp tune.cpp
-  LINK vqround_rounding)
+  SOURCES adam.cpp clipping.cpp distillation.cpp history.cpp reconstruction.cpp schedule.cpp student.cpp teacher.cpp
+          trainer.cpp tune.cpp
+  LINK vqround_rounding vqround_transform)

@@ -1,36 +1,50 @@
 #include "tune/distillation.h"
 
-#include "base/interrupt.h"
+#include "io/pages.h"
 #include "kernels/activations.h"
+#include "kernels/transfer.h"
+#include "model/backward.h"
 
 namespace vqround {
 
-Tensor distill(const Decoder& student, const Lessons& lessons, double temperature, ScalarType precision) {
-  const Tensor hidden = student.hidden(lessons.tokens, precision).flatten(0, 1);
-  const Tensor wanted = lessons.hidden.flatten(0, 1).to(hidden.device());
-  Tensor loss = at::zeros({}, wanted.options());
-  std::vector<Tensor> gradients;
-  for (int64_t first = 0; first < hidden.size(0); first += logit_rows) {
-    // One product for both models, so that the head is read once.
-    const Tensor both =
-        at::cat({hidden.detach().slice(0, first, first + logit_rows), wanted.slice(0, first, first + logit_rows)});
-    const std::vector<Tensor> logits = student.head->forward(both, precision).chunk(2);
-    loss += divergence(logits[0], logits[1], temperature).sum();
-    if (hidden.requires_grad()) gradients.push_back(student.head->input_gradient(logits[0], precision));
-  }
-  if (hidden.requires_grad()) hidden.backward(at::cat(gradients));
+Distillation::Distillation(Decoder student, Lessons lessons, double temperature, ScalarType precision,
+                           int64_t kept_blocks)
+    : student_(std::move(student)),
+      lessons_(std::move(lessons)),
+      temperature_(temperature),
+      kept_blocks_(kept_blocks),
+      pass_(student_.pass(0, lessons_.tokens.size(1), student_.device(), precision)) {}
+
+Tensor Distillation::learn(int64_t window) const {
+  Tensor loss;
+  backpropagate(student_, lessons_.tokens.narrow(0, window, 1), pass_, kept_blocks_, [&](const Tensor& hidden) {
+    Tensor gradient;
+    loss = compare(hidden, window, temperature_, &gradient);
+    return gradient;
+  });
   return loss;
 }
 
-double mean_divergence(const Decoder& student, const Lessons& lessons, ScalarType precision) {
+Tensor Distillation::score(int64_t window) const {
   const NoGradients no_gradients;
-  const int64_t batch = batch_windows(lessons.tokens.size(1));
-  double sum = 0;
-  for (int64_t first = 0; first < lessons.size(); first += batch) {
-    check_interrupt();
-    sum += distill(student, lessons.slice(first, first + batch), 1, precision).item<double>();
+  return compare(student_.hidden(lessons_.tokens.narrow(0, window, 1), pass_), window, 1, nullptr);
+}
+
+Tensor Distillation::compare(const Tensor& hidden, int64_t window, double temperature, Tensor* gradient) const {
+  const Tensor wanted = upload(lessons_.hidden[window], hidden.device());
+  Tensor loss = wanted.new_zeros({});
+  std::vector<Tensor> parts;
+  for (int64_t first = 0; first < wanted.size(0); first += logit_rows) {
+    // One product for both models, so that the head is read once.
+    const Tensor both =
+        at::cat({hidden[0].slice(0, first, first + logit_rows), wanted.slice(0, first, first + logit_rows)});
+    const std::vector<Tensor> logits = student_.head->forward(both, pass_.precision).chunk(2);
+    loss += divergence(logits[0], logits[1], temperature).sum();
+    if (gradient != nullptr) parts.push_back(student_.head->input_gradient(logits[0], pass_.precision));
   }
-  return sum / static_cast<double>(lessons.tokens.numel());
+  if (gradient != nullptr) *gradient = at::cat(parts).unsqueeze(0);
+  give_back_pages();
+  return loss;
 }
 
 }  // namespace vqround

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/decoder.h"
+#include "work/streams.h"
 
 namespace vqround {
 
@@ -8,13 +8,16 @@ namespace vqround {
 /// which would take V values a token.
 struct Lessons {
   Tensor tokens;  ///< [B, T]
-  Tensor hidden;  ///< [B, T, E]
-
-  int64_t size() const { return tokens.size(0); }
-  Lessons slice(int64_t begin, int64_t end) const { return {tokens.slice(0, begin, end), hidden.slice(0, begin, end)}; }
+  Tensor hidden;  ///< [B, T, E], mapped.
 };
 
-/// Runs `model`, which is on the host, over `windows` [B, T], with one block at a time on `device`.
-Lessons teach(const Decoder& model, const Tensor& windows, Device device);
+/// The file of a shelf that holds them.
+constexpr const char* lessons_file = "hidden";
+
+/// Runs `model`, which is on the host, over `windows` [B, T] with one block at a time on the device, and stores the
+/// result. Resumes where the shelf allows.
+void teach(const Decoder& model, const Tensor& windows, Room room, const Shelf& shelf, double snapshot_seconds);
+
+Lessons load_lessons(const Tensor& windows, const Shelf& shelf);
 
 }  // namespace vqround

@@ -1,73 +1,176 @@
 #include "tune/trainer.h"
 
+#include <ATen/ops/_foreach_div.h>
+
+#include "base/strings.h"
+#include "io/pages.h"
 #include "kernels/products.h"
-#include "tune/distillation.h"
 
 namespace vqround {
 namespace {
 
-Decoder soft_student(Decoder model, Rounding& rounding, bool straight_through) {
-  for (auto& [id, layer] : rounding) {
-    layer.cells.straight_through = straight_through;
-    model[id].weight = soft_linear(layer);
-  }
-  return model.to(rounding.begin()->second.cells.values.device());
+std::vector<Tensor> rounding_parameters(const Student& student) {
+  std::vector<Tensor> all;
+  for (const auto& [id, layer] : student.layers)
+    all.insert(all.end(), layer.parameters.begin(), layer.parameters.end());
+  return all;
 }
 
-std::vector<Tensor> parameters_of(const Rounding& rounding) {
+std::vector<Tensor> scale_parameters(const Student& student) {
   std::vector<Tensor> all;
-  for (const auto& [id, layer] : rounding) {
-    for (const Tensor& parameter : layer.parameterization->parameters()) all.push_back(parameter);
+  for (const auto& [id, layer] : student.layers) {
+    if (layer.log_scale.defined()) all.push_back(layer.log_scale);
   }
   return all;
+}
+
+std::vector<Tensor> gain_parameters(const Student& student) {
+  std::vector<Tensor> all;
+  all.reserve(student.norms.size());
+  for (const auto& [module, norm] : student.norms) all.push_back(norm.stretch);
+  return all;
+}
+
+/// 2h − 1 for each entry, before clipping, where h is the mean soft rounding of its members.
+Tensor mean_lean(const Members& members, const Tensor& offsets) {
+  return offsets.detach().addcdiv(members.remainder_sum, members.count.clamp_min(1)).mul_(2).sub_(1);
+}
+
+std::vector<Tensor> take_gradients(const std::vector<Tensor>& parameters) {
+  std::vector<Tensor> gradients;
+  gradients.reserve(parameters.size());
+  for (const Tensor& parameter : parameters) gradients.push_back(std::exchange(parameter.mutable_grad(), {}));
+  return gradients;
+}
+
+Tensor joint_norm(const std::vector<Tensor>& tensors) {
+  Tensor norm = tensors[0].norm();
+  for (size_t i = 1; i < tensors.size(); ++i) norm = norm.hypot(tensors[i].norm());
+  return norm;
 }
 
 }  // namespace
 
 ScalarType product_type(Precision precision, Device device) {
+  if (precision == Precision::fp16) return at::kHalf;
   const bool halved = precision == Precision::automatic ? has_fast_bfloat16(device) : precision == Precision::bf16;
   return halved ? at::kBFloat16 : at::kFloat;
 }
 
-Tensor regularizer_gradient(const SoftLayer& layer, double beta) {
-  const auto& [count, remainder_sum] = layer.members;
-  const Tensor lean = layer.cells.offsets.detach().addcdiv(remainder_sum, count.clamp_min(1)).mul_(2).sub_(1);
+Tensor learn_batch(const Objective& objective, const std::vector<int64_t>& windows,
+                   const std::vector<const Adam*>& optimizers, const Team& team) {
+  const Tensor loss = at::zeros({}, team.device());
+  for (const int64_t window : windows) {
+    if (team.owns(window)) loss.add_(objective.learn(window));
+  }
+  std::vector<Tensor> sums = {loss};
+  for (const Adam* optimizer : optimizers) std::ranges::copy(optimizer->gradients(), std::back_inserter(sums));
+  team.sum(sums);
+  if (windows.size() > 1) at::_foreach_div_(sums, std::ssize(windows));
+  return loss / objective.window_length();
+}
+
+Tensor regularizer_gradient(const Members& members, const Tensor& offsets, double beta) {
+  const Tensor lean = mean_lean(members, offsets);
   const Tensor size = lean.abs();
   // Below the floor the power would be denormal, which is slow and no different from zero.
   const Tensor power = size.clamp_min(1e-30).log_().mul_(beta - 1).clamp_(-60, 0).exp_();
-  return power.mul_(lean.sign_()).mul_(count).mul_(size.le_(1)).mul_(-2 * beta);
+  return power.mul_(lean.sign_()).mul_(members.count).mul_(size.le_(1)).mul_(-2 * beta);
 }
 
-Trainer::Trainer(const Decoder& model, Rounding& rounding, const TuneOptions& options)
-    : rounding_(rounding),
+Trainer::Trainer(Student& student, const Objective& objective, const TuneOptions& options, Team team)
+    : student_(student),
+      objective_(objective),
       options_(options),
-      student_(soft_student(model, rounding, options.straight_through)),
-      precision_(product_type(options.precision, student_.device())),
-      adam_(parameters_of(rounding)) {}
+      team_(std::move(team)),
+      rounding_(rounding_parameters(student)),
+      scales_(scale_parameters(student)),
+      gains_(gain_parameters(student)) {
+  for (auto& [id, layer] : student_.layers) {
+    layer.cells.straight_through = options.straight_through;
+    if (options.harden) continue;  // The first step will find the members.
+    layer.is_latent ? enrol_all_weights(layer) : harden_to_share(layer, 1);
+  }
+}
 
-double Trainer::find_gradients(const Lessons& lesson, int64_t step) {
-  const StepSettings settings = schedule(options_, student_.config->hidden, step);
-  for (auto& [id, layer] : rounding_) {
+Tensor Trainer::find_gradients(const std::vector<int64_t>& windows, int64_t step) {
+  const StepSettings settings = schedule(options_, objective_.width(), step);
+  for (auto& [id, layer] : student_.layers) {
     if (settings.soft_share) harden_to_share(layer, *settings.soft_share);
-    layer.cells.offsets.requires_grad_();
   }
-  const Tensor loss = distill(student_, lesson, options_.temperature, precision_);
-  for (const auto& [id, layer] : rounding_) {
-    const Tensor gradient = layer.cells.offsets.grad();
-    if (settings.regularizer > 0) {
-      const Tensor push = regularizer_gradient(layer, settings.beta);
-      if (options_.adaptive) push.div_(push.norm().clamp_min_(1e-12)).mul_(gradient.norm());
-      gradient.add_(push, settings.regularizer);
-    }
-    layer.parameterization->offsets().backward(gradient);
+  Tensor loss = learn_batch(objective_, windows, {&rounding_, &scales_, &gains_}, team_);
+  for (const auto& [id, layer] : student_.layers) {
+    if (settings.regularizer > 0) regularize(layer, settings);
   }
-  return loss.item<double>();
+  return loss;
+}
+
+void Trainer::regularize(const SoftLayer& layer, const StepSettings& settings) const {
+  const std::vector<Tensor> gradients = take_gradients(layer.parameters);
+  const Tensor offsets = offsets_of(layer);
+  offsets.backward(regularizer_gradient(layer.members, offsets, settings.beta));
+  const std::vector<Tensor> pushes = take_gradients(layer.parameters);
+  const Tensor factor = options_.adaptive ? joint_norm(gradients) / joint_norm(pushes).clamp_min_(1e-12) : Tensor();
+  for (size_t i = 0; i < pushes.size(); ++i) {
+    if (factor.defined()) pushes[i].mul_(factor);
+    layer.parameters[i].mutable_grad() = gradients[i].add_(pushes[i], settings.regularizer);
+  }
 }
 
 void Trainer::update(int64_t step) {
-  adam_.step(schedule(options_, student_.config->hidden, step).rate);
+  const StepSettings settings = schedule(options_, objective_.width(), step);
+  rounding_.step(settings.rate);
+  scales_.step(settings.scale_rate);
+  gains_.step(settings.gain_rate);
+}
+
+double Trainer::score(int64_t begin, int64_t end) const {
+  for (auto& [id, layer] : student_.layers) layer.cells.straight_through = true;
+  const Tensor sum = at::zeros({1}, at::kDouble);
+  for (int64_t window = begin; window < end; ++window) {
+    if (team_.owns(window)) sum.add_(objective_.score(window).item<double>());
+  }
+  for (auto& [id, layer] : student_.layers) layer.cells.straight_through = options_.straight_through;
+  team_.sum({sum});
+  return sum.item<double>() / static_cast<double>((end - begin) * objective_.window_length());
+}
+
+double Trainer::undecided_share() const {
   const NoGradients no_gradients;
-  for (auto& [id, layer] : rounding_) layer.cells.offsets = layer.parameterization->offsets().detach();
+  const Tensor undecided = at::zeros({}, team_.device());
+  double weights = 0;
+  for (const auto& [id, layer] : student_.layers) {
+    undecided.add_(mean_lean(layer.members, offsets_of(layer)).abs_().lt_(0.98).mul_(layer.members.count).sum());
+    weights += static_cast<double>(layer.weights());
+  }
+  return undecided.item<double>() / weights;
+}
+
+std::vector<Tensor> Trainer::changing_tensors() const {
+  std::vector<Tensor> all;
+  for (const Adam* optimizer : {&rounding_, &scales_, &gains_}) {
+    std::ranges::copy(optimizer->state(), std::back_inserter(all));
+  }
+  for (const auto& [id, layer] : student_.layers) {
+    if (options_.harden) all.push_back(layer.cells.values);
+  }
+  return all;
+}
+
+Pieces Trainer::state() const {
+  Pieces pieces;
+  for (int64_t index = 0; const Tensor& tensor : changing_tensors()) pieces[strfmt("trainer/{}", index++)] = tensor;
+  return pieces;
+}
+
+void Trainer::restore(const Tensors& state) {
+  for (int64_t index = 0; const Tensor& tensor : changing_tensors()) {
+    tensor.copy_(state.at(strfmt("trainer/{}", index++)));
+    give_back_pages();
+  }
+  for (auto& [id, layer] : student_.layers) {
+    if (options_.harden) harden_to_share(layer, 1);
+  }
 }
 
 }  // namespace vqround

@@ -1,41 +1,56 @@
 #pragma once
 
-#include "rounding/soft_layer.h"
 #include "tune/adam.h"
+#include "tune/objective.h"
 #include "tune/schedule.h"
-#include "tune/teacher.h"
+#include "tune/student.h"
 
 namespace vqround {
 
 /// The type of the operands of matrix products while tuning.
 ScalarType product_type(Precision precision, Device device);
 
-/// The gradient, by a layer's offsets, of Σ (1 − |2h − 1|^β) over its members. Each counts with the mean h of those
-/// that share its entry, so the cost is that of the codebook and not of the layer.
-Tensor regularizer_gradient(const SoftLayer& layer, double beta);
+/// Leaves in the optimizers' parameters the mean gradient of `windows`, of which each process takes those that it owns.
+/// Returns the mean loss of a token, on the device.
+Tensor learn_batch(const Objective& objective, const std::vector<int64_t>& windows,
+                   const std::vector<const Adam*>& optimizers, const Team& team);
 
-/// Tunes a rounding step by step. `rounding` must outlive it.
+/// The gradient, by `offsets`, of Σ (1 − |2h − 1|^β) over the members. Each counts with the mean h of those that
+/// share its entry, so the cost is that of the codebook and not of the layer.
+Tensor regularizer_gradient(const Members& members, const Tensor& offsets, double beta);
+
+/// Tunes a student step by step. Neither half of a step makes the host wait for the device, unless cells that were
+/// spilled have to be hardened. `student` and `objective` must outlive it.
 class Trainer {
  public:
-  Trainer(const Decoder& model, Rounding& rounding, const TuneOptions& options);
+  Trainer(Student& student, const Objective& objective, const TuneOptions& options, Team team);
 
   /// Hardens what is due at `step`, and leaves the gradient of loss and regularizer in the parameters.
-  /// Returns the distillation loss.
-  double find_gradients(const Lessons& lesson, int64_t step);
+  /// Returns what learn_batch() does.
+  Tensor find_gradients(const std::vector<int64_t>& windows, int64_t step);
 
   /// Moves the parameters.
   void update(int64_t step);
 
-  /// The model being tuned, on the rounding's device.
-  const Decoder& student() const { return student_; }
-  ScalarType precision() const { return precision_; }
+  /// The mean score of a token in the windows [begin, end), with hard weights.
+  double score(int64_t begin, int64_t end) const;
+
+  /// The share of the weights whose soft rounding is not within 0.01 of either end.
+  double undecided_share() const;
+
+  /// All that the steps so far have changed, and the way back to it.
+  Pieces state() const;
+  void restore(const Tensors& state);
 
  private:
-  Rounding& rounding_;
+  void regularize(const SoftLayer& layer, const StepSettings& settings) const;
+  std::vector<Tensor> changing_tensors() const;
+
+  Student& student_;
+  const Objective& objective_;
   TuneOptions options_;
-  Decoder student_;
-  ScalarType precision_;
-  Adam adam_;
+  Team team_;
+  Adam rounding_, scales_, gains_;
 };
 
 }  // namespace vqround

@@ -1,98 +1,138 @@
 #include "tune/tune.h"
 
-#include <cmath>
-#include <numeric>
-
+#include "base/interrupt.h"
 #include "base/log.h"
 #include "base/progress.h"
-#include "base/random.h"
 #include "kernels/buffer_pool.h"
-#include "tune/distillation.h"
 #include "tune/trainer.h"
 
 namespace vqround {
 namespace {
 
-/// Keeps the hard-rounded state that scores best on windows that tuning never sees.
+std::string log_file(const std::string& name) { return name + "-log"; }
+
+Validation stored_validation(const Tensors& result) {
+  return {result.at("score_before").item<double>(), result.at("score").item<double>(),
+          result.at("step").item<int64_t>()};
+}
+
+/// Keeps the best state in the result's file. The file says how good that is, so it stays true whatever checkpoint
+/// a run resumes from.
 class Guard {
  public:
-  Guard(const Trainer& trainer, const Rounding& rounding, const Lessons& held_out)
-      : trainer_(trainer), rounding_(rounding), held_out_(held_out), best_(harden(rounding)) {
-    scores_.before = scores_.after = score(best_);
+  /// The trainer is at step 0, unless the shelf has a result.
+  Guard(const Trainer& trainer, const Course& course, bool has_result) : trainer_(trainer), course_(course) {
+    if (has_result) {
+      best_ = stored_validation(course.shelf.load(course.name));
+      return;
+    }
+    best_.before = best_.after = score();
+    keep();
   }
 
   void check(int64_t steps_done) {
-    QuantizedLayers layers = harden(rounding_);
-    last_ = score(layers);
-    if (!(last_ < scores_.after)) return;
-    best_ = std::move(layers);
-    scores_.after = last_;
-    scores_.kept_step = steps_done;
+    last_ = score();
+    if (!(last_ < best_.after)) return;
+    best_.after = last_;
+    best_.kept_step = steps_done;
+    keep();
   }
 
-  Tuned finish() && {
-    if (scores_.kept_step == 0) {
-      warn("tuning did not help (validation KL {:.4g} before, {:.4g} after), so the initial rounding is kept",
-           scores_.before, last_);
-    } else if (last_ != scores_.after) {
-      warn("validation KL was {:.4g} after step {} and {:.4g} at the end, so the earlier state is kept", scores_.after,
-           scores_.kept_step, last_);
-    }
-    return {std::move(best_), scores_};
-  }
+  double last_score() const { return last_; }
 
  private:
-  double score(const QuantizedLayers& layers) const {
-    const Decoder& student = trainer_.student();
-    return mean_divergence(with_layers(student, layers).to(student.device()), held_out_, trainer_.precision());
+  double score() const { return trainer_.score(course_.windows, course_.windows + course_.held_out); }
+
+  void keep() const {
+    Pieces pieces = course_.result();
+    pieces["score_before"] = number_tensor(best_.before);
+    pieces["score"] = number_tensor(best_.after);
+    pieces["step"] = number_tensor(static_cast<double>(best_.kept_step));
+    course_.shelf.save(course_.name, pieces);
   }
 
   const Trainer& trainer_;
-  const Rounding& rounding_;
-  const Lessons& held_out_;
-  QuantizedLayers best_;
-  Validation scores_;
+  const Course& course_;
+  Validation best_;
   double last_ = 0;
 };
 
 /// Evenly spaced checks that end with the last step, few enough to cost little beside the steps.
-bool is_check_due(int64_t steps_done, int64_t steps, int64_t held_out) {
-  const int64_t checks = std::clamp<int64_t>(steps / (8 * held_out), 2, 16);
-  return steps_done * checks / steps != (steps_done - 1) * checks / steps;
+bool is_check_due(int64_t steps_done, const TuneOptions& options, int64_t held_out) {
+  const int64_t checks = std::clamp<int64_t>(options.steps * options.batch / (8 * held_out), 2, 16);
+  return steps_done * checks / options.steps != (steps_done - 1) * checks / options.steps;
 }
 
 }  // namespace
 
-Tuned tune(const Decoder& model, Rounding& rounding, const Lessons& lessons, const Lessons& held_out,
-           const TuneOptions& options, uint64_t seed) {
-  Trainer trainer(model, rounding, options);
+void tune(Student& student, const Objective& objective, const TuneOptions& options, const Course& course) {
+  const Shelf& shelf = course.shelf;
+  const std::string checkpoint = course.name + "-checkpoint";
+  Trainer trainer(student, objective, options, shelf.team());
+  History history(options.steps);
+  const bool has_best = course.held_out > 0 && shelf.has(course.name);
   std::optional<Guard> guard;
-  if (held_out.size() > 0) guard.emplace(trainer, rounding, held_out);
+  if (course.held_out > 0) guard.emplace(trainer, course, has_best);
 
-  Random random(seed, "steps");
-  std::vector<int64_t> order(lessons.size());
-  std::iota(order.begin(), order.end(), 0);
-  Progress progress("tune", options.steps);
-  std::optional<BufferPool> pool;
-  for (int64_t step = 0; step < options.steps; ++step) {
-    if (!pool) pool.emplace();
-    if (step % lessons.size() == 0) random.shuffle(order);
-    const int64_t window = order[step % lessons.size()];
-    const double loss = trainer.find_gradients(lessons.slice(window, window + 1), step);
-    if (!std::isfinite(loss)) {
-      warn("the loss was not finite at step {}, so tuning stops there", step + 1);
-      if (guard) guard->check(step);
-      break;
-    }
-    trainer.update(step);
-    if (guard && is_check_due(step + 1, options.steps, held_out.size())) {
-      pool.reset();  // Scoring has other shapes, and can use the memory.
-      guard->check(step + 1);
-    }
-    progress.set_detail(strfmt("loss {:.4f}", loss / static_cast<double>(lessons.tokens.size(1))));
-    progress.advance();
+  int64_t step = 0;
+  if ((has_best || !guard) && shelf.has(checkpoint)) {
+    const Tensors stored = shelf.load(checkpoint);
+    trainer.restore(stored);
+    history = History(options.steps, stored.at("history"));
+    step = stored.at("step").item<int64_t>();
+    note("tuning resumes after step {}", step);
   }
-  return guard ? std::move(*guard).finish() : Tuned{harden(rounding), {}};
+
+  // A signal waits for the end of its step, where all processes see it together and save.
+  const HeldInterrupts held;
+  WindowOrder order(course.windows, options.batch, course.seed);
+  std::optional<Progress> progress;
+  if (options.objective == Target::model) progress.emplace("tune", options.steps - step);
+  std::optional<BufferPool> pool;
+  for (Stopwatch since_saved; step < options.steps;) {
+    if (!pool) pool.emplace();
+    const Tensor loss = trainer.find_gradients(order.at(step), step);
+    trainer.update(step);
+    history.add(step++, loss.item<double>(), [&] { return trainer.undecided_share(); });
+    if (guard && is_check_due(step, options, course.held_out)) {
+      pool.reset();  // Scoring and saving have other shapes, and can use the memory.
+      guard->check(step);
+    }
+    if (step < options.steps &&
+        shelf.team().any(interrupt_asked() || since_saved.seconds() >= options.checkpoint_seconds)) {
+      Pieces pieces = trainer.state();
+      pieces["history"] = history.tensor();
+      pieces["step"] = number_tensor(static_cast<double>(step));
+      shelf.save(checkpoint, pieces);
+      if (shelf.team().any(interrupt_asked())) throw Interrupted();
+      since_saved = {};
+    }
+    check_interrupt();
+    if (!progress) continue;
+    progress->set_detail(strfmt("loss {:.4f}", loss.item<double>()));
+    progress->advance();
+  }
+  pool.reset();
+
+  if (!guard) shelf.save(course.name, course.result());
+  shelf.save(log_file(course.name),
+             {{"history", history.tensor()}, {"last_score", number_tensor(guard ? guard->last_score() : 0)}});
+  shelf.remove(checkpoint);
+}
+
+bool is_tuned(const Shelf& shelf, const std::string& name) {
+  if (!shelf.has(log_file(name))) return false;
+  if (shelf.has(name)) return true;
+  shelf.remove(log_file(name));  // Or it would vouch for the first state that the new course keeps.
+  return false;
+}
+
+TuneLog read_log(const Shelf& shelf, const std::string& name, int64_t steps) {
+  const Tensors log = shelf.load(log_file(name));
+  const Tensors result = shelf.load(name);
+  return {History(steps, log.at("history")),
+          result.contains("score") ? std::optional(stored_validation(result)) : std::nullopt,
+          log.at("last_score").item<double>()};
 }
 
 }  // namespace vqround

@@ -2,21 +2,39 @@
 
 #include <optional>
 
-#include "rounding/soft_layer.h"
+#include "tune/history.h"
+#include "tune/objective.h"
 #include "tune/options.h"
-#include "tune/teacher.h"
+#include "tune/student.h"
 #include "vqround/quantize.h"
 
 namespace vqround {
 
-struct Tuned {
-  QuantizedLayers layers;  ///< On the host.
-  std::optional<Validation> validation;
+/// What one course of tuning learns from, and where it keeps its files.
+struct Course {
+  int64_t windows = 0;   ///< The objective's first windows are learned from,
+  int64_t held_out = 0;  ///< and so many after them score the hard-rounded state before, during and after.
+  uint64_t seed = 0;
+  Shelf shelf;
+  std::string name;                ///< Of the result's file. Others start with it.
+  std::function<Pieces()> result;  ///< The student as it is now.
 };
 
-/// Tunes `rounding` on one of `lessons` a step, and hardens it. If `held_out` has windows, they score the
-/// hard-rounded model before, during and after tuning, and the best state is the one returned.
-Tuned tune(const Decoder& model, Rounding& rounding, const Lessons& lessons, const Lessons& held_out,
-           const TuneOptions& options, uint64_t seed);
+/// Tunes `student`, and stores the state that scored best, or the last if no window is held out.
+///
+/// The course is saved every `options.checkpoint_seconds` and on an interrupt. Given a new student, it then resumes,
+/// to the same bytes.
+void tune(Student& student, const Objective& objective, const TuneOptions& options, const Course& course);
+
+/// Whether the course of that name has ended.
+bool is_tuned(const Shelf& shelf, const std::string& name);
+
+/// How it went.
+struct TuneLog {
+  History history;
+  std::optional<Validation> validation;
+  double last_score = 0;
+};
+TuneLog read_log(const Shelf& shelf, const std::string& name, int64_t steps);
 
 }  // namespace vqround

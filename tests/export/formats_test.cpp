@@ -18,11 +18,17 @@ using testing::HasSubstr;
 constexpr auto packed_formats = {Format::compressed_tensors, Format::gptq};
 constexpr const char* first_layer = "model.layers.0.self_attn.q_proj";
 
+using QuantizedLayers = std::map<LayerId, Quantized>;
+
 Output as_format(Format format, bool widen = false) { return {"out", format, widen}; }
 
-StoredTensor stored_copy(const Tensor& values, DType type) {
-  const auto owner = std::make_shared<Tensor>(values.to(scalar_type(type)).clone(at::MemoryFormat::Contiguous));
-  return {type, owner->sizes().vec(), {static_cast<const std::byte*>(owner->data_ptr()), owner->nbytes()}, owner, "f"};
+StoredTensor stored_copy(const Tensor& values, DType type) { return as_stored(values.to(scalar_type(type)).clone()); }
+
+QuantizedLayers read_all(const Checkpoint& checkpoint) {
+  const ModelLayers stored = read_layers(checkpoint);
+  QuantizedLayers layers;
+  for (const LayerShape& layer : all_layers(checkpoint.config)) layers[layer.id] = stored.get(layer);
+  return layers;
 }
 
 class Formats : public testing::Test {
@@ -46,10 +52,12 @@ class Formats : public testing::Test {
   }
 
   /// Random layers, with scales that every float type holds.
-  QuantizedLayers layers_on(const Checkpoint& source, const GridOptions& options) {
+  QuantizedLayers layers_on(const Checkpoint& source, const GridOptions& all) {
     QuantizedLayers layers;
-    const int levels = 1 << options.bits;
+    grid_ = all;
     for (const LayerShape& layer : all_layers(source.config)) {
+      const GridOptions options = all.of(layer.id);
+      const int levels = 1 << options.bits;
       const int64_t groups = options.group_size > 0 ? layer.inputs / options.group_size : 1;
       const Tensor zero = draw(layer.outputs, groups, levels);
       const Grid grid = {static_cast<int>(options.bits), options.symmetric,
@@ -63,7 +71,8 @@ class Formats : public testing::Test {
   Checkpoint written(const Checkpoint& source, const QuantizedLayers& layers, const Output& output) {
     const std::filesystem::path folder = scratch_.path() / std::to_string(++outputs_);
     std::filesystem::create_directory(folder);
-    scale_error_ = write_model(source, layers, output, folder);
+    scale_error_ =
+        write_model(source, {grid_, [&](const LayerShape& layer) { return layers.at(layer.id); }}, output, folder);
     return open_checkpoint(folder);
   }
 
@@ -77,6 +86,7 @@ class Formats : public testing::Test {
  private:
   ScratchFolder scratch_;
   Random random_{0};
+  GridOptions grid_;  ///< Of the layers made last.
   int outputs_ = 0;
   double scale_error_ = 0;
 };
@@ -96,10 +106,10 @@ TEST_F(Formats, EveryGridIsReadBackAsItWasWritten) {
         for (const bool symmetric : {false, true}) {
           SCOPED_TRACE(strfmt("format {}, {} bits, groups of {}, {}", int(format), bits, group_size, symmetric));
           const QuantizedLayers layers = layers_on(source, {bits, group_size, symmetric});
-          const QuantizedLayers found = read_layers(written(source, layers, as_format(format)));
-          expect_same_values(found, layers);
+          const Checkpoint found = written(source, layers, as_format(format));
+          expect_same_values(read_all(found), layers);
           EXPECT_EQ(scale_error(), 0);
-          const GridOptions grid = grid_of(found);
+          const GridOptions grid = read_layers(found).grid;
           EXPECT_EQ(std::tie(grid.bits, grid.group_size, grid.symmetric), std::tie(bits, group_size, symmetric));
         }
       }
@@ -110,7 +120,20 @@ TEST_F(Formats, EveryGridIsReadBackAsItWasWritten) {
 TEST_F(Formats, CompressedTensorsHoldShapesThatFillNoWholeWord) {
   const Checkpoint source = model(R"({"hidden_size": 20, "intermediate_size": 43})");
   const QuantizedLayers layers = layers_on(source, {3});
-  expect_same_values(read_layers(written(source, layers, {})), layers);
+  expect_same_values(read_all(written(source, layers, {})), layers);
+}
+
+TEST_F(Formats, MixedWidthsAreReadBackOrRefusedAtOnce) {
+  const Checkpoint source = model();
+  const GridOptions grid = {3, 32, false, false, {{{0, Role::output}, 8}, {{0, Role::down}, 2}}};
+  const QuantizedLayers layers = layers_on(source, grid);
+  const Checkpoint found = written(source, layers, {});
+  expect_same_values(read_all(found), layers);
+  EXPECT_EQ(read_layers(found).grid.layer_bits, grid.layer_bits);
+  EXPECT_THAT(refusal([&] { check_format(source, grid, as_format(Format::gptq)); }), HasSubstr("one width"));
+  EXPECT_THAT(refusal([&] { check_format(source, grid, as_format(Format::gguf)); }), HasSubstr("--sym"));
+  EXPECT_THAT(refusal([&] { check_format(source, grid, as_format(Format::compressed_tensors, true)); }),
+              HasSubstr("--widen"));
 }
 
 TEST_F(Formats, WideningKeepsTheValuesOnASymmetricFourBitGrid) {
@@ -118,9 +141,9 @@ TEST_F(Formats, WideningKeepsTheValuesOnASymmetricFourBitGrid) {
   for (const Format format : packed_formats) {
     for (const GridOptions& grid : {GridOptions{2, 32}, GridOptions{3, 0}, GridOptions{3, 32, true}}) {
       const QuantizedLayers layers = layers_on(source, grid);
-      const QuantizedLayers found = read_layers(written(source, layers, as_format(format, true)));
-      expect_same_values(found, layers);
-      EXPECT_TRUE(grid_of(found).bits == 4 && grid_of(found).symmetric);
+      const Checkpoint found = written(source, layers, as_format(format, true));
+      expect_same_values(read_all(found), layers);
+      EXPECT_TRUE(read_layers(found).grid.bits == 4 && read_layers(found).grid.symmetric);
     }
   }
 }
@@ -149,7 +172,7 @@ TEST_F(Formats, ScalesThatTheFormatCannotHoldAreRoundedAndReported) {
   EXPECT_NEAR(scale_error(), 3 * 0x1p-12, 1e-6);
 
   weight.grid.scale[0].fill_(1e-12);
-  const QuantizedLayers found = read_layers(written(source, layers, as_format(Format::gptq)));
+  const QuantizedLayers found = read_all(written(source, layers, as_format(Format::gptq)));
   EXPECT_EQ(found.begin()->second.grid.scale[0].item<float>(), 0x1p-24);
 
   weight.grid.scale[0].fill_(1e5);
@@ -244,9 +267,9 @@ TEST_F(Formats, RefusesDamagedTensorsByName) {
     values.view(-1)[3].fill_(value);
     Checkpoint damaged = intact;
     damaged.tensors[name] = stored_copy(values, type);
-    EXPECT_THAT(refusal([&] { read_layers(damaged); }), HasSubstr(name)) << value;
+    EXPECT_THAT(refusal([&] { read_all(damaged); }), HasSubstr(name)) << value;
     damaged.tensors.erase(name);
-    EXPECT_THAT(refusal([&] { read_layers(damaged); }), HasSubstr(name));
+    EXPECT_THAT(refusal([&] { read_all(damaged); }), HasSubstr(name));
   };
   for (const double scale : {0.0, -1.0, double{NAN}, double{INFINITY}}) expect_refused("scales", scale, DType::f16);
   expect_refused("scales", 1, DType::i16);

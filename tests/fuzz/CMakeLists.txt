@@ -35,7 +35,7 @@ function(vqround_fuzzer name)
 endfunction()
 
 vqround_fuzzer(pickle)
-vqround_fuzzer(recipe SOURCES model/config.cpp pipeline/keys.cpp pipeline/recipe.cpp)
+vqround_fuzzer(recipe SOURCES model/config.cpp pipeline/key*.cpp pipeline/recipe.cpp)
 include(Builtin)
 target_sources(recipe_fuzz PRIVATE ${PROJECT_BINARY_DIR}/builtin.cpp)
 vqround_fuzzer(safetensors)

@@ -53,3 +53,14 @@ def text_file(tmp_path_factory):
 def quick(text_file):
     """Flags that make `quantize` take about a second on a tiny model."""
     return ["--calib", text_file, "--samples", 12, "--seqlen", 32, "--steps", 4, "-k", 64, "-d", 4]
+
+
+@pytest.fixture
+def command(tiny_model, quick, tmp_path):
+    """The words of a quick `quantize`, with its output and work directory in the test's own folder."""
+
+    def words(*flags, out="out", work="work", model=None):
+        places = ["--out", tmp_path / out, "--work-dir", tmp_path / work]
+        return ["quantize", "--model", model or tiny_model(), "--bits", 3, *quick, *places, *flags]
+
+    return words

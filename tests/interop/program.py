@@ -3,10 +3,21 @@
 import json
 import os
 import subprocess
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / os.environ.get("VQROUND_BUILD", "build")
+
+
+def environment(changes=None):
+    """This process's, with `changes`; a value of None removes a variable."""
+    # Tiny models run fastest on one thread, and spinning threads starve others on a busy machine.
+    usual = {"OMP_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
+    if "VQROUND_TEST_DEVICE" not in os.environ:
+        usual["CUDA_VISIBLE_DEVICES"] = ""
+    return {name: str(value) for name, value in {**os.environ, **usual, **(changes or {})}.items() if value is not None}
 
 
 class Program:
@@ -14,18 +25,22 @@ class Program:
         self.path = BUILD / path
 
     def run(self, *arguments, env=None, **options):
-        """`env` adds to the environment; a value of None removes a variable."""
-        # Tiny models run fastest on one thread, and spinning threads starve others on a busy machine.
-        merged = {**os.environ, "OMP_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive", **(env or {})}
+        words = [self.path, *map(str, arguments)]
         return subprocess.run(
-            [self.path, *map(str, arguments)],
-            env={name: str(value) for name, value in merged.items() if value is not None},
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=600,
-            **options,
+            words, env=environment(env), capture_output=True, text=True, errors="replace", timeout=600, **options
         )
+
+    @contextmanager
+    def start(self, *arguments, env=None):
+        """A running process, which is killed when the block ends."""
+        words = [self.path, *map(str, arguments)]
+        with subprocess.Popen(
+            words, env=environment(env), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        ) as run:
+            try:
+                yield run
+            finally:
+                run.kill()
 
     def succeed(self, *arguments, **options):
         done = self.run(*arguments, **options)
@@ -43,3 +58,13 @@ class Program:
         assert done.stdout == ""
         assert len(done.stderr.splitlines()) == 1, done.stderr
         return done.stderr
+
+
+def weights_in(folder):
+    return (folder / "model.safetensors").read_bytes()
+
+
+def wait_for(run, folder, pattern):
+    """Returns once a file matches, or the run has ended."""
+    while run.poll() is None and not any(folder.glob(pattern)):
+        time.sleep(0.001)

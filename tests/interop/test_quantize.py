@@ -10,19 +10,16 @@ import subprocess
 
 import pytest
 import torch
-from program import ROOT, Program
+from program import ROOT, Program, weights_in
 from safetensors.torch import load_file, save_file
 
 
-def weights_of(folder):
-    return (folder / "model.safetensors").read_bytes()
-
-
 @pytest.fixture
-def quantize(vqround, tiny_model, quick, tmp_path):
+def quantize(vqround, command):
+    """Each output has a work directory of its own, so that no run reuses another's results."""
+
     def run(*flags, out="out", model=None, **options):
-        arguments = ["--model", model or tiny_model(), "--bits", 3, *quick, "--out", tmp_path / out, *flags]
-        return vqround.succeed("quantize", *arguments, "--json", **options)
+        return vqround.succeed(*command(*flags, out=out, work=f"{out}.work", model=model), "--json", **options)
 
     return run
 
@@ -31,7 +28,7 @@ def quantize(vqround, tiny_model, quick, tmp_path):
 def test_a_seed_and_a_thread_count_fix_the_bytes(quantize, tmp_path, flags):
     for out, seed in [("a", 1), ("b", 1), ("c", 2)]:
         quantize(*flags, "--threads", 2, "--seed", seed, out=out)
-    assert weights_of(tmp_path / "a") == weights_of(tmp_path / "b") != weights_of(tmp_path / "c")
+    assert weights_in(tmp_path / "a") == weights_in(tmp_path / "b") != weights_in(tmp_path / "c")
 
 
 def test_result_and_record(quantize, vqround, tiny_model, text_file, tmp_path):
@@ -50,7 +47,7 @@ def test_result_and_record(quantize, vqround, tiny_model, text_file, tmp_path):
 
     again = ["--config", tmp_path / name / "vqround.json", "--out", tmp_path / "again"]
     vqround.succeed("quantize", "--model", tiny_model(), *again)
-    assert weights_of(tmp_path / "again") == weights_of(tmp_path / name)
+    assert weights_in(tmp_path / "again") == weights_in(tmp_path / name)
 
 
 def test_flags_beat_set_beats_config_beats_preset(vqround, tiny_model, tmp_path):
@@ -90,7 +87,7 @@ def test_dry_run_needs_only_the_config_and_names_each_run_apart(vqround, tiny_mo
 def test_dry_run_predicts_the_file(quantize, tmp_path):
     plan = json.loads(quantize("--dry-run").stdout)
     quantize()
-    assert plan["disk_bytes"] == pytest.approx(len(weights_of(tmp_path / "out")), rel=0.05)
+    assert plan["disk_bytes"] == pytest.approx(len(weights_in(tmp_path / "out")), rel=0.05)
 
 
 @pytest.mark.parametrize("grid", [["--bits", 2, "--group-size", 32], ["--sym"], ["--sym", "--group-size", 32]])
@@ -140,11 +137,11 @@ def test_a_rate_far_too_high_keeps_the_start_and_says_so(quantize, tmp_path):
     done = quantize("--bits", 2, "--set", "tune.rate=50", "--set", "tune.soft_share=1", "--samples", 80)
     assert "tuning did not help" in done.stderr
     quantize("--bits", 2, "--steps", 0, "--samples", 80, out="start")
-    assert weights_of(tmp_path / "out") == weights_of(tmp_path / "start")
+    assert weights_in(tmp_path / "out") == weights_in(tmp_path / "start")
 
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)])
-def test_a_stopped_run_showed_a_bar_and_leaves_nothing(vqround, tiny_model, quick, tmp_path, stop, status):
+def test_a_stopped_run_showed_a_bar_and_leaves_only_its_work(vqround, tiny_model, quick, tmp_path, stop, status):
     terminal, child_end = pty.openpty()
     command = [vqround.path, "quantize", "--model", tiny_model(), *quick, "--steps", 10**7, "--threads", 1]
     with subprocess.Popen(map(str, command), cwd=tmp_path, stderr=child_end, env=os.environ | {"TERM": "xterm"}) as run:
@@ -158,7 +155,7 @@ def test_a_stopped_run_showed_a_bar_and_leaves_nothing(vqround, tiny_model, quic
         finally:
             run.kill()
     os.close(terminal)
-    assert os.listdir(tmp_path) == []
+    assert os.listdir(tmp_path) == [".vqround-work"]
 
 
 def test_the_cuda_build_runs_on_the_cpu_and_says_when_there_is_no_gpu(quantize, tiny_model, quick, tmp_path):
@@ -170,4 +167,16 @@ def test_the_cuda_build_runs_on_the_cpu_and_says_when_there_is_no_gpu(quantize, 
     assert "no GPU was found" in program.refusal(*command, "--device", "cuda", env=hidden)
     program.succeed(*command, env=hidden)
     quantize("--device", "cpu")
-    assert weights_of(tmp_path / "cuda") == weights_of(tmp_path / "out")
+    assert weights_in(tmp_path / "cuda") == weights_in(tmp_path / "out")
+
+
+def test_the_cuda_build_holds_every_kernel_for_sm_80_and_newer():
+    program = ROOT / "build-cuda" / "vqround"
+    if not program.exists() or shutil.which("cuobjdump") is None:
+        pytest.skip("needs the CUDA build and the CUDA Toolkit")
+    symbols = subprocess.check_output(
+        ["cuobjdump", "--dump-elf-symbols", "--gpu-architecture", "sm_80", program], text=True
+    )
+    for kernel in ["Decode", "RoundToCodes", "GatherGradient", "Harden", "CountLevels", "TryGrids", "SweepColumns"]:
+        assert kernel in symbols
+    assert "sm_90" in subprocess.check_output(["cuobjdump", "--list-ptx", program], text=True)

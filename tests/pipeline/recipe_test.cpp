@@ -38,11 +38,23 @@ TEST(Recipe, KeysMayBeNestedDottedOrWithinARecord) {
   }
 }
 
+TEST(Recipe, LayerWidthsMayBeAnObjectOrAList) {
+  for (const char* text : {R"({"grid": {"bits": 3.25, "layer_bits": {"down_proj": 4, "layers.0": 8}}})",
+                           R"({"grid.bits": "3.25", "grid.layer_bits": {"down_proj": 4, "layers.0": "8"}})",
+                           R"({"grid.bits": 3.25, "grid.layer_bits": "down_proj = 4, layers.0=8"})"}) {
+    const Recipe recipe = loaded(text);
+    EXPECT_THAT(recipe.json(), HasSubstr(R"("bits":3.25,"layer_bits":"down_proj=4,layers.0=8")")) << text;
+    EXPECT_EQ(loaded(recipe.json()).json(), recipe.json());
+  }
+}
+
 TEST(Recipe, MistakesAreNamedAndChangeNothing) {
   const std::vector<std::array<const char*, 3>> cases = {{"tune.stpes", "1", "did you mean tune.steps"},
                                                          {"bits", "3", "did you mean grid.bits"},
                                                          {"grid.bits", "5", "2, 3, 4 or 8"},
                                                          {"grid.bits", "three", "2, 3, 4 or 8"},
+                                                         {"grid.layer_bits", "up_proj=5", "down_proj=4"},
+                                                         {"grid.layer_bits", "up_proj", "down_proj=4"},
                                                          {"codebook.size", "65537", "1 to 65536"},
                                                          {"tune.rate", "nan", "0 to 1000"},
                                                          {"tune.rate", "0,5", "'0,5'"},
@@ -55,7 +67,7 @@ TEST(Recipe, MistakesAreNamedAndChangeNothing) {
   EXPECT_EQ(recipe.json(), Recipe().json());
   EXPECT_THAT(refusal([] { loaded(R"({"version": 2})"); }), HasSubstr("version '2'"));
   EXPECT_THAT(refusal([] { loaded("[]"); }), HasSubstr("not a recipe"));
-  EXPECT_THAT(refusal([] { Recipe("fast").json(); }), HasSubstr("default, gptq, paper"));
+  EXPECT_THAT(refusal([] { Recipe("fast").json(); }), HasSubstr("best, default, gptq"));
 }
 
 TEST(Recipe, TheReferencePageHasEachKeysRow) {

@@ -1,17 +1,19 @@
 // Shows the interop tests what the commands do not print. Each mode writes one safetensors file.
 //   probe logits MODEL OUT ID...              the logits of those tokens
 //   probe trace MODEL OUT STEPS KEY=VALUE...  the state of the paper preset at each stage and step
+//   probe choices MODEL OUT TASK LIMIT        the log-probability of each choice of each question
+
+#include <ATen/ops/tensor.h>
 
 #include <cstdio>
 
 #include "base/strings.h"
+#include "eval/choices.h"
 #include "io/safetensors.h"
 #include "model/stored.h"
 #include "pipeline/models.h"
-#include "pipeline/preflight.h"
-#include "pipeline/settings.h"
-#include "quant/initializer.h"
-#include "rounding/codebook.h"
+#include "pipeline/stages/stages.h"
+#include "tune/distillation.h"
 #include "tune/trainer.h"
 
 namespace vqround {
@@ -19,15 +21,18 @@ namespace {
 
 class Dump {
  public:
+  explicit Dump(std::filesystem::path file) : file_(std::move(file)) {}
+
+  const std::filesystem::path& file() const { return file_; }
+
   void add(const std::string& name, const Tensor& tensor) {
-    const Tensor values = tensor.detach().to(at::kFloat).contiguous().clone();
-    sources_.push_back({name, DType::f32, values.sizes().vec(), [values](FileWriter& file) {
-                          file.write(std::string_view(static_cast<const char*>(values.data_ptr()), values.nbytes()));
-                        }});
+    const StoredTensor values = as_stored(tensor.detach().to(at::kFloat).clone());
+    sources_.push_back({name, DType::f32, values.shape, [values](FileWriter& file) { file.write(values.bytes); }});
   }
-  void write(const std::filesystem::path& file) const { write_safetensors(file, sources_); }
+  void write() const { write_safetensors(file_, sources_); }
 
  private:
+  std::filesystem::path file_;
   std::vector<TensorSource> sources_;
 };
 
@@ -35,45 +40,53 @@ void dump_logits(const std::string& folder, const std::vector<std::string>& ids,
   Tokens tokens;
   for (const std::string& id : ids) tokens.push_back(std::stoi(id));
   const Decoder model = load_any_decoder(open_checkpoint(folder));
-  dump.add("logits", model.head->forward(model.hidden(token_tensor({tokens})))[0]);
+  dump.add("logits", model.logits(model.hidden(token_tensor({tokens})))[0]);
+}
+
+void dump_choices(const std::string& folder, const std::vector<std::string>& words, Dump& dump) {
+  const Decoder model = load_any_decoder(open_checkpoint(folder));
+  const auto questions =
+      read_task(words.at(0), Tokenizer::load(folder), std::stoi(words.at(1)), model.config->positions);
+  const auto scores = score_choices(model, questions);
+  for (size_t i = 0; i < scores.size(); ++i) dump.add(std::to_string(i), at::tensor(scores[i]));
+  dump.add("accuracy", at::tensor({accuracy(questions, scores, false).mean, accuracy(questions, scores, true).mean}));
 }
 
 void dump_trace(const std::string& folder, const std::vector<std::string>& words, Dump& dump) {
-  QuantizeRequest request;
-  request.model = folder;
-  request.device = "cpu";
-  request.recipe = Recipe("paper");
+  QuantizeRequest request = {folder, Recipe("paper"), {dump.file().parent_path() / "unused"}, {}};
   for (size_t i = 1; i < words.size(); ++i) {
     request.recipe.set(words[i].substr(0, words[i].find('=')), words[i].substr(words[i].find('=') + 1));
   }
-  const Job job = prepare(request);
-  const Settings& settings = job.plan.recipe.settings();
-  dump.add("windows", job.windows);
+  Run run(request, at::kCPU, {});
+  const Tensor& windows = run.job.windows;
+  dump.add("windows", windows);
+  const auto name = [&](LayerId id) { return layer_name(run.config(), id); };
 
-  std::map<LayerId, std::string> names;
-  for (const LayerShape& layer : all_layers(job.checkpoint.config)) names[layer.id] = layer.name;
-  Rounding rounding;
-  for (Initializer initializer(job.model, job.windows, settings.grid, settings.init, {}, job.device);
-       !initializer.done();) {
-    for (const auto& [id, rounded] : initializer.next_block()) {
-      rounding[id] = cluster(rounded, settings.codebook, 0);
-      dump.add("codes/" + names[id], harden(rounded).codes);
-      dump.add("indices/" + names[id], rounding[id].cells.indices);
-    }
+  const Clustered clustered = cluster(run, initialize(run));
+  Student student;
+  Room room = run.room(Phase::tune);
+  for (int64_t block = 0; block < run.config().blocks; ++block) {
+    for (const auto& [id, rounded] : clustered.start.block(block).layers)
+      dump.add("codes/" + name(id), harden(rounded).codes);
+    clustered.layers(block, [&](LayerId id, SoftLayer layer) {
+      dump.add("indices/" + name(id), layer.cells.indices);
+      add_layer(student, id, std::move(layer), room, false);
+    });
   }
 
-  const Lessons lessons = teach(job.model, job.windows, job.device);
-  Trainer trainer(job.model, rounding, settings.tune);
+  const TuneOptions& options = run.settings().tune;
+  const Distillation objective(as_student(run.model, student), {windows, run.model.hidden(windows)},
+                               options.temperature, at::kFloat, 1);
+  Trainer trainer(student, objective, options, run.team);
   for (int64_t step = 0; step < std::stoi(words[0]); ++step) {
-    const int64_t window = step % lessons.size();
-    dump.add(strfmt("loss/{}", step), at::ones({1}) * trainer.find_gradients(lessons.slice(window, window + 1), step));
-    for (const auto& [id, layer] : rounding) {
-      dump.add(strfmt("codebook/{}/{}", step, names[id]), layer.parameterization->parameters()[0]);
-      dump.add(strfmt("gradient/{}/{}", step, names[id]), layer.parameterization->parameters()[0].grad());
+    dump.add(strfmt("loss/{}", step), trainer.find_gradients({step % windows.size(0)}, step) * windows.size(1));
+    for (const auto& [id, layer] : student.layers) {
+      dump.add(strfmt("codebook/{}/{}", step, name(id)), layer.parameters[0]);
+      dump.add(strfmt("gradient/{}/{}", step, name(id)), layer.parameters[0].grad());
     }
     trainer.update(step);
   }
-  for (const auto& [id, layer] : harden(rounding)) dump.add("final/" + names[id], layer.codes);
+  for (const auto& [id, layer] : student.layers) dump.add("final/" + name(id), current_rounding(layer, false).position);
 }
 
 }  // namespace
@@ -81,11 +94,11 @@ void dump_trace(const std::string& folder, const std::vector<std::string>& words
 
 int main(int argc, char** argv) try {
   const std::vector<std::string> words(argv, argv + argc);
-  const auto mode = words.at(1) == "logits" ? vqround::dump_logits : vqround::dump_trace;
-  const std::string& out = words.at(3);
-  vqround::Dump dump;
-  mode(words.at(2), {words.begin() + 4, words.end()}, dump);
-  dump.write(out);
+  const std::map<std::string, decltype(&vqround::dump_logits)> modes = {
+      {"logits", vqround::dump_logits}, {"trace", vqround::dump_trace}, {"choices", vqround::dump_choices}};
+  vqround::Dump dump(words.at(3));
+  modes.at(words.at(1))(words.at(2), {words.begin() + 4, words.end()}, dump);
+  dump.write();
   return 0;
 } catch (const std::exception& error) {
   std::fputs(error.what(), stderr);

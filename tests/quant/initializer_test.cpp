@@ -1,18 +1,21 @@
 #include "quant/initializer.h"
 
+#include "quant/widths.h"
+#include "support/files.h"
 #include "support/tensors.h"
 
 namespace vqround {
 namespace {
 
 double stream_error(const Decoder& model, const GridOptions& grid, const InitOptions& options) {
-  Initializer initializer(model, whole_numbers({40, 60}, 96, 1).to(at::kLong), grid, options, {}, at::kCPU);
-  QuantizedLayers layers;
-  while (!initializer.done()) {
-    for (const auto& [id, rounded] : initializer.next_block()) layers[id] = harden(rounded);
-  }
+  const Team team(at::kCPU);
+  Streams streams(model, whole_numbers({40, 60}, 96, 1).to(at::kLong), Initializer::streams_for(options),
+                  Room(at::kCPU, {}, {}), team);
+  Initializer initializer(streams, grid, options, {});
+  Decoder rounded = model;
+  for (Block& block : rounded.blocks) block = with_rounding(block, initializer.round_block(block));
   const Tensor unseen = whole_numbers({20, 60}, 96, 2).to(at::kLong);
-  return (with_layers(model, layers).hidden(unseen) - model.hidden(unseen)).square().mean().item<double>();
+  return (rounded.hidden(unseen) - model.hidden(unseen)).square().mean().item<double>();
 }
 
 TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
@@ -27,6 +30,36 @@ TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
       EXPECT_LT(stream_error(model, grid, options), 0.9 * compensated) << family;
     }
   }
+}
+
+TEST(Widths, ExtraBitsGoToTheMostHarmedAndFusedLayersShareThem) {
+  const ModelConfig config = tiny_checkpoint("llama").config;
+  const auto harm = [](LayerId id) { return id == LayerId{1, Role::key} ? 100.0 : id.role == Role::down ? 10.0 : 1.0; };
+  for (const double extra : {0.1, 0.25, 0.5, 0.9}) {
+    const GridOptions grid = choose_widths(config, {3}, {extra, {}}, harm);
+    double bits = 0, weights = 0;
+    for (const LayerShape& layer : all_layers(config)) {
+      weights += layer.outputs * layer.inputs;
+      bits += layer.outputs * layer.inputs * grid.of(layer.id).bits;
+    }
+    EXPECT_TRUE(bits / weights <= 3 + extra && bits / weights > 3 + extra - 0.15) << extra;
+    for (const Role role : {Role::query, Role::key, Role::value})
+      EXPECT_EQ(grid.of({1, role}).bits, extra > 0.2 ? 4 : 3);
+    for (const int64_t block : {0, 1}) EXPECT_EQ(grid.of({block, Role::gate}).bits, grid.of({block, Role::up}).bits);
+  }
+}
+
+TEST(Widths, PatternsMatchWholePartsOfANameAndTheLaterWins) {
+  const ModelConfig config = tiny_checkpoint("llama", R"({"num_hidden_layers": 11})").config;
+  const auto widths = [&](std::vector<LayerPattern> patterns) {
+    return choose_widths(config, {3}, {0, std::move(patterns)}, [](LayerId) { return 0; });
+  };
+  const GridOptions grid = widths({{"down_proj", 4}, {"layers.1", 8}, {"layers.*.k_proj", 2}});
+  EXPECT_EQ(grid.of({10, Role::down}).bits, 4);
+  EXPECT_EQ(grid.of({10, Role::up}).bits, 3);
+  EXPECT_EQ(grid.of({1, Role::down}).bits, 8);
+  EXPECT_EQ(grid.of({1, Role::value}).bits, 2);
+  EXPECT_THAT(refusal([&] { widths({{"down", 4}}); }), testing::HasSubstr("'down' names no layer"));
 }
 
 }  // namespace

@@ -24,7 +24,10 @@ TEST(Solver, EqualsSolvingForTheRemainingColumnsAtEveryTurn) {
   for (const bool order : {false, true}) {
     const InitOptions options = {.order = order};
     const Hessian hessian = factorize(x.t().mm(x), options);
-    const Tensor h = hessian.matrix.to(at::kDouble);
+    const Tensor ordered = x.index_select(1, hessian.order).to(at::kDouble);
+    const Tensor h = ordered.t().mm(ordered) + at::ones({150}).diag() * hessian.damping;
+    EXPECT_TRUE(is_close(solve(hessian, weight).index_select(1, hessian.order).to(at::kDouble).mm(h),
+                         weight.index_select(1, hessian.order), 1e-3));
     const Tensor expected = weight.clone();
     for (int64_t turn = 0; turn < 150; ++turn) {
       const Tensor inverse = h.slice(0, turn).slice(1, turn).inverse()[0].to(at::kFloat);
@@ -49,6 +52,19 @@ TEST(Solver, CompensationAndThenEachSweepLowerTheError) {
   }
 }
 
+TEST(Solver, TheOptimumThatSweepsKeepUpToDateIsEachWeightsBestValue) {
+  const Tensor x = layer_inputs(400, 300);
+  const Tensor weight = normal({5, 300}, 5);
+  const Grid grid = fit_grid(weight, {}, {4}, {});
+  const InitOptions options = {.damping = 0, .order = true, .sweeps = 2, .remainder = Remainder::optimum};
+  const Rounded rounded = solve_columns(weight, factorize(x.t().mm(x), options), grid, options);
+  const Tensor h = x.t().mm(x);
+  const Tensor codes = harden(rounded).codes;
+  const Tensor shift = ((weight - values_of(rounded)).mm(h) / h.diagonal() / grid.scale).clamp(-0.5, 0.5);
+  const Tensor position = rounded.position.bitwise_right_shift(rounded.fraction_bits()) + remainder_of(rounded);
+  EXPECT_TRUE(is_close(position - codes, shift, 5e-3));
+}
+
 TEST(Solver, SurvivesThinDataAndKeepsDeadChannels) {
   const Tensor x = layer_inputs(5, 256);
   x.select(1, 7).zero_();
@@ -59,7 +75,7 @@ TEST(Solver, SurvivesThinDataAndKeepsDeadChannels) {
   const Hessian hessian = factorize(x.t().mm(x), options);
   EXPECT_TRUE(hessian.was_raised);
   const Rounded rounded = solve_columns(weight, hessian, grid, options);
-  EXPECT_TRUE(rounded.remainder.isfinite().all().item<bool>());
+  EXPECT_LT(output_error(weight, rounded, x), output_error(weight, round_nearest(weight, grid), x));
   EXPECT_TRUE(is_close(values_of(rounded).select(1, 7), values_of(round_nearest(weight, grid)).select(1, 7), 0));
   EXPECT_TRUE(is_close(values_of(solve_columns(weight, factorize(at::zeros({256, 256}), {}), grid, {})),
                        values_of(round_nearest(weight, grid)), 0));

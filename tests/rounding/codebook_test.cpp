@@ -1,17 +1,31 @@
-#include "rounding/codebook.h"
+#include <ATen/ops/linalg_svdvals.h>
 
+#include "rounding/approximation.h"
 #include "rounding/kmeans.h"
+#include "rounding/matrices.h"
+#include "rounding/soft_linear.h"
 #include "support/tensors.h"
 
 namespace vqround {
 namespace {
 
-Rounded random_start(int64_t rows, int64_t columns, int bits) {
+constexpr auto all_forms = {Learned::codebook, Learned::adaround, Learned::lora, Learned::kronecker};
+
+Rounded random_start(int64_t rows, int64_t columns, int bits, int64_t group_size = 0) {
   const Tensor weight = normal({rows, columns}, 1);
-  return round_nearest(weight, fit_grid(weight, at::ones({columns}), {bits, 0, false, true}, {}));
+  return round_nearest(weight, fit_grid(weight, at::ones({columns}), {bits, group_size, false, true}, {}));
 }
 
-Tensor codes_of(const SoftLayer& layer) { return harden(Rounding{{LayerId(), layer}}).begin()->second.codes; }
+SoftLayer layer_from(const Rounded& start, const CodebookOptions& options, Learned kind = Learned::codebook) {
+  const auto form = make_parameterization(kind, options);
+  return soft_layer(start, form, form->fit(latent_of(start), 0), options.keep_remainder);
+}
+
+Tensor codes_of(const SoftLayer& layer) { return current_rounding(layer, false).position; }
+
+Tensor base_of(const Rounded& rounded) {
+  return rounded.position.bitwise_right_shift(rounded.fraction_bits()).to(at::kFloat);
+}
 
 TEST(RectifiedSigmoid, HasThePapersLipschitzBoundAndAnInverse) {
   const Tensor a = normal({5000}, 1) * 3;
@@ -42,32 +56,101 @@ TEST(Codebook, WithTheRemainderKeptStartsAtExactlyTheSolversCodes) {
     for (const int bits : {2, 3, 4, 8}) {
       if (size == 65536 && bits != 3) continue;
       const Rounded start = random_start(rows, 37, bits);
-      const CodebookOptions options = {size, dim, 1, true, true};
-      const SoftLayer layer = cluster(start, options, 0);
+      const SoftLayer layer = layer_from(start, {size, dim, 1, true, true});
       EXPECT_TRUE(is_close(codes_of(layer), harden(start).codes, 0)) << size << " " << bits;
-      EXPECT_EQ(layer.parameterization->parameters()[0].numel(), codebook_parameters(rows * 37, options));
+      EXPECT_EQ(layer.parameters[0].numel(), layer.form->parameter_count(rows, 37));
     }
   }
 }
 
 TEST(Codebook, ThePapersFormIsExactWhenEachVectorHasItsOwnCodeword) {
   const Rounded start = random_start(13, 37, 3);
-  const SoftLayer layer = cluster(start, {}, 0);
-  const Tensor expected = dequantize((start.base + start.remainder).clamp(0, 7), start.grid);
-  EXPECT_TRUE(is_close(soft_linear(layer)->rows(0, 13), expected, 1e-5));
+  SoftLayer layer = layer_from(start, {});
+  const Tensor expected = dequantize((base_of(start) + remainder_of(start)).clamp(0, 7), start.grid);
+  EXPECT_TRUE(is_close(soft_linear(layer)->matrix(), expected, 1e-5));
+  enrol_all_weights(layer);
   EXPECT_EQ(layer.members.count.sum().item<int64_t>(), 13 * 37);
 }
 
 TEST(SoftLayer, HardeningMeetsItsShareAndFlipsNothing) {
-  SoftLayer layer = cluster(random_start(60, 64, 3), {256, 4, 2, true, true}, 0);
-  layer.cells.offsets = normal({256, 4}, 3) * 0.1;
+  SoftLayer layer = layer_from(random_start(60, 64, 3), {256, 4, 2, true, true});
+  layer.parameters[0] = normal({256, 4}, 3) * 0.1;
   const Tensor codes = codes_of(layer);
+  EXPECT_TRUE(is_close(harden(current_rounding(layer, true)).codes, codes, 0));
   for (const double share : {0.5, 0.1, 0.0}) {
     harden_to_share(layer, share);
     EXPECT_NEAR(layer.members.count.sum().item<double>() / (60 * 64), share, 0.005);
     EXPECT_TRUE(is_close(codes_of(layer), codes, 0));
   }
-  EXPECT_TRUE(is_close(soft_linear(layer)->rows(0, 60), dequantize(codes, layer.grid), 0));
+  EXPECT_TRUE(is_close(soft_linear(layer)->matrix(), dequantize(codes, layer.grid), 0));
+}
+
+/// The latent matrix from copies of a layer's parameters, in plain tensor operations.
+Tensor plain_latent(Learned kind, const std::vector<Tensor>& parameters, const Tensor& indices, int64_t rows) {
+  if (kind == Learned::codebook) return parameters[0].index_select(0, indices.to(at::kLong)).view({rows, -1});
+  if (kind == Learned::adaround) return parameters[0];
+  if (kind == Learned::lora) return (parameters[0].unsqueeze(2) * parameters[1]).sum(1);
+  return (parameters[0].unsqueeze(1).unsqueeze(3) * parameters[1].unsqueeze(1)).reshape({rows, -1});
+}
+
+TEST(Parameterizations, TheirGradientsAndTheScalesEqualPlainAutograds) {
+  for (const Learned kind : all_forms) {
+    for (const int64_t group_size : {0, 12}) {
+      const Rounded start = random_start(20, 36, 3, group_size);
+      SoftLayer layer = layer_from(start, {32, 4, 2}, kind);
+      layer.log_scale = (normal(start.grid.scale.sizes(), 2) * 0.1).requires_grad_();
+      const Tensor x = normal({9, 36}, 3).requires_grad_();
+      const Tensor y_gradient = normal({9, 20}, 4);
+      const Tensor y = soft_linear(layer)->forward(x, at::kFloat);
+      y.backward(y_gradient);
+
+      std::vector<Tensor> ours = layer.parameters;
+      ours.insert(ours.end(), {layer.log_scale, x});
+      std::vector<Tensor> plain;
+      plain.reserve(ours.size());
+      for (const Tensor& tensor : ours) plain.push_back(tensor.detach().clone().requires_grad_());
+      const Tensor soft = (plain_latent(kind, plain, layer.cells.indices, 20).sigmoid() * 1.2 - 0.1).clamp(0, 1);
+      const Tensor base = base_of(start);
+      const Tensor codes = base.clamp(0, 7) + soft * ((base >= 0) & (base < 7));
+      const Tensor scale = per_weight(start.grid.scale * plain[plain.size() - 2].exp(), 36);
+      const Tensor expected = plain.back().mm((scale * (codes - per_weight(start.grid.zero, 36))).t());
+      expected.backward(y_gradient);
+      EXPECT_TRUE(is_close(y, expected, 1e-5)) << static_cast<int>(kind);
+      for (size_t i = 0; i < ours.size(); ++i)
+        EXPECT_TRUE(is_close(ours[i].grad(), plain[i].grad(), 1e-4)) << static_cast<int>(kind) << i;
+    }
+  }
+}
+
+TEST(Parameterizations, AllStartAtTheSolversCodesWithTheRemainderKept) {
+  const Rounded start = random_start(20, 36, 3);
+  for (const Learned kind : all_forms) {
+    for (const FactorStart from : {FactorStart::svd, FactorStart::kaiming}) {
+      const SoftLayer layer = layer_from(start, {32, 4, 2, false, true, from}, kind);
+      EXPECT_TRUE(is_close(codes_of(layer), harden(start).codes, 0));
+      int64_t count = 0;
+      for (const Tensor& parameter : layer.parameters) count += parameter.numel();
+      EXPECT_EQ(count, layer.form->parameter_count(20, 36));
+    }
+  }
+}
+
+TEST(Parameterizations, ProductsAreSizedLikeTheCodebookAndStartFromTheBestFit) {
+  for (const Learned kind : {Learned::lora, Learned::kronecker}) {
+    EXPECT_NEAR(make_parameterization(kind, {})->parameter_count(4096, 11008) / 32768.0, 1, 0.1);
+  }
+  const Tensor latent = normal({40, 24}, 1);
+  const Tensor values = at::linalg_svdvals(latent);
+  EXPECT_TRUE(is_close(singular_values(latent), values, 1e-4));
+  const Approximation rank_three = approximate(latent, Learned::lora, {48, 4}, 0);
+  EXPECT_NEAR(rank_three.latent.root_mean_square, values.slice(0, 3).norm().item<double>() / std::sqrt(40 * 24), 1e-4);
+  const auto& density = rank_three.rounding.density;
+  EXPECT_NEAR(std::accumulate(density.begin(), density.end(), 0.0) * 2 / density_bins, 1, 1e-6);
+
+  const auto form = make_parameterization(Learned::kronecker, {16, 4});
+  const Factors shapes = form->fit(latent, 0);
+  const Tensor planted = normal(shapes.parameters[0].sizes(), 2).kron(normal(shapes.parameters[1].sizes(), 3));
+  EXPECT_TRUE(is_close(expand_factors(*form, form->fit(planted, 0), 40, 24), planted, 1e-4));
 }
 
 }  // namespace

@@ -32,14 +32,16 @@ testing::AssertionResult is_close(const Tensor& actual, const Tensor& expected, 
   return testing::AssertionFailure() << "off by " << gap << ", where " << allowed << " is allowed";
 }
 
-Checkpoint tiny_checkpoint(const std::string& family) {
+Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes) {
   Checkpoint checkpoint;
-  checkpoint.json = std::make_shared<const Json>(parse_json(
+  Json config = parse_json(
       strfmt(R"({{"model_type": "{}", "vocab_size": 96, "hidden_size": 32, "intermediate_size": 48, "ffn_dim": 48,
                   "num_hidden_layers": 2, "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 8,
                   "max_position_embeddings": 64, "sliding_window": 5}})",
              family),
-      "config"));
+      "config");
+  config.merge_patch(parse_json(changes, "changes"));
+  checkpoint.json = std::make_shared<const Json>(config);
   checkpoint.config = parse_config(*checkpoint.json, "config");
   std::vector<TensorShape> shapes = float_tensors(checkpoint.config);
   for (const LayerShape& layer : all_layers(checkpoint.config))

@@ -18,6 +18,7 @@ Tensor whole_numbers(at::IntArrayRef shape, int64_t bound, uint64_t seed);
 testing::AssertionResult is_close(const Tensor& actual, const Tensor& expected, double tolerance);
 
 /// A random two-block model of `family`, in memory: 96 tokens, hidden size 32, 48 in the MLP.
-Checkpoint tiny_checkpoint(const std::string& family);
+/// `changes` is merged into its config.
+Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes = "{}");
 
 }  // namespace vqround

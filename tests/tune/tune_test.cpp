@@ -2,9 +2,10 @@
 
 #include "kernels/buffer_pool.h"
 #include "kernels/threads.h"
-#include "quant/initializer.h"
-#include "rounding/codebook.h"
+#include "model/floats.h"
+#include "support/files.h"
 #include "support/tensors.h"
+#include "tune/clipping.h"
 #include "tune/distillation.h"
 #include "tune/trainer.h"
 
@@ -15,22 +16,50 @@ class Tuning : public testing::Test {
  protected:
   Tuning() {
     set_threads(1);
-    for (Initializer initializer(model, {}, {3}, {}, {}, at::kCPU); !initializer.done();) {
-      for (const auto& [id, rounded] : initializer.next_block())
-        rounding[id] = cluster(rounded, {64, 4, 3, true, true}, 0);
+    const auto form = make_parameterization(Learned::codebook, {64, 4, 3, true, true});
+    Room room(at::kCPU, {}, {});
+    student.scale_types = {at::kFloat};
+    for (const LayerShape& layer : all_layers(*model.config)) {
+      const Tensor weight = model[layer.id].weight->matrix();
+      const Rounded rounded = round_nearest(weight, fit_grid(weight, {}, {3}, {}));
+      add_layer(student, layer.id, soft_layer(rounded, form, form->fit(latent_of(rounded), 0), true), room, true);
+      start[layer.id].weight = quantized_linear(harden(rounded));
     }
+    for (const Block& block : model.blocks) add_norms(student, block, &model.final_norm, at::kCPU);
   }
 
   Lessons lessons(int64_t count, uint64_t seed) const {
-    return teach(model, whole_numbers({count, 48}, 96, seed).to(at::kLong), at::kCPU);
+    const Tensor tokens = whole_numbers({count, 48}, 96, seed).to(at::kLong);
+    return {tokens, model.hidden(tokens)};
   }
 
-  double unseen_divergence(const QuantizedLayers& layers) const {
-    return mean_divergence(with_layers(model, layers), lessons(16, 9), at::kFloat);
+  /// From the definition, without the objective.
+  double divergence_of(const Decoder& other, const Lessons& on) const {
+    const Tensor teacher = model.logits(on.hidden).log_softmax(2);
+    return (teacher.exp() * (teacher - other.logits(other.hidden(on.tokens)).log_softmax(2)))
+        .sum(2)
+        .mean()
+        .item<double>();
   }
 
+  /// The model that tuning stores, with the last four windows held out.
+  Decoder tuned(const Lessons& from) {
+    shelf.claim();
+    const Distillation objective(as_student(model, student), from, 1, product_type(options.precision, at::kCPU), 2);
+    tune(student, objective, options,
+         {from.tokens.size(0) - 4, 4, 0, shelf, "t", [&] { return student_pieces(student, *model.config, false); }});
+    Decoder result = model;
+    for (Block& block : result.blocks)
+      block = with_rounding(block, read_block(shelf.load("t"), *model.config, block.index, {3}));
+    return with_floats(result, read_block(shelf.load("t"), *model.config, 0, {3}).floats);
+  }
+
+  ScratchFolder scratch;
+  Team team = Team(at::kCPU);
+  Shelf shelf = {scratch.path(), team};
   Decoder model = load_decoder(tiny_checkpoint("llama"));
-  Rounding rounding;
+  Decoder start = model;
+  Student student;
   TuneOptions options = {.rounding = Learned::codebook,
                          .steps = 100,
                          .rate = 1,
@@ -42,48 +71,98 @@ class Tuning : public testing::Test {
                          .precision = Precision::fp32};
 };
 
-TEST_F(Tuning, TheFloatModelHasNoDivergenceFromItself) {
-  EXPECT_NEAR(mean_divergence(model, lessons(30, 1), at::kFloat), 0, 1e-6);
+TEST_F(Tuning, TheTeacherStoresTheHeadsInputEvenFromSpilledStreams) {
+  const Lessons expected = lessons(30, 1);
+  shelf.claim();
+  teach(model, expected.tokens, Room(at::kCPU, {0, 0}, scratch.path()), shelf, 0);
+  EXPECT_TRUE(is_close(load_lessons(expected.tokens, shelf).hidden, expected.hidden, 1e-5));
 }
 
 TEST_F(Tuning, BringsUnseenTextCloserAndReportsTheStateThatItKeeps) {
-  const double before = unseen_divergence(harden(rounding));
-  const Tuned tuned = tune(model, rounding, lessons(100, 1), lessons(4, 2), options, 0);
-  EXPECT_LT(unseen_divergence(tuned.layers), 0.9 * before);
-  EXPECT_NEAR(mean_divergence(with_layers(model, tuned.layers), lessons(4, 2), at::kFloat), tuned.validation->after,
-              1e-6);
+  options.scale_rate = options.gain_rate = 0.03;
+  const Lessons all = lessons(104, 1);
+  const Decoder result = tuned(all);
+  EXPECT_LT(divergence_of(result, lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
+  const TuneLog log = read_log(shelf, "t", options.steps);
+  EXPECT_NEAR(divergence_of(result, {all.tokens.slice(0, 100), all.hidden.slice(0, 100)}), log.validation->after, 1e-5);
+  EXPECT_FALSE(is_close(result.final_norm.gain, model.final_norm.gain, 1e-3));
+  const std::vector<History::Point> points = log.history.points();
+  ASSERT_EQ(points.size(), 100U);
+  EXPECT_TRUE(points[0].undecided > 0.19 && points.back().undecided < 0.02 && points.back().step == 100);
 }
 
 TEST_F(Tuning, WorksWithProductsInBfloat16) {
   options.precision = Precision::bf16;
-  const double before = unseen_divergence(harden(rounding));
-  EXPECT_LT(unseen_divergence(tune(model, rounding, lessons(100, 1), lessons(4, 2), options, 0).layers), 0.9 * before);
+  EXPECT_LT(divergence_of(tuned(lessons(104, 1)), lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
 }
 
 TEST_F(Tuning, ARuinousRateLeavesTheInitialRounding) {
   options.rate = 1000;
   options.steps = 6;
-  const QuantizedLayers start = harden(rounding);
-  const Tuned tuned = tune(model, rounding, lessons(6, 1), lessons(4, 2), options, 0);
-  EXPECT_EQ(tuned.validation->kept_step, 0);
-  EXPECT_EQ(tuned.validation->after, tuned.validation->before);
-  for (const auto& [id, layer] : start) EXPECT_TRUE(is_close(tuned.layers.at(id).codes, layer.codes, 0));
+  Decoder result = tuned(lessons(10, 1));
+  EXPECT_EQ(read_log(shelf, "t", 6).validation->kept_step, 0);
+  for (const auto& [id, layer] : student.layers)
+    EXPECT_TRUE(is_close(result[id].weight->matrix(), start[id].weight->matrix(), 0));
+}
+
+TEST_F(Tuning, RecomputingActivationsChangesNoGradient) {
+  std::vector<Tensor> gradients;
+  for (const int64_t kept : {2, 1, 0}) {
+    Distillation(as_student(model, student), lessons(1, 1), 2, at::kFloat, kept).learn(0);
+    std::vector<Tensor> parts;
+    for (const auto& [id, layer] : student.layers)
+      parts.push_back(std::exchange(layer.parameters[0].mutable_grad(), {}));
+    gradients.push_back(at::cat(parts));
+  }
+  EXPECT_GT(gradients[0].norm().item<double>(), 0);
+  EXPECT_TRUE(is_close(gradients[1], gradients[0], 0));
+  EXPECT_TRUE(is_close(gradients[2], gradients[0], 0));
 }
 
 TEST_F(Tuning, StepsStopTakingMemoryFromTheSystem) {
-  options.soft_share = 0.2;
   options.warmup = 0;
-  const Lessons lesson = lessons(1, 1);
-  Trainer trainer(model, rounding, options);
+  const Distillation objective(as_student(model, student), lessons(1, 1), 1, at::kFloat, 2);
+  Trainer trainer(student, objective, options, team);
   const BufferPool pool;
   std::vector<int64_t> allocations;
-  for (int64_t step = 0; step < 12; ++step) {
-    trainer.find_gradients(lesson, step);
+  for (int64_t step = 0; step < 18; ++step) {
+    trainer.find_gradients({0}, step);
     trainer.update(step);
     allocations.push_back(BufferPool::allocations());
   }
-  EXPECT_GT(allocations[1], 0);
-  EXPECT_EQ(allocations[1], allocations.back());
+  EXPECT_GT(allocations[6], 0);
+  EXPECT_EQ(allocations[6], allocations.back());
+}
+
+TEST_F(Tuning, LearnedClippingBeatsTheFullRange) {
+  const Lessons on = lessons(8, 1);
+  Streams streams(model, on.tokens, Streams::Follow::both, Room(at::kCPU, {}, {}), team);
+  const Clipping clipping = {{3}, {10, 0.05, Scaled::all, 0.005}, options, {at::kFloat}, 0};
+  Decoder result = model;
+  for (Block& block : result.blocks) block = with_rounding(block, clipping.round_block(block, streams));
+  EXPECT_LT(divergence_of(result, lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
+}
+
+TEST(Clipping, UnclippedIsNearestRoundingAndPassesItsGradientStraightThrough) {
+  for (const bool symmetric : {false, true}) {
+    const GridOptions options = {3, 8, symmetric};
+    const Tensor weight = normal({5, 24}, 1).requires_grad_();
+    const Grid grid = fit_grid(weight.detach(), {}, options, {});
+    const Tensor rounded = clipped_rounding(weight, at::ones({2, 5, 3}) * 40, options);
+    EXPECT_TRUE(is_close(rounded, dequantize(nearest_codes(weight.detach(), grid), grid), 1e-5));
+    rounded.sum().backward();
+    EXPECT_NEAR(weight.grad().median().item<double>(), 1, 1e-5);
+  }
+}
+
+TEST(Adam, SkipsAStepWhoseGradientIsNotFinite) {
+  const Tensor parameter = at::zeros({3}).requires_grad_();
+  Adam adam({parameter});
+  for (const float gradient : {NAN, INFINITY, 2.0F}) {
+    parameter.mutable_grad() = at::ones({3}) * gradient;
+    adam.step(0.5);
+  }
+  EXPECT_TRUE(is_close(parameter, at::ones({3}) * -0.5, 1e-6));
 }
 
 TEST(Schedule, AnAdaptiveRateWalksEquallyFarAtAnyBudget) {
@@ -96,14 +175,24 @@ TEST(Schedule, AnAdaptiveRateWalksEquallyFarAtAnyBudget) {
   EXPECT_NEAR(walk(100) / walk(5000), 1, 0.02);
 }
 
+TEST(Schedule, EachEpochTakesEveryWindowOnceWhereverARunResumes) {
+  WindowOrder order(12, 3, 7);
+  std::vector<std::vector<int64_t>> epochs(2);
+  for (int64_t step = 0; step < 8; ++step) {
+    EXPECT_EQ(order.at(step), WindowOrder(12, 3, 7).at(step));
+    std::ranges::copy(order.at(step), std::back_inserter(epochs[step / 4]));
+  }
+  EXPECT_NE(epochs[0], epochs[1]);
+  for (const auto& epoch : epochs)
+    EXPECT_THAT(epoch, testing::UnorderedElementsAre(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11));
+}
+
 TEST(Regularizer, ItsGradientEqualsAutograds) {
-  SoftLayer layer;
   const Tensor count = whole_numbers({50, 4}, 5, 1);
   const Tensor center = uniform({50, 4}, 2);
-  layer.members = {count, count * center};
-  layer.cells.offsets = (normal({50, 4}, 3) * 0.3).requires_grad_();
-  (count * (1 - (2 * (center + layer.cells.offsets).clamp(0, 1) - 1).abs().pow(3.5))).sum().backward();
-  EXPECT_TRUE(is_close(regularizer_gradient(layer, 3.5), layer.cells.offsets.grad(), 1e-5));
+  const Tensor offsets = (normal({50, 4}, 3) * 0.3).requires_grad_();
+  (count * (1 - (2 * (center + offsets).clamp(0, 1) - 1).abs().pow(3.5))).sum().backward();
+  EXPECT_TRUE(is_close(regularizer_gradient({count, count * center}, offsets, 3.5), offsets.grad(), 1e-5));
 }
 
 }  // namespace

@@ -2,7 +2,8 @@
 //   vqround-bench kernels                  the hand kernels and their twins, on one layer
 //   vqround-bench kmeans                   k-means at k = 4096, d = 8, and FAISS with its flat index
 //   vqround-bench run MODEL OUT KEY=VALUE...  a whole run, and its tune stage against the floor that sgemm sets
-// OMP_NUM_THREADS sets the threads. Times are CPU seconds divided by the threads, so other jobs disturb them little.
+// OMP_NUM_THREADS sets the threads, and VQROUND_BENCH_DEVICE=cuda a GPU, whose times are the clock's. On the CPU they
+// are CPU seconds divided by the threads, so other jobs disturb them little.
 
 #include <faiss/Clustering.h>
 #include <faiss/IndexFlat.h>
@@ -10,15 +11,18 @@
 #include <cstdio>
 #include <ctime>
 
+#include "base/errors.h"
+#include "base/stopwatch.h"
 #include "base/strings.h"
 #include "kernels/activations.h"
 #include "kernels/reference/twins.h"
 #include "kernels/threads.h"
 #include "model/checkpoint.h"
+#include "pipeline/device.h"
 #include "pipeline/locate.h"
 #include "pipeline/settings.h"
-#include "rounding/codebook.h"
 #include "rounding/kmeans.h"
+#include "rounding/soft_linear.h"
 #include "vqround/quantize.h"
 
 namespace vqround {
@@ -29,7 +33,22 @@ void say(fmt::format_string<Args...> pattern, Args&&... arguments) {
   std::puts(strfmt(pattern, std::forward<Args>(arguments)...).c_str());
 }
 
-double busy_seconds() { return static_cast<double>(std::clock()) / CLOCKS_PER_SEC / thread_count(); }
+std::string device_name() {
+  const char* name = std::getenv("VQROUND_BENCH_DEVICE");
+  return name != nullptr ? name : "cpu";
+}
+
+Device bench_device() {
+  static const Device device = select_device(device_name());
+  return device;
+}
+
+double busy_seconds() {
+  if (bench_device().is_cpu()) return static_cast<double>(std::clock()) / CLOCKS_PER_SEC / thread_count();
+  static const Stopwatch clock;
+  at::zeros({}, bench_device()).item<float>();  // Waits for the GPU.
+  return clock.seconds();
+}
 
 /// The mean time of `work`, repeated for at least `least` seconds.
 double time_of(const std::function<void()>& work, double least = 0.3) {
@@ -42,7 +61,7 @@ double time_of(const std::function<void()>& work, double least = 0.3) {
   return (busy_seconds() - start) / static_cast<double>(runs);
 }
 
-Tensor noise(at::IntArrayRef shape) { return at::empty(shape).normal_(); }
+Tensor noise(at::IntArrayRef shape) { return at::empty(shape, bench_device()).normal_(); }
 
 /// Floating-point operations a second in a large fp32 product.
 double sgemm_rate() {
@@ -54,19 +73,24 @@ double sgemm_rate() {
 void bench_kernels() {
   constexpr int64_t outputs = 1536, inputs = 576, tokens = 256, vocabulary = 49152;
   const Tensor weight = noise({outputs, inputs}), x = noise({tokens, inputs}), y = noise({tokens, outputs});
-  const Tensor importance = at::ones({inputs});
-  SoftLayer layer = cluster(round_nearest(weight, fit_grid(weight, importance, {3}, {})), {4096, 8, 1, true, true}, 0);
-  const Cells& cells = layer.cells;
-  layer.cells.offsets = noise({4096, 8}) * 0.1;
+  const Tensor importance = weight.new_ones({inputs});
+  const Rounded start = round_nearest(weight, fit_grid(weight, importance, {3}, {}));
+  const auto form = make_parameterization(Learned::codebook, {4096, 8, 1, true, true});
+  SoftLayer layer = soft_layer(start, form, form->fit(latent_of(start), 0), true);
+  layer.parameters[0] = noise({4096, 8}) * 0.1;
   harden_to_share(layer, 0.1);
-  const Tensor tile = weight.clone(), sum = at::zeros({4096, 8}), logits = noise({2, tokens, vocabulary});
-  const Tensor scales = at::ones({outputs, 1, 48}), angles = noise({tokens, 32}), columns = noise({3, 128, outputs});
-  const ColumnBlock block = {columns[0], {}, columns[1].abs() + 1, at::ones({128, outputs}), noise({128, 128}) * 1e-3,
-                             columns[2]};
+  const Cells cells = current_cells(layer);
+  const Tensor tile = weight.clone(), sum = weight.new_zeros({4096, 8}), logits = noise({2, tokens, vocabulary});
+  const Tensor scales = weight.new_ones({outputs, 1, 48}), angles = noise({tokens, 32}),
+               columns = noise({3, 128, outputs});
+  const Tensor last_level = weight.new_full({}, decidedness_levels, at::kLong);
+  const ColumnBlock block = {
+      columns[0], {}, columns[1].abs() + 1, weight.new_ones({128, outputs}), noise({128, 128}) * 1e-3, columns[2]};
 
   say("{}×{} weights, a tenth soft; {} tokens; sgemm {:.0f} GFLOP/s", outputs, inputs, tokens, sgemm_rate() / 1e9);
   const auto linear = soft_linear(layer);
-  const double through_tiles = time_of([&] { linear->forward(x), linear->input_gradient(y, at::kFloat); }, 1);
+  const double through_tiles =
+      time_of([&] { linear->forward(x, at::kFloat), linear->input_gradient(y, at::kFloat); }, 1);
   say("decoding and multiplying, forward and back: {:.0f} GFLOP/s",
       4.0 * tokens * outputs * inputs / through_tiles / 1e9);
   say("{:<24}{:>12}{:>12}", "", "kernel, ms", "twin, ms");
@@ -77,7 +101,7 @@ void bench_kernels() {
   compare("decode_rows", decode_rows, reference::decode_rows, cells, 0, tile);
   compare("add_offset_gradient", add_offset_gradient, reference::add_offset_gradient, cells, 0, tile.zero_(), sum);
   compare("sparse_offset_gradient", sparse_offset_gradient, reference::sparse_offset_gradient, cells, x, y);
-  compare("harden_from_level", harden_from_level, reference::harden_from_level, cells, decidedness_levels);
+  compare("harden_from_level", harden_from_level, reference::harden_from_level, cells, last_level);
   compare("grid_errors", grid_errors, reference::grid_errors, weight, importance, scales, scales, 7);
   compare("round_columns", round_columns, reference::round_columns, block, 7);
   compare("nearest_centroids", nearest_centroids, reference::nearest_centroids, noise({8192, 8}), cells.offsets);
@@ -91,11 +115,11 @@ void bench_kmeans() {
   constexpr int64_t count = 1536 * 576 / 8, k = 4096, dim = 8, iterations = 10;
   const Tensor vectors = latent_of(at::empty({count, dim}).uniform_());
   const auto error = [&](const Tensor& centroids) {
-    return reference::nearest_centroids(vectors, centroids).distance.mean().item<double>();
+    return reference::nearest_centroids(vectors, centroids.cpu()).distance.mean().item<double>();
   };
 
   Tensor ours;
-  const double our_time = time_of([&] { ours = kmeans(vectors, k, iterations, 0).centroids; });
+  const double our_time = time_of([&] { ours = kmeans(vectors.to(bench_device()), k, iterations, 0).centroids; });
   faiss::Clustering clustering(dim, k);
   clustering.niter = iterations;
   clustering.min_points_per_centroid = 1;
@@ -116,7 +140,10 @@ void bench_run(const std::vector<std::string>& words) {
   QuantizeRequest request;
   request.model = words.at(0);
   request.output.path = words.at(1);
-  request.device = "cpu";
+  request.device = device_name();
+  request.work_dir = words.at(1) + ".work";
+  if (exists(request.work_dir))
+    refuse("{} exists, and a reused stage takes no time: remove it", quote(request.work_dir));
   for (size_t i = 2; i < words.size(); ++i) {
     const std::string key = words[i].substr(0, words[i].find('='));
     const std::string value = words[i].substr(words[i].find('=') + 1);
@@ -131,8 +158,9 @@ void bench_run(const std::vector<std::string>& words) {
   for (const LayerShape& layer : all_layers(config)) weights += layer.outputs * layer.inputs;
   const Settings& settings = result.plan.recipe.settings();
   const double floor = 6 * weights * settings.calibration.seqlen / rate;
+  const StageTime& time = *std::ranges::find(result.times, "tune", &StageTime::stage);
   const double step =
-      std::ranges::find(result.times, "tune", &StageTime::stage)->cpu_seconds / thread_count() / settings.tune.steps;
+      (bench_device().is_cpu() ? time.cpu_seconds / thread_count() : time.seconds) / settings.tune.steps;
   say("{}", json(result));
   say("sgemm {:.1f} GFLOP/s; floor {:.2f} s a step; tune {:.2f} s a step, {:.2f} times the floor", rate / 1e9, floor,
       step, step / floor);

@@ -11,7 +11,7 @@ namespace vqround {
 
 /// One flag of a command. Its value arrives as typed.
 struct Flag {
-  enum class Kind { optional, required, repeated, toggle };
+  enum class Kind { optional, required, repeated, toggle, operands };
   std::string names;  ///< As in "-k,--codebook-size".
   std::string value_name;
   std::string help;
@@ -39,9 +39,12 @@ Command eval_command();
 Command export_command();
 Command generate_command();
 Command tokenize_command();
+Command report_command();
 
 Flag model_flag(std::string& model);
 Flag count_flag(const std::string& name, const std::string& help, int64_t& count);
+/// Bytes, as in 16GB or 500MiB.
+Flag size_flag(const std::string& name, const std::string& help, uint64_t& bytes);
 /// --format, --widen and --force.
 std::vector<Flag> format_flags(Output& output, Flag::Kind format_kind);
 

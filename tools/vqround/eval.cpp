@@ -1,34 +1,55 @@
 #include <memory>
 #include <utility>
 
+#include "base/errors.h"
 #include "command.h"
+#include "text/tasks.h"
 
 namespace vqround {
 
 Command eval_command() {
   const auto request = std::make_shared<EvalRequest>();
+  const auto quiz = std::make_shared<TaskRequest>();
   const std::vector<std::string> usual = std::exchange(request->data, {});
   std::vector<Flag> flags = {
       model_flag(request->model),
-      {"--data", "DATA", "Text to score; may be repeated [wikitext2]",
+      {"--data", "DATA", "Text to score; may be repeated [wikitext2, unless there is a --task]",
        [request](const std::string& value) { request->data.push_back(value); }, Flag::Kind::repeated},
       count_flag("--seqlen", "Tokens in a window; falls to the model's limit [2048]", request->seqlen),
       count_flag("--max-tokens", "Score only the first tokens of each text [all]", request->max_tokens),
       {"--reference", "MODEL", "Also measure KL and top-token agreement against this model",
-       [request](const std::string& value) { request->reference = value; }}};
+       [request](const std::string& value) { request->reference = value; }},
+      {"--task", "NAME[=FILE]", "Zero-shot task: " + join(task_names()) + "; may be repeated",
+       [quiz](const std::string& value) { quiz->tasks.push_back(value); }, Flag::Kind::repeated},
+      count_flag("--limit", "Answer only the first questions of each task [all]", quiz->limit)};
 
-  const auto run = [request, usual](const Shared& shared) {
-    request->device = shared.device;
-    if (request->data.empty()) request->data = usual;
-    for (const EvalResult& result : evaluate(*request)) shared.json ? print(json(result) + "\n") : print_eval(result);
+  const auto run = [request, quiz, usual](const Shared& shared) {
+    quiz->model = request->model;
+    quiz->device = request->device = shared.device;
+    if (quiz->limit > 0 && quiz->tasks.empty())
+      refuse("--limit counts the questions of a --task: for text, use --max-tokens");
+    if (request->data.empty() && (quiz->tasks.empty() || !request->reference.empty())) request->data = usual;
+    for (const std::string& task : quiz->tasks) check_task(task);
+    if (!request->data.empty()) {
+      for (const EvalResult& result : evaluate(*request)) shared.json ? print(json(result) + "\n") : print_eval(result);
+    }
+    if (quiz->tasks.empty()) return;
+    for (const TaskResult& result : evaluate_tasks(*quiz)) {
+      print(shared.json ? json(result) + "\n"
+                        : strfmt("{}: accuracy {:.1f}% ± {:.1f}, by length {:.1f}% ± {:.1f} ({} questions)\n",
+                                 result.task, 100 * result.acc, 100 * result.acc_stderr, 100 * result.acc_norm,
+                                 100 * result.acc_norm_stderr, result.items));
+    }
   };
-  return {"eval", "Measure perplexity, and KL against a reference model", flags,
+  return {"eval", "Measure perplexity, KL against a reference model, and zero-shot accuracy", flags,
           R"(DATA is wikitext2, c4, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
 wikitext2=FILE and c4=FILE apply that set's protocol to a local file.
+A task's FILE is JSON Lines or Parquet with the columns that the task has on the Hub.
 
 Examples:
   vqround eval --model llama-7b --data wikitext2 --data c4
-  vqround eval --model ./quantized --reference ./float --data notes.txt --seqlen 512 --max-tokens 8192)",
+  vqround eval --model ./quantized --reference ./float --data notes.txt --seqlen 512 --max-tokens 8192
+  vqround eval --model ./quantized --task piqa --task hellaswag=val.jsonl --limit 200)",
           run};
 }
 

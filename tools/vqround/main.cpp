@@ -1,6 +1,7 @@
 #include <malloc.h>
 
 #include <CLI/CLI.hpp>
+#include <csignal>
 
 #include "base/errors.h"
 #include "base/interrupt.h"
@@ -33,12 +34,11 @@ void add_flag(CLI::App& parser, const Flag& flag) {
     return true;
   };
   // A later value replaces an earlier one, so that scripts can append flags to a usual set.
-  const auto policy =
-      flag.kind == Flag::Kind::repeated ? CLI::MultiOptionPolicy::TakeAll : CLI::MultiOptionPolicy::TakeLast;
-  parser.add_option(flag.names, take_all, flag.help)
-      ->type_name(flag.value_name)
-      ->multi_option_policy(policy)
-      ->required(flag.kind == Flag::Kind::required);
+  const bool is_list = flag.kind == Flag::Kind::repeated || flag.kind == Flag::Kind::operands;
+  CLI::Option& option = *parser.add_option(flag.names, take_all, flag.help)->type_name(flag.value_name);
+  option.multi_option_policy(is_list ? CLI::MultiOptionPolicy::TakeAll : CLI::MultiOptionPolicy::TakeLast);
+  option.required(flag.kind == Flag::Kind::required || flag.kind == Flag::Kind::operands);
+  if (flag.kind == Flag::Kind::operands) option.expected(-1)->allow_extra_args();
 }
 
 void refuse_extras(const CLI::App& parser) {
@@ -56,8 +56,8 @@ void refuse_extras(const CLI::App& parser) {
 }
 
 void run_command_line(int argc, char** argv) {
-  const std::vector<Command> commands = {quantize_command(), eval_command(), export_command(), generate_command(),
-                                         tokenize_command()};
+  const std::vector<Command> commands = {quantize_command(), eval_command(),     export_command(),
+                                         generate_command(), tokenize_command(), report_command()};
   Shared shared;
   int64_t threads = 0;
   CLI::App app("Learned rounding of language models to integer weights.", "vqround");
@@ -96,7 +96,8 @@ void run_command_line(int argc, char** argv) {
 /// LibTorch's messages go on with a stack trace.
 int report(const std::exception& error, ExitStatus status) {
   const std::string_view message = error.what();
-  log_line(strfmt("vqround: {}", message.substr(0, message.find('\n'))));
+  // Of several processes, rank 0 reports what all have in common.
+  if (!is_muted() || status == failed) log_line(strfmt("vqround: {}", message.substr(0, message.find('\n'))));
   return status;
 }
 
@@ -107,6 +108,7 @@ int main(int argc, char** argv) {  // NOLINT(bugprone-exception-escape)
   // Activations come and go by the megabyte. Left to itself, glibc gives each back and faults the next one in.
   mallopt(M_MMAP_THRESHOLD, 32 << 20);
   mallopt(M_TRIM_THRESHOLD, 256 << 20);
+  signal(SIGXFSZ, SIG_IGN);  // A limit on the size of files is then an error like a full disk.
   try {
     vqround::run_command_line(argc, argv);
     return vqround::done;

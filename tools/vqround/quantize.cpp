@@ -1,9 +1,11 @@
 #include <memory>
 
 #include "base/errors.h"
+#include "base/log.h"
 #include "command.h"
 #include "pipeline/builtin.h"
 #include "pipeline/keys.h"
+#include "team/launch.h"
 
 namespace vqround {
 namespace {
@@ -33,10 +35,11 @@ void print_plan(const Plan& plan) {
   print(strfmt("\n{:<30}{}\n", "output", plan.out.string()));
   print(strfmt("{:<30}{}\n", "trainable parameters", plan.trainable_parameters));
   print(strfmt("{:<30}{:.3f}\n", "bits per weight", plan.bits_per_weight));
-  print(strfmt("{:<30}about {}, beside the mapped weights\n", "memory", human_bytes(plan.memory_bytes)));
+  print(strfmt("{:<30}about {}\n", "memory", human_bytes(plan.memory_bytes)));
   if (plan.device_memory_bytes > 0)
     print(strfmt("{:<30}about {}\n", "GPU memory", human_bytes(plan.device_memory_bytes)));
   print(strfmt("{:<30}{}\n", "disk", human_bytes(plan.disk_bytes)));
+  print(strfmt("{:<30}up to about {} in {}\n", "work directory", human_bytes(plan.work_bytes), plan.work_dir.string()));
 }
 
 void print_run(const QuantizeResult& result) {
@@ -45,10 +48,14 @@ void print_run(const QuantizeResult& result) {
   print(strfmt("wrote {}: {}, {:.3f} bits per weight, in {} with {} of memory\n", result.plan.out.string(),
                human_bytes(result.plan.disk_bytes), result.plan.bits_per_weight, human_duration(seconds),
                human_bytes(result.peak_memory_bytes)));
+  if (!result.reused.empty()) print(strfmt("reused: {}\n", join(result.reused)));
   if (const auto& scores = result.validation) {
     print(strfmt("validation KL: {:.4f} before tuning, {:.4f} after\n", scores->before, scores->after));
   }
   for (const EvalResult& eval : result.eval) print_eval(eval);
+  for (const SoftEval& eval : result.soft_eval) {
+    print(strfmt("{}, after {}: perplexity {:.2f} soft, {:.2f} hard\n", eval.data, eval.after, eval.soft, eval.hard));
+  }
   print_runtimes(result.runtimes);
 }
 
@@ -88,12 +95,14 @@ std::string quantize_footer() {
   }
   return text + R"(
 Flags beat --set, which beats --config, which beats --preset.
+A run that was stopped resumes when the same command is given again.
 DATA is c4, wikitext2, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
 
 Examples:
   vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
   vqround quantize --model ./my-model --calib self --group-size 64 --format gguf --out my-model.gguf
-  vqround quantize --model llama2-7b --preset paper -k 65536 -d 4 --dry-run)";
+  vqround quantize --model llama2-7b --preset best --bits 3.25 --max-memory 16GB --dry-run
+  torchrun --nproc-per-node 8 --no-python vqround quantize --model llama2-13b --set tune.batch=8)";
 }
 
 }  // namespace
@@ -108,17 +117,30 @@ Command quantize_command() {
   for (Flag& flag : format_flags(request.output, Flag::Kind::optional)) flags.push_back(std::move(flag));
   flags.push_back({"--eval", "DATA", "Measure the result's perplexity; may be repeated",
                    [&request](const std::string& value) { request.eval.push_back(value); }, Flag::Kind::repeated});
+  flags.push_back({"--eval-soft", "", "With --eval, also measure the soft and the hard rounding after each stage",
+                   [&request](const std::string&) { request.eval_soft = true; }, Flag::Kind::toggle});
+  flags.push_back({"--work-dir", "DIR",
+                   "Where stages are kept, to resume and to reuse [.vqround-work beside the output]",
+                   [&request](const std::string& value) { request.work_dir = value; }});
+  flags.push_back(size_flag("--max-memory",
+                            "Spill what would take the GPU, or without one the host, past this size [what is free]",
+                            request.max_memory));
   flags.push_back({"--dry-run", "", "Print the recipe and what the run would need, and stop",
                    [arguments](const std::string&) { arguments->dry_run = true; }, Flag::Kind::toggle});
 
   const auto run = [arguments](const Shared& shared) {
     arguments->request.recipe = resolve_recipe(*arguments);
     arguments->request.device = shared.device;
+    const bool is_lead = read_launch().rank == 0;
     if (arguments->dry_run) {
+      if (!is_lead) return;
       const Plan planned = plan(arguments->request);
       return shared.json ? print(json(planned) + "\n") : print_plan(planned);
     }
     const QuantizeResult result = quantize(arguments->request);
+    if (!is_lead) return;
+    note("the work directory {} holds {}; delete it when no run needs it any more", quote(result.plan.work_dir),
+         human_bytes(result.work_dir_bytes));
     return shared.json ? print(json(result) + "\n") : print_run(result);
   };
   return {"quantize", "Turn a model into 2-, 3-, 4- or 8-bit integer weights", flags, quantize_footer(), run};

@@ -32,19 +32,24 @@ GgufTensor float_tensor(const StoredTensor& stored, const GgufModule& module, co
           [=](FileWriter& file) { write_tensor(file, in_gguf_order(as_tensor(stored), module, head_size), type); }};
 }
 
-GgufTensor block_tensor(const Quantized& weight, const GgufModule& module, const Scheme& scheme,
+GgufTensor block_tensor(const ModelLayers& layers, const GgufModule& module, const Scheme& scheme,
                         const LayerShape& layer, int64_t head_size) {
   const BlockType type = smallest_block_type(scheme, layer);
-  const auto write = [=](FileWriter& file) {
-    const Quantized stored = convert(weight, scheme);
+  const auto write = [=, &layers](FileWriter& file) {
+    const Quantized stored = convert(layers.get(layer), scheme);
     const Tensor codes = in_gguf_order(stored.codes, module, head_size);
     const Tensor zeros = in_gguf_order(stored.grid.zero.to(at::kByte), module, head_size);
     const Tensor scales = in_gguf_order(stored.grid.scale.to(at::kHalf), module, head_size);
     const std::vector<uint8_t> blocks =
         encode_blocks(type, elements<uint8_t>(codes), elements<uint8_t>(zeros), elements<uint16_t>(scales));
     file.write(std::as_bytes(std::span(blocks)));
+    give_back_pages();
   };
-  return {module.name + ".weight", type.id, {layer.outputs, layer.inputs}, type.bytes_for(weight.codes.numel()), write};
+  return {module.name + ".weight",
+          type.id,
+          {layer.outputs, layer.inputs},
+          type.bytes_for(layer.outputs * layer.inputs),
+          write};
 }
 
 GgufTensor rope_tensor(const std::vector<float>& divisors) {
@@ -62,12 +67,12 @@ DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
   return shape.size() == 1 || type == DType::f64 ? DType::f32 : type;
 }
 
-void write_gguf_model(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                       const std::filesystem::path& file) {
   const ModelConfig& config = source.config;
   const std::vector<LayerShape> shapes = all_layers(config);
   GgufKeys keys = architecture_keys(config);
-  keys.emplace_back("general.file_type", smallest_block_type(scheme, shapes.front()).file_type);
+  keys.emplace_back("general.file_type", smallest_block_type(scheme.of(shapes.front()), shapes.front()).file_type);
   keys.emplace_back("general.quantization_version", quantization_version);
   for (auto& key : tokenizer_keys(source)) keys.push_back(std::move(key));
 
@@ -82,7 +87,7 @@ void write_gguf_model(const Checkpoint& source, const QuantizedLayers& layers, c
                                    name.substr(dot), config.head_size));
   }
   for (const LayerShape& layer : shapes) {
-    tensors.push_back(block_tensor(layers.at(layer.id), modules.at(layer.name), scheme, layer, config.head_size));
+    tensors.push_back(block_tensor(layers, modules.at(layer.name), scheme.of(layer), layer, config.head_size));
   }
   write_gguf(file, keys, tensors);
 }

@@ -9,7 +9,7 @@ namespace vqround {
 DType gguf_float_type(DType type, const std::vector<int64_t>& shape);
 
 /// Writes the whole model, with its tokenizer, as one file for llama.cpp.
-void write_gguf_model(const Checkpoint& source, const QuantizedLayers& layers, const Scheme& scheme,
+void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                       const std::filesystem::path& file);
 
 }  // namespace vqround

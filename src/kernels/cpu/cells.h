@@ -1,23 +1,10 @@
 #pragma once
 
-#include <cstdint>
+#include "kernels/cell_view.h"
 
 namespace vqround::cpu {
 
-/// The memory of a Cells value. Each kernel works on the rows [begin, end).
-struct CellView {
-  void* values;
-  bool wide;  ///< int16 cells, not uint8.
-  int fraction_bits;
-  int64_t columns;
-  int64_t groups;
-  const float* scale;
-  const float* zero;
-  const uint16_t* indices;
-  const float* offsets;  ///< Null without a codebook.
-  int64_t dim;
-  bool straight_through;
-};
+// Each kernel works on the rows [begin, end).
 
 // In these three, the per-weight array starts at row `begin`.
 void decode(const CellView& cells, int64_t begin, int64_t end, float* weights);

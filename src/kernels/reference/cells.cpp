@@ -80,7 +80,7 @@ Tensor count_by_decidedness(const Cells& cells) {
   return at::bincount(level_of(all).masked_select(all.is_soft), {}, decidedness_levels);
 }
 
-Members harden_from_level(const Cells& cells, int64_t level) {
+Members harden_from_level(const Cells& cells, const Tensor& level) {
   const Expanded all = expand(cells);
   const Tensor stays = all.is_soft & (level_of(all) < level);
   cells.values.copy_(at::where(stays, all.code + all.remainder, rounded(all)) * (1 << cells.fraction_bits));

@@ -1,0 +1,26 @@
+# Sets VQROUND_HAS_NVCC, and enables the language, in a CUDA build on a machine with the CUDA Toolkit.
+
+set(VQROUND_HAS_NVCC OFF)
+if(NOT VQROUND_CUDA)
+  return()
+endif()
+
+find_program(CMAKE_CUDA_COMPILER nvcc HINTS ENV CUDA_HOME /usr/local/cuda PATH_SUFFIXES bin)
+if(NOT CMAKE_CUDA_COMPILER)
+  message(WARNING "No nvcc found, so GPUs will use plain tensor operations and Gloo. "
+                  "For the CUDA kernels and NCCL, install the CUDA Toolkit and build again.")
+  return()
+endif()
+
+if(NOT CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+  # Code for sm_80 also runs on sm_86 and sm_89, and the driver compiles the PTX for GPUs newer than these.
+  set(CMAKE_CUDA_ARCHITECTURES 80-real 90)
+endif()
+enable_language(CUDA)
+# CMake 3.25 does not know nvcc's C++20.
+set(CMAKE_CUDA20_STANDARD_COMPILE_OPTION -std=c++20)
+set(CMAKE_CUDA20_EXTENSION_COMPILE_OPTION -std=c++20)
+list(APPEND CMAKE_CUDA_COMPILE_FEATURES cuda_std_20)
+set(CMAKE_CUDA_STANDARD 20)
+find_package(CUDAToolkit REQUIRED)
+set(VQROUND_HAS_NVCC ON)

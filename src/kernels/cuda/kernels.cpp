@@ -1,0 +1,134 @@
+#include "kernels/cuda/kernels.h"
+
+#include <ATen/ops/searchsorted.h>
+#include <c10/core/impl/VirtualGuardImpl.h>
+
+#include "base/errors.h"
+#include "kernels/cuda/threads.h"
+
+namespace vqround::cuda {
+namespace {
+
+#ifdef VQROUND_CUDA_KERNELS
+constexpr bool has_gpu_code = true;
+#else
+constexpr bool has_gpu_code = false;
+#endif
+
+/// `operands` are all the tensors whose memory the kernel touches.
+template <class Kernel>
+void launch(const Kernel& kernel, int64_t rows, int64_t columns, std::initializer_list<Tensor> operands) {
+  const Device device = operands.begin()->device();
+  for (const Tensor& operand : operands) {
+    TORCH_CHECK(!operand.defined() || (operand.device() == device && operand.is_contiguous()),
+                "a kernel's operand is not contiguous, or not on ", device);
+  }
+  if (rows == 0 || columns == 0) return;
+  if (!device.is_cuda()) {
+    for (int64_t thread = 0; thread < rows * columns; ++thread) kernel(thread / columns, thread % columns);
+  } else if constexpr (has_gpu_code) {
+    void* stream = c10::impl::VirtualGuardImpl(at::kCUDA).getStream(device).native_handle();
+    const char* error = launch_threads(kernel, rows, columns, device.index(), stream);
+    if (error != nullptr) fail("a CUDA kernel did not start: {}", error);
+  } else {
+    fail("this build has no CUDA kernels: build again with nvcc on PATH");
+  }
+}
+
+template <class Kernel>
+void launch(const Kernel& kernel, int64_t rows, int64_t columns, const Cells& cells, const Tensor& operand) {
+  launch(kernel, rows, columns, {cells.values, cells.scale, cells.zero, cells.indices, cells.offsets, operand});
+}
+
+/// Readers, with the tensors that it points into. Sorting anew each time keeps the state at two bytes a vector.
+struct SortedVectors {
+  SortedVectors(const Cells& cells, int64_t begin, int64_t end) {
+    const int64_t codewords = cells.offsets.size(0);
+    const int64_t dim = cells.offsets.size(1);
+    const Tensor indices = cells.indices.slice(0, begin / dim, ceil_div(end, dim)).to(at::kInt);
+    Tensor sorted;
+    std::tie(sorted, order) = indices.sort(/*stable=*/true, 0, /*descending=*/false);
+    starts = at::searchsorted(sorted, at::arange(codewords + 1, indices.options()));
+    constexpr int64_t vectors_a_thread = 32;
+    const int64_t slices = ceil_div(indices.numel(), codewords * vectors_a_thread);
+    readers = {
+        order.const_data_ptr<int64_t>(), starts.const_data_ptr<int64_t>(), begin, end, dim, codewords * dim, slices};
+  }
+
+  Tensor order, starts;
+  Readers readers = {};
+};
+
+template <class Number>
+void decode_as(const Cells& cells, int64_t first, const Tensor& out) {
+  launch(Decode<Number>{view_of(cells), first, out.data_ptr<Number>()}, out.size(0), out.size(1), cells, out);
+}
+
+}  // namespace
+
+bool is_compiled() { return has_gpu_code; }
+
+void decode_rows(const Cells& cells, int64_t first, const Tensor& out) {
+  if (out.scalar_type() == at::kBFloat16) return decode_as<c10::BFloat16>(cells, first, out);
+  if (out.scalar_type() == at::kHalf) return decode_as<c10::Half>(cells, first, out);
+  decode_as<float>(cells, first, out);
+}
+
+Tensor hard_codes(const Cells& cells) {
+  Tensor codes = at::empty(cells.values.sizes(), cells.values.options().dtype(at::kByte));
+  launch(RoundToCodes{view_of(cells), codes.data_ptr<uint8_t>()}, codes.size(0), codes.size(1), cells, codes);
+  return codes;
+}
+
+void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
+  const int64_t begin = first * row_gradient.size(1);
+  const SortedVectors vectors(cells, begin, begin + row_gradient.numel());
+  const Tensor sums = row_gradient.new_empty({vectors.readers.slices, sum.numel()});
+  launch(GatherGradient{view_of(cells), vectors.readers, row_gradient.const_data_ptr<float>(), sums.data_ptr<float>()},
+         sums.size(0), sums.size(1), cells, row_gradient);
+  sum.view(-1).add_(sums.sum(0));
+}
+
+Tensor count_by_decidedness(const Cells& cells) {
+  const int64_t weights = cells.values.numel();
+  const int64_t threads = std::min<int64_t>(ceil_div(weights, 1024), 4096);
+  const Tensor counts = at::zeros({decidedness_levels, threads}, cells.values.options().dtype(at::kInt));
+  launch(CountLevels{view_of(cells), weights, threads, counts.data_ptr<int32_t>()}, 1, threads, cells, counts);
+  return counts.sum(1);
+}
+
+Members harden_from_level(const Cells& cells, const Tensor& level) {
+  const SortedVectors vectors(cells, 0, cells.values.numel());
+  const Tensor sums = cells.scale.new_empty({2, vectors.readers.slices, vectors.readers.entries});
+  launch(Harden{view_of(cells), vectors.readers, level.const_data_ptr<int64_t>(), sums[0].data_ptr<float>(),
+                sums[1].data_ptr<float>()},
+         sums.size(1), sums.size(2), cells, level);
+  return {sums[0].sum(0).view_as(cells.offsets), sums[1].sum(0).view_as(cells.offsets)};
+}
+
+Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top) {
+  const Tensor weights = weight.contiguous();
+  const Tensor costs = importance.contiguous();
+  const Tensor scales = scale.contiguous();
+  const Tensor zeros = zero.contiguous();
+  Tensor errors = scale.new_empty(scale.sizes());
+  launch(TryGrids{weights.const_data_ptr<float>(), costs.const_data_ptr<float>(), scales.const_data_ptr<float>(),
+                  zeros.const_data_ptr<float>(), errors.data_ptr<float>(), scale.size(1),
+                  weight.size(1) / scale.size(1), scale.size(2), static_cast<float>(top)},
+         1, errors.numel(), {weights, costs, scales, zeros, errors});
+  return errors;
+}
+
+Tensor round_columns(const ColumnBlock& block, int top) {
+  const Tensor coupling = block.coupling.t().contiguous();
+  const Tensor& anchors = block.anchors.defined() ? block.anchors : block.values;
+  Tensor errors = block.values.new_empty(block.values.sizes());
+  launch(
+      SweepColumns{block.values.data_ptr<float>(), anchors.const_data_ptr<float>(), block.scale.const_data_ptr<float>(),
+                   block.zero.const_data_ptr<float>(), coupling.const_data_ptr<float>(), block.codes.data_ptr<float>(),
+                   errors.data_ptr<float>(), errors.size(0), errors.size(1), static_cast<float>(top)},
+      1, errors.size(1), {block.values, anchors, block.scale, block.zero, coupling, block.codes});
+  return errors;
+}
+
+}  // namespace vqround::cuda

@@ -1,0 +1,205 @@
+#pragma once
+
+// What one thread of each CUDA kernel does. No thread waits for another or writes where another does, so there are
+// no atomics, results do not depend on scheduling, and a loop on the CPU runs the very same code.
+// A kernel is launched over rows × columns of threads; neighbouring columns share a warp.
+
+#include <cmath>
+
+#include "kernels/cell_view.h"
+
+#ifdef __CUDACC__
+#define VQROUND_HOST_DEVICE __host__ __device__
+#else
+#define VQROUND_HOST_DEVICE
+#endif
+
+namespace vqround::cuda {
+
+/// One cell, unpacked.
+struct Weight {
+  VQROUND_HOST_DEVICE Weight(const CellView& cells, int64_t place) {
+    const int cell =
+        cells.wide ? static_cast<int16_t*>(cells.values)[place] : static_cast<uint8_t*>(cells.values)[place];
+    code = cell >> cells.fraction_bits;
+    remainder = static_cast<float>(cell - (code << cells.fraction_bits)) / static_cast<float>(1 << cells.fraction_bits);
+    lift = remainder;
+    if (!is_soft() || cells.offsets == nullptr) return;
+    const int64_t vector = place / cells.dim;
+    lift += cells.offsets[cells.indices[vector] * cells.dim + (place - vector * cells.dim)];
+  }
+
+  VQROUND_HOST_DEVICE bool is_soft() const { return remainder > 0; }
+  VQROUND_HOST_DEVICE int rounded() const { return code + (lift >= 0.5F ? 1 : 0); }
+  VQROUND_HOST_DEVICE int64_t level() const {
+    return static_cast<int64_t>(fminf(fabsf(lift - 0.5F) * (2 * decidedness_levels), decidedness_levels - 1));
+  }
+
+  int code;
+  float remainder;
+  float lift;  ///< r + offset; zero for a hard weight.
+};
+
+VQROUND_HOST_DEVICE inline int64_t group_at(const CellView& cells, int64_t row, int64_t column) {
+  // In 32 bits, where a GPU divides several times faster.
+  const auto group_size = static_cast<uint32_t>(cells.columns) / static_cast<uint32_t>(cells.groups);
+  return row * cells.groups + static_cast<uint32_t>(column) / group_size;
+}
+
+VQROUND_HOST_DEVICE inline float nearest_code(float steps, float zero, float top) {
+  return fminf(fmaxf(rintf(steps) + zero, 0), top);
+}
+
+/// A thread for each weight of some rows.
+template <class Number>
+struct Decode {
+  CellView cells;
+  int64_t first_row;
+  Number* out;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
+    const Weight weight(cells, (first_row + row) * cells.columns + column);
+    const int64_t group = group_at(cells, first_row + row, column);
+    const float lift = cells.straight_through ? (weight.lift >= 0.5F ? 1.0F : 0.0F) : fminf(fmaxf(weight.lift, 0), 1);
+    out[row * cells.columns + column] =
+        Number(cells.scale[group] * (static_cast<float>(weight.code) - cells.zero[group] + lift));
+  }
+};
+
+/// A thread for each weight.
+struct RoundToCodes {
+  CellView cells;
+  uint8_t* codes;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
+    const int64_t place = row * cells.columns + column;
+    codes[place] = static_cast<uint8_t>(Weight(cells, place).rounded());
+  }
+};
+
+/// The vectors that overlap the weights [begin, end), sorted by codeword, so that a sum by entry is a gather.
+/// A thread is one of `slices` that take turns among the readers of one entry; a warp reads whole vectors.
+struct Readers {
+  const int64_t* order;   ///< The vectors, counted from the one that holds `begin`.
+  const int64_t* starts;  ///< [k + 1]: where each codeword's part of `order` starts.
+  int64_t begin, end, dim, entries, slices;
+
+  template <class Visit>
+  VQROUND_HOST_DEVICE void for_each(int64_t slice, int64_t entry, const Visit& visit) const {
+    const int64_t codeword = entry / dim;
+    const int64_t first_place = begin / dim * dim + entry % dim;
+    for (int64_t i = starts[codeword] + slice; i < starts[codeword + 1]; i += slices) {
+      const int64_t place = first_place + order[i] * dim;
+      if (place >= begin && place < end) visit(place);
+    }
+  }
+};
+
+struct GatherGradient {
+  CellView cells;
+  Readers readers;
+  const float* gradient;  ///< Of the weights from `readers.begin` on.
+  float* sums;            ///< [slices, entries]
+
+  VQROUND_HOST_DEVICE void operator()(int64_t slice, int64_t entry) const {
+    float sum = 0;
+    readers.for_each(slice, entry, [&](int64_t place) {
+      const Weight weight(cells, place);
+      if (!weight.is_soft() || weight.lift < 0 || weight.lift > 1) return;
+      const int64_t row = place / cells.columns;
+      sum += cells.scale[group_at(cells, row, place - row * cells.columns)] * gradient[place - readers.begin];
+    });
+    sums[slice * readers.entries + entry] = sum;
+  }
+};
+
+struct Harden {
+  CellView cells;
+  Readers readers;
+  const int64_t* from_level;
+  float* counts;  ///< Both [slices, entries].
+  float* remainder_sums;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t slice, int64_t entry) const {
+    float count = 0;
+    float remainder_sum = 0;
+    readers.for_each(slice, entry, [&](int64_t place) {
+      const Weight weight(cells, place);
+      if (!weight.is_soft()) return;
+      if (weight.level() < *from_level) {
+        count += 1;
+        remainder_sum += weight.remainder;
+      } else if (cells.wide) {
+        static_cast<int16_t*>(cells.values)[place] = static_cast<int16_t>(weight.rounded() << cells.fraction_bits);
+      } else {
+        static_cast<uint8_t*>(cells.values)[place] = static_cast<uint8_t>(weight.rounded() << cells.fraction_bits);
+      }
+    });
+    counts[slice * readers.entries + entry] = count;
+    remainder_sums[slice * readers.entries + entry] = remainder_sum;
+  }
+};
+
+/// Each of `threads` takes every so many weights, and counts them in a histogram of its own.
+struct CountLevels {
+  CellView cells;
+  int64_t weights, threads;
+  int32_t* counts;  ///< [levels, threads], zeros.
+
+  VQROUND_HOST_DEVICE void operator()(int64_t /*row*/, int64_t thread) const {
+    for (int64_t place = thread; place < weights; place += threads) {
+      const Weight weight(cells, place);
+      if (weight.is_soft()) ++counts[weight.level() * threads + thread];
+    }
+  }
+};
+
+/// A thread for each group and candidate grid, so a warp reads the same weights. The arrays are grid_errors()'s.
+struct TryGrids {
+  const float *weights, *importance, *scale, *zero;
+  float* errors;
+  int64_t groups, group_size, candidates;
+  float top;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t /*row*/, int64_t trial) const {
+    const int64_t group = trial / candidates;
+    const float* values = weights + group * group_size;
+    const float* costs = importance + group % groups * group_size;
+    const float inverse = 1 / scale[trial];
+    float sum = 0;
+    for (int64_t i = 0; i < group_size; ++i) {
+      const float steps = values[i] * inverse;
+      const float miss = nearest_code(steps, zero[trial], top) - zero[trial] - steps;
+      sum += miss * miss * costs[i];
+    }
+    errors[trial] = sum * scale[trial] * scale[trial];
+  }
+};
+
+/// A thread follows one row of the weights through a ColumnBlock. The arrays are [columns, rows].
+struct SweepColumns {
+  float* values;
+  const float *anchors, *scale, *zero;
+  const float* coupling;  ///< Transposed: row j holds what column j takes from the earlier ones.
+  float *codes, *errors;
+  int64_t columns, rows;
+  float top;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t /*row of threads*/, int64_t row) const {
+    for (int64_t j = 0; j < columns; ++j) {
+      const int64_t at = j * rows + row;
+      float loss = 0;
+      for (int64_t i = 0; i < j; ++i) loss += errors[i * rows + row] * coupling[j * columns + i];
+      values[at] -= loss;
+      codes[at] = nearest_code(values[at] / scale[at], zero[at], top);
+      errors[at] = anchors[at] - scale[at] * (codes[at] - zero[at]);
+    }
+  }
+};
+
+/// Queues rows × columns threads of `kernel` on `stream`, a cudaStream_t of GPU `device`. Returns null, or what
+/// CUDA says went wrong. Defined in launch.cu for each kernel above.
+template <class Kernel>
+const char* launch_threads(const Kernel& kernel, int64_t rows, int64_t columns, int device, void* stream);
+
+}  // namespace vqround::cuda

@@ -1,0 +1,75 @@
+#include "pipeline/run.h"
+
+#include <ctime>
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "base/stopwatch.h"
+#include "io/pages.h"
+#include "pipeline/device.h"
+
+namespace vqround {
+namespace {
+
+void check_same_run(const Job& job, const Team& team) {
+  const std::vector<std::string> runs = team.exchange(join(job.folders.all()));
+  const std::filesystem::path folder = job.store / job.folders.initialize;
+  team.all_or_none([&] {
+    if (runs[team.rank()] != runs[0]) refuse("its model, text or settings are not those of rank 0: give all the same");
+  });
+  std::error_code error;
+  if (team.is_lead()) create_directories(folder, error);
+  if (error) fail("cannot create {}: {}", quote(folder), ascii_lower(error.message()));
+  team.any(false);
+  team.all_or_none([&] {
+    if (!exists(folder, error)) {
+      refuse("it does not see rank 0's work directory {}: give --work-dir a folder that all machines share",
+             quote(job.plan.work_dir));
+    }
+  });
+}
+
+}  // namespace
+
+Run::Run(const QuantizeRequest& request, Device device, const Launch& launch) : request(request), team(device, launch) {
+  team.all_or_none([&] { job = prepare(request, device, launch); });
+  check_same_run(job, team);
+  model = load_decoder(job.checkpoint);
+  result.plan = job.plan;
+  for (const char* stage : {"transform", "initialize", "cluster", "teacher", "tune", "export"}) {
+    result.times.push_back({stage});
+  }
+  give_back_heap();
+}
+
+Tensor Run::windows(WindowRange range) const {
+  return range.size() > 0 ? job.windows.slice(0, range.begin, range.end) : Tensor();
+}
+
+void Run::timed(std::string_view stage, const std::function<void()>& work) {
+  const Stopwatch wall;
+  const std::clock_t cpu = std::clock();
+  work();
+  give_back_pages();
+  give_back_heap();
+  give_back_device_memory(team.device());
+  StageTime& time = *std::ranges::find(result.times, stage, &StageTime::stage);
+  time.seconds += wall.seconds();
+  time.cpu_seconds += static_cast<double>(std::clock() - cpu) / CLOCKS_PER_SEC;
+}
+
+void Run::run_stage(std::string_view stage, const Shelf& shelf, const std::function<bool()>& work) {
+  const std::optional<FileLock> claim = shelf.claim();
+  timed(stage, [&] {
+    if (work()) result.reused.emplace_back(stage);
+  });
+}
+
+int64_t Run::count_stored(std::string_view stage, const std::function<bool(int64_t)>& is_stored) const {
+  int64_t count = 0;
+  while (count < config().blocks && is_stored(count)) ++count;
+  if (count > 0 && count < config().blocks) note("{} resumes after {} of {} blocks", stage, count, config().blocks);
+  return count;
+}
+
+}  // namespace vqround

@@ -1,0 +1,37 @@
+#pragma once
+
+#include "pipeline/budget.h"
+#include "pipeline/preflight.h"
+#include "work/shelf.h"
+
+namespace vqround {
+
+/// What the stages of one process share.
+struct Run {
+  /// Joins the processes that the launcher announces, and prepares the job. A refusal anywhere is thrown everywhere.
+  Run(const QuantizeRequest& request, Device device, const Launch& launch);
+
+  QuantizeRequest request;
+  Team team;
+  Job job;        ///< Its checkpoint follows the transform, its grid the sensitivity, and its windows the sampling.
+  Decoder model;  ///< Over the job's checkpoint, on the host.
+  QuantizeResult result;
+
+  const Settings& settings() const { return job.plan.recipe.settings(); }
+  const ModelConfig& config() const { return job.checkpoint.config; }
+  /// Undefined for an empty range.
+  Tensor windows(WindowRange range) const;
+  Shelf shelf(const std::string& folder) const { return {job.store / folder, team}; }
+  Room room(Phase phase) const { return {team.device(), job.memory.spare(phase), job.store}; }
+
+  /// Adds the time that `work` takes to that of `stage`. Afterwards, gives back the memory that it used.
+  void timed(std::string_view stage, const std::function<void()>& work);
+
+  /// The same, while no other run can work on `shelf`. `work` returns whether it found nothing left to do.
+  void run_stage(std::string_view stage, const Shelf& shelf, const std::function<bool()>& work);
+
+  /// How many blocks in a row, from the first on, `is_stored` finds. Says so if a stage resumes.
+  int64_t count_stored(std::string_view stage, const std::function<bool(int64_t)>& is_stored) const;
+};
+
+}  // namespace vqround

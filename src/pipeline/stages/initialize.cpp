@@ -1,0 +1,72 @@
+#include "base/log.h"
+#include "pipeline/stages/stages.h"
+#include "quant/initializer.h"
+#include "quant/sensitivity.h"
+#include "quant/widths.h"
+#include "tune/clipping.h"
+#include "work/sweep.h"
+
+namespace vqround {
+namespace {
+
+GridOptions measured_widths(Run& run) {
+  const Settings& settings = run.settings();
+  constexpr const char* name = "harm";
+  const Shelf shelf = run.shelf(run.job.folders.sensitivity);
+  const std::optional<FileLock> claim = shelf.claim();
+  run.timed("initialize", [&] {
+    if (shelf.has(name)) return;
+    const int64_t fitting = run.job.memory.fitting_blocks(Phase::sensitivity);
+    shelf.save(name, {{name, measure_harm(run.model.to(run.team.device(), fitting),
+                                          run.windows(split_windows(settings).sensitivity), settings.grid, fitting,
+                                          settings.seed, run.team)}});
+  });
+  const Tensor harm = shelf.load(name).at(name);
+  return choose_widths(run.config(), settings.grid, settings.mix,
+                       [&](LayerId id) { return harm[id.block][static_cast<int64_t>(id.role)].item<double>(); });
+}
+
+void round_blocks(const Run& run, const Shelf& shelf, int64_t stored) {
+  const Settings& settings = run.settings();
+  const bool clips = settings.clipping.epochs > 0;
+  Streams streams(run.model, run.windows(split_windows(settings).init),
+                  clips ? Streams::Follow::both : Initializer::streams_for(settings.init), run.room(Phase::initialize),
+                  run.team);
+  Initializer initializer(streams, run.job.grid, settings.init, run.job.scale_types);
+  const Clipping clipping = {run.job.grid, settings.clipping, settings.tune, run.job.scale_types,
+                             static_cast<uint64_t>(settings.seed)};
+
+  const RoundedModel earlier = stored_blocks(run, shelf);
+  const auto replay = [&](int64_t index) { return with_rounding(run.model.blocks[index], earlier.block(index)); };
+  const auto work = [&](int64_t index) {
+    const Block& block = run.model.blocks[index];
+    const RoundedBlock rounded = clips ? clipping.round_block(block, streams) : initializer.round_block(block);
+    const bool is_soft = run.request.eval_soft || settings.tune.rounding != Learned::none;
+    shelf.save(block_file(index), block_pieces(rounded, run.config(), is_soft));
+  };
+  sweep_blocks(run.model, streams, shelf, {"initialize", stored, replay, work, settings.tune.checkpoint_seconds});
+  if (initializer.raised_dampings() > 0)
+    warn("{} Hessians needed more than init.damping", initializer.raised_dampings());
+}
+
+}  // namespace
+
+RoundedModel stored_blocks(const Run& run, const Shelf& shelf) {
+  return {[&run, shelf](int64_t index) {
+    return read_block(shelf.load(block_file(index)), run.config(), index, run.job.grid);
+  }};
+}
+
+RoundedModel initialize(Run& run) {
+  if (run.settings().mix.extra_bits > 0) run.job.grid = measured_widths(run);
+  const Shelf shelf = run.shelf(run.job.folders.initialize);
+  run.run_stage("initialize", shelf, [&] {
+    const int64_t stored = run.count_stored("initialize", [&](int64_t block) { return shelf.has(block_file(block)); });
+    if (stored < run.config().blocks) round_blocks(run, shelf, stored);
+    Streams::remove_snapshot(shelf);
+    return stored == run.config().blocks;
+  });
+  return stored_blocks(run, shelf);
+}
+
+}  // namespace vqround

@@ -1,0 +1,58 @@
+#include "base/progress.h"
+#include "io/pages.h"
+#include "model/sampling.h"
+#include "model/stored.h"
+#include "pipeline/stages/stages.h"
+#include "transform/rotation.h"
+
+namespace vqround {
+
+void sample_text(Run& run) {
+  const Settings& settings = run.settings();
+  if (!split_windows(settings).reads_text() || run.job.windows.defined()) return;
+  constexpr const char* name = "windows";
+  const Shelf shelf = run.shelf(run.job.folders.text);
+  const std::optional<FileLock> claim = shelf.claim();
+  run.timed("initialize", [&] {
+    if (shelf.has(name)) return;
+    Pieces pieces;
+    if (run.team.is_lead()) {
+      const Decoder model = run.model.to(run.team.device(), run.job.memory.fitting_blocks(Phase::sample));
+      pieces[name] = own_text_windows(model, run.job.first_token, settings.calibration.samples,
+                                      settings.calibration.seqlen, settings.seed);
+    }
+    shelf.save(name, pieces);
+  });
+  run.job.windows = shelf.load(name).at(name).clone();
+}
+
+void transform(Run& run) {
+  if (!run.settings().transform.rotate) return;
+  const int64_t blocks = run.config().blocks;
+  const auto file_of = [&](int64_t part) { return part < blocks ? block_file(part) : "outside"; };
+  const Shelf shelf = run.shelf(run.job.folders.transform);
+  run.run_stage("transform", shelf, [&] {
+    const Rotation rotation(run.job.checkpoint, run.settings().seed, run.team.device());
+    bool was_stored = true;
+    Progress progress("transform", blocks + 1);
+    for (int64_t part = 0; part <= blocks; ++part, progress.advance()) {
+      if (shelf.has(file_of(part))) continue;
+      was_stored = false;
+      Tensors turned;
+      if (run.team.is_lead()) turned = part < blocks ? rotation.block(part) : rotation.outside_blocks();
+      shelf.save(file_of(part), {turned.begin(), turned.end()});
+      give_back_pages();
+    }
+    return was_stored;
+  });
+
+  Checkpoint& checkpoint = run.job.checkpoint;
+  checkpoint.config = rotated_config(checkpoint.config);
+  for (int64_t part = 0; part <= blocks; ++part) {
+    for (const auto& [name, values] : shelf.load(file_of(part))) checkpoint.tensors[name] = as_stored(values);
+  }
+  run.model = load_decoder(checkpoint);
+  give_back_pages();
+}
+
+}  // namespace vqround

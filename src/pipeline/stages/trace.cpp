@@ -1,0 +1,89 @@
+#include "base/strings.h"
+#include "io/pages.h"
+#include "pipeline/locate.h"
+#include "pipeline/stages/stages.h"
+#include "report/run_files.h"
+#include "rounding/approximation.h"
+#include "rounding/matrices.h"
+
+namespace vqround {
+namespace {
+
+/// Five digits keep the file small.
+double shortened(double value) { return std::isfinite(value) ? std::stod(strfmt("{:.5g}", value)) : value; }
+
+Json shortened(const std::vector<double>& values) {
+  Json list = Json::array();
+  for (const double value : values) list.push_back(shortened(value));
+  return list;
+}
+
+Json history_json(const std::vector<History::Point>& points) {
+  constexpr int64_t most_points = 2048;
+  Json json = Json::object();
+  for (int64_t i = 0; i < std::ssize(points); i += ceil_div(std::ssize(points), most_points)) {
+    json["step"].push_back(points[i].step);
+    json["loss"].push_back(shortened(points[i].loss));
+    json["undecided"].push_back(shortened(points[i].undecided));
+  }
+  return json;
+}
+
+Json layers_json(const Run& run, const RoundedModel& start, const RoundedModel& result) {
+  Json layers = Json::array();
+  for (int64_t index = 0; index < run.config().blocks; ++index) {
+    const RoundedBlock first = start.block(index);
+    for (const auto& [id, layer] : result.block(index).layers) {
+      const Grid grid = {layer.grid.bits, layer.grid.symmetric, sample_rows(layer.grid.scale),
+                         sample_rows(layer.grid.zero)};
+      const Tensor& wanted = first.samples.at(id);
+      const Tensor miss = dequantize(harden(Rounded{grid, sample_rows(layer.position)}).codes, grid) - wanted;
+      layers.push_back({{"name", layer_name(run.config(), id)},
+                        {"block", index},
+                        {"bits", grid.bits},
+                        {"error", shortened((miss.norm() / wanted.norm().clamp_min(1e-30)).item<double>())}});
+    }
+    give_back_pages();
+  }
+  return layers;
+}
+
+Json density_json(const ErrorDensity& errors) {
+  return {{"limit", errors.limit},
+          {"density", shortened(errors.density)},
+          {"rms", shortened(errors.root_mean_square)},
+          {"largest", shortened(errors.largest)}};
+}
+
+/// The paper's figures, for the attention's output projection in the middle block.
+Json latent_json(const Run& run, const RoundedModel& start) {
+  const LayerId id = {run.config().blocks / 2, Role::output};
+  const Tensor latent = latent_of(start.block(id.block).layers.at(id).to(run.team.device()));
+  constexpr int64_t most_values = 512;
+  const Tensor values = singular_values(latent).slice(0, 0, most_values).to(at::kCPU, at::kDouble);
+  Json json = {{"layer", layer_name(run.config(), id)},
+               {"singular_values",
+                shortened({values.const_data_ptr<double>(), values.const_data_ptr<double>() + values.numel()})}};
+  for (const auto& [kind, name] :
+       {std::pair(Learned::codebook, "codebook"), {Learned::lora, "low-rank"}, {Learned::kronecker, "Kronecker"}}) {
+    const Approximation fit = approximate(latent, kind, run.settings().codebook, run.settings().seed);
+    json["forms"].push_back({{"name", name},
+                             {"parameters", fit.parameters},
+                             {"latent", density_json(fit.latent)},
+                             {"rounding", density_json(fit.rounding)}});
+  }
+  return json;
+}
+
+}  // namespace
+
+std::string trace(const Run& run, const RoundedModel& start, const RoundedModel& result) {
+  Json json = {{"version", trace_version},
+               {"model", model_label(run.request.model)},
+               {"history", history_json(result.history)},
+               {"layers", layers_json(run, start, result)}};
+  if (run.settings().tune.rounding != Learned::none) json["latent"] = latent_json(run, start);
+  return json_line(json) + "\n";
+}
+
+}  // namespace vqround

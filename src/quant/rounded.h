@@ -1,0 +1,35 @@
+#pragma once
+
+#include "quant/quantized.h"
+
+namespace vqround {
+
+/// A weight matrix on its way to codes: each weight lies a remainder from 0 to 1 above a base, which is a code or −1.
+struct Rounded {
+  Grid grid;
+  /// [N, K]. As int16, the base and below it fraction_bits() of the remainder. As uint8, hard codes.
+  Tensor position;
+
+  int fraction_bits() const { return position.scalar_type() == at::kByte ? 0 : 15 - grid.bits; }
+  Rounded to(Device device) const;
+};
+
+/// `base` and `remainder` are [N, K]. Each remainder keeps its side of ½.
+Rounded rounded_at(const Grid& grid, const Tensor& base, const Tensor& remainder);
+
+/// The remainders [N, K].
+Tensor remainder_of(const Rounded& rounded);
+
+/// Rounds up where the remainder is ½ or more.
+Quantized harden(const Rounded& rounded);
+
+/// As near to `position` [N, K], in codes, as can be while it still hardens to exactly `codes`.
+Rounded around_codes(const Grid& grid, const Tensor& codes, const Tensor& position);
+
+/// Rounds each of `weight` [N, K] to its nearest grid value.
+Rounded round_nearest(const Tensor& weight, const Grid& grid);
+
+/// How many rows of a matrix [N, K] to work on at a time: on a CPU, few enough for temporaries to stay small.
+int64_t chunk_rows(int64_t columns, Device device);
+
+}  // namespace vqround

@@ -1,0 +1,64 @@
+#include "quant/rounded_block.h"
+
+#include "model/floats.h"
+
+namespace vqround {
+namespace {
+
+constexpr std::string_view float_prefix = "float/";
+constexpr int64_t most_sampled = 32;
+
+}  // namespace
+
+Tensor sample_rows(const Tensor& matrix) { return matrix.slice(0, 0, {}, ceil_div(matrix.size(0), most_sampled)); }
+
+Tensor sample_rows(const Linear& linear) {
+  std::vector<Tensor> rows;
+  for (int64_t row = 0; row < linear.outputs(); row += ceil_div(linear.outputs(), most_sampled)) {
+    rows.push_back(linear.rows(row, 1, at::kFloat));
+  }
+  return at::cat(rows);
+}
+
+Block with_rounding(const Block& block, const RoundedBlock& rounded) {
+  Block changed = with_floats(block, rounded.floats);
+  for (const auto& [id, layer] : rounded.layers) changed[id.role].weight = quantized_linear(harden(layer));
+  return changed;
+}
+
+void add_layer(Pieces& pieces, const std::string& name, const Grid& grid, Piece position) {
+  pieces["scale/" + name] = grid.scale;
+  pieces["zero/" + name] = grid.zero;
+  pieces["position/" + name] = std::move(position);
+}
+
+void add_floats(Pieces& pieces, const Tensors& floats) {
+  for (const auto& [name, values] : floats) pieces[std::string(float_prefix) + name] = values;
+}
+
+Pieces block_pieces(const RoundedBlock& block, const ModelConfig& config, bool is_soft) {
+  Pieces pieces;
+  for (const auto& [id, layer] : block.layers) {
+    const std::string name = layer_name(config, id);
+    add_layer(pieces, name, layer.grid, is_soft ? layer.position : harden(layer).codes);
+    pieces["sample/" + name] = block.samples.at(id);
+  }
+  add_floats(pieces, block.floats);
+  return pieces;
+}
+
+RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid) {
+  RoundedBlock block;
+  for (const LayerShape& layer : block_layers(config, index)) {
+    block.layers[layer.id] = {{static_cast<int>(grid.of(layer.id).bits), grid.symmetric,
+                               stored.at("scale/" + layer.name), stored.at("zero/" + layer.name)},
+                              stored.at("position/" + layer.name)};
+    if (stored.contains("sample/" + layer.name)) block.samples[layer.id] = stored.at("sample/" + layer.name);
+  }
+  for (const auto& [name, values] : stored) {
+    if (name.starts_with(float_prefix)) block.floats[name.substr(float_prefix.size())] = values;
+  }
+  return block;
+}
+
+}  // namespace vqround

@@ -1,0 +1,94 @@
+#include "quant/sensitivity.h"
+
+#include "base/progress.h"
+#include "base/random.h"
+#include "io/pages.h"
+#include "kernels/transfer.h"
+#include "model/backward.h"
+#include "model/sampling.h"
+#include "quant/rounded.h"
+
+namespace vqround {
+namespace {
+
+/// Where a layer's measurements go, on the device.
+struct Gauge {
+  Tensor row_errors;  ///< [N]: each row's mean squared error under nearest rounding.
+  Tensor harm;        ///< One value, added to.
+};
+
+/// A float layer that poses as one being tuned, so that the backward pass shows it each product.
+class GaugedLinear final : public Linear {
+ public:
+  GaugedLinear(std::shared_ptr<const Linear> inner, Gauge gauge)
+      : Linear(inner->outputs(), inner->inputs()), inner_(std::move(inner)), gauge_(std::move(gauge)) {}
+
+  Tensor rows(int64_t first, int64_t count, ScalarType type) const override { return inner_->rows(first, count, type); }
+
+  std::shared_ptr<const Linear> to(Device device) const override {
+    return std::make_shared<GaugedLinear>(inner_->to(device), gauge_);
+  }
+
+ private:
+  std::vector<Tensor> parameters() const override { return {gauge_.harm.detach().clone().requires_grad_()}; }
+
+  std::vector<Tensor> parameter_gradients(const Product& product) const override {
+    gauge_.harm.add_(product.y_gradient.square().mv(gauge_.row_errors).dot(product.x.square().sum(1)));
+    return {Tensor()};
+  }
+
+  std::shared_ptr<const Linear> inner_;
+  Gauge gauge_;
+};
+
+Tensor row_errors(const Linear& linear, const GridOptions& options, Device device) {
+  std::vector<Tensor> parts;
+  for (int64_t first = 0, step = chunk_rows(linear.inputs(), device); first < linear.outputs(); first += step) {
+    const Tensor rows = upload(linear.rows(first, std::min(step, linear.outputs() - first), at::kFloat), device);
+    const Grid grid = fit_grid(rows, rows.new_ones({rows.size(1)}), options, {});
+    parts.push_back(dequantize(nearest_codes(rows, grid), grid).sub_(rows).square_().mean(1));
+  }
+  give_back_pages();
+  return at::cat(parts);
+}
+
+/// The gradient by the head's input [1, T, E] of the loss on one token drawn from each prediction.
+Tensor drawn_loss_gradient(const Decoder& model, const Tensor& hidden, Random& random) {
+  std::vector<Tensor> parts;
+  for (const Tensor& some : hidden[0].split(logit_rows)) {
+    const Tensor logits = model.logits(some);
+    const Tensor drawn = upload(draw_tokens(logits, 1, random), logits.device()).unsqueeze(1);
+    const Tensor gradient = logits.softmax(1).scatter_add_(1, drawn, logits.new_full(drawn.sizes(), -1));
+    parts.push_back(model.head->input_gradient(gradient, at::kFloat));
+  }
+  return at::cat(parts).unsqueeze(0);
+}
+
+}  // namespace
+
+Tensor measure_harm(const Decoder& model, const Tensor& windows, const GridOptions& grid, int64_t kept_blocks,
+                    uint64_t seed, const Team& team) {
+  const ModelConfig& config = *model.config;
+  const Tensor harm = at::zeros({config.blocks, static_cast<int64_t>(role_count)}, team.device());
+  Decoder gauged = model;
+  for (const LayerShape& layer : all_layers(config)) {
+    const auto [block, role] = layer.id;
+    std::shared_ptr<const Linear>& weight = gauged[layer.id].weight;
+    weight = std::make_shared<GaugedLinear>(
+        weight, Gauge{row_errors(*weight, grid.of(layer.id), team.device()), harm[block][static_cast<int64_t>(role)]});
+  }
+
+  const Pass pass = model.pass(0, windows.size(1), team.device());
+  Progress progress("sensitivity", windows.size(0));
+  for (int64_t window = 0; window < windows.size(0); ++window, progress.advance()) {
+    if (!team.owns(window)) continue;
+    Random random(seed + window, "sensitivity");
+    backpropagate(gauged, windows.narrow(0, window, 1), pass, kept_blocks,
+                  [&](const Tensor& hidden) { return drawn_loss_gradient(model, hidden, random); });
+    give_back_pages();
+  }
+  team.sum({harm});
+  return harm.cpu();
+}
+
+}  // namespace vqround

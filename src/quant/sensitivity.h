@@ -1,0 +1,18 @@
+#pragma once
+
+#include "model/decoder.h"
+#include "quant/grid.h"
+#include "team/team.h"
+
+namespace vqround {
+
+/// For each layer [blocks, roles], on the host: about twice the KL, summed over the tokens of `windows` [B, T], that
+/// rounding it to nearest would cause.
+///
+/// With g the gradient of the loss on tokens that the model itself draws, the mean of g gᵀ is the curvature of the KL.
+/// Rounding errors are taken to be independent, so a token adds |x|² Σ g² × (the mean squared error of g's row).
+/// `model` is on the team's device. `kept_blocks` is backpropagate()'s.
+Tensor measure_harm(const Decoder& model, const Tensor& windows, const GridOptions& grid, int64_t kept_blocks,
+                    uint64_t seed, const Team& team);
+
+}  // namespace vqround

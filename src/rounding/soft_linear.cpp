@@ -1,0 +1,99 @@
+#include "rounding/soft_linear.h"
+
+#include "kernels/dispatch.h"
+#include "kernels/products.h"
+#include "kernels/transfer.h"
+
+namespace vqround {
+namespace {
+
+/// The weights of one product: cells whose offsets, and perhaps scales, take part in autograd.
+class ProductCells final : public Linear {
+ public:
+  ProductCells(Cells cells, double soft_share)
+      : Linear(cells.values.size(0), cells.values.size(1)), cells_(std::move(cells)), soft_share_(soft_share) {}
+
+  Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
+    return decoded_rows(cells_, first, count, type);
+  }
+
+  std::shared_ptr<const Linear> to(Device /*device*/) const override { return shared_from_this(); }
+
+ private:
+  std::vector<Tensor> parameters() const override { return {cells_.offsets, cells_.scale}; }
+
+  /// The gradient of a whole row's scale follows from the outputs. A group's needs that of every weight.
+  bool needs_output() const override { return cells_.scale.requires_grad() && cells_.scale.size(1) == 1; }
+
+  std::vector<Tensor> parameter_gradients(const Product& product) const override {
+    const auto& [x, y, y_gradient, precision] = product;
+    const bool by_groups = cells_.scale.requires_grad() && !needs_output();
+    Tensor by_scale;
+    if (needs_output()) by_scale = (y * y_gradient).sum(0).unsqueeze(1) / cells_.scale;
+
+    // A lone dot product costs about as much as four weights of an fp32 matrix product, and far more of a bf16 one.
+    const double break_even = precision == at::kFloat ? 0.25 : 0.1;
+    if (use_cpu_kernels(x) && soft_share_ < break_even && !by_groups) {
+      return {sparse_offset_gradient(cells_, x, y_gradient), by_scale};
+    }
+
+    const Tensor by_offsets = x.new_zeros(cells_.offsets.sizes());
+    std::vector<Tensor> group_sums;
+    const Tensor operand = x.to(precision);
+    // Each tile costs a pass over the offsets, so there is only one where they are as many as the weights.
+    const int64_t step = cells_.offsets.numel() < cells_.values.numel() ? tile_rows(x) : outputs();
+    for (int64_t first = 0; first < outputs(); first += step) {
+      const int64_t count = std::min(step, outputs() - first);
+      const Tensor tile = x.new_empty({count, inputs()});
+      multiply(tile, y_gradient.narrow(1, first, count).t(), operand, precision);
+      if (by_groups) {
+        group_sums.push_back(rows(first, count, at::kFloat).mul_(tile).view({count, cells_.scale.size(1), -1}).sum(2));
+      }
+      add_offset_gradient(cells_, first, tile, by_offsets);
+    }
+    return {by_offsets, by_groups ? at::cat(group_sums) / cells_.scale : by_scale};
+  }
+
+  Cells cells_;
+  double soft_share_;
+};
+
+class SoftLinear final : public Linear {
+ public:
+  /// `values` and `indices` are those of the layer's cells, or copies on its device.
+  SoftLinear(const SoftLayer& layer, Tensor values, Tensor indices)
+      : Linear(values.size(0), values.size(1)),
+        layer_(layer),
+        values_(std::move(values)),
+        indices_(std::move(indices)) {}
+
+  Tensor forward(const Tensor& x, ScalarType precision) const override { return now()->forward(x, precision); }
+
+  Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
+    const NoGradients no_gradients;
+    return now()->rows(first, count, type);
+  }
+
+  std::shared_ptr<const Linear> to(Device device) const override {
+    return std::make_shared<SoftLinear>(layer_, upload(values_, device), upload(indices_, device));
+  }
+
+ private:
+  std::shared_ptr<const Linear> now() const {
+    SoftLayer near = layer_;
+    near.cells.values = values_;
+    near.cells.indices = indices_;
+    return std::make_shared<ProductCells>(current_cells(near), layer_.soft_share);
+  }
+
+  const SoftLayer& layer_;
+  Tensor values_, indices_;
+};
+
+}  // namespace
+
+std::shared_ptr<const Linear> soft_linear(const SoftLayer& layer) {
+  return std::make_shared<SoftLinear>(layer, layer.cells.values, layer.cells.indices);
+}
+
+}  // namespace vqround

@@ -1,0 +1,32 @@
+#include "tune/reconstruction.h"
+
+#include "io/pages.h"
+
+namespace vqround {
+
+Reconstruction::Reconstruction(std::function<Block()> student, const Streams& streams, ScalarType precision)
+    : student_(std::move(student)), streams_(streams), pass_(streams.pass()), width_(student_().config->hidden) {
+  pass_.precision = precision;
+}
+
+Tensor Reconstruction::learn(int64_t window) const {
+  const c10::AutoGradMode recording(true);
+  const Tensor loss = squared_error(window);
+  loss.backward();
+  return loss.detach();
+}
+
+Tensor Reconstruction::score(int64_t window) const {
+  const NoGradients no_gradients;
+  return squared_error(window);
+}
+
+Tensor Reconstruction::squared_error(int64_t window) const {
+  const StreamBatch streams = streams_.window(window);
+  // A copy, so that the backward pass touches no page of a spilled stream.
+  Tensor loss = (student_().forward(streams.rounded.clone(), pass_) - streams.exact).square().sum();
+  for (const Tensor& stream : {streams.exact, streams.rounded}) give_back_pages(stream.const_data_ptr());
+  return loss;
+}
+
+}  // namespace vqround

@@ -1,0 +1,114 @@
+#include "work/shelf.h"
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "io/atomic.h"
+#include "io/digest.h"
+#include "io/pages.h"
+#include "io/safetensors.h"
+#include "model/stored.h"
+
+namespace vqround {
+namespace {
+
+/// As bytes under the last name of all, it is written after the tensors that it covers.
+constexpr const char* checksum_name = "~checksum";
+
+void write_pieces(const std::filesystem::path& file, const Pieces& pieces) {
+  Digest digest;
+  std::vector<TensorSource> sources;
+  for (const auto& entry : pieces) {
+    const auto write = [&digest, &name = entry.first, &piece = entry.second](FileWriter& writer) {
+      digest.add(name);
+      for (int64_t i = 0; i < piece.parts; ++i) {
+        const StoredTensor part = as_stored(piece.part(i).detach().cpu());
+        digest.add_bytes(part.bytes);
+        writer.write(part.bytes);
+        give_back_pages(part.bytes.data());
+      }
+    };
+    sources.push_back({entry.first, stored_type(entry.second.type), entry.second.shape, write});
+  }
+  sources.push_back(
+      {checksum_name, DType::u8, {Digest::digits}, [&](FileWriter& writer) { writer.write(digest.hex()); }});
+  write_safetensors(file, std::move(sources));
+}
+
+bool is_sound(const std::filesystem::path& file) try {
+  const StoredTensors tensors = read_safetensors(file);
+  std::vector<const StoredTensors::value_type*> in_order;
+  for (const auto& entry : tensors) in_order.push_back(&entry);
+  std::ranges::stable_sort(in_order, std::greater(),
+                           [](const auto* entry) { return element_size(entry->second.type); });
+  Digest digest;
+  for (const auto* entry : in_order) {
+    if (entry->first == checksum_name) return as_text(entry->second.bytes) == digest.hex();
+    digest.add(entry->first);
+    visit_bytes(entry->second, [&](std::span<const std::byte> part) { digest.add_bytes(part); });
+  }
+  return false;
+} catch (const InputError&) {
+  return false;
+}
+
+}  // namespace
+
+Piece::Piece(const Tensor& tensor)
+    : Piece(tensor.scalar_type(), tensor.sizes().vec(), 1, [tensor](int64_t) { return tensor; }) {}
+
+Tensor number_tensor(double number) { return at::empty({1}, at::kDouble).fill_(number); }
+
+std::optional<FileLock> Shelf::claim() const {
+  std::optional<FileLock> lock;
+  if (team_.is_lead()) {
+    std::error_code error;
+    std::filesystem::create_directories(folder_, error);
+    if (error) fail("cannot create {}: {}", quote(folder_), ascii_lower(error.message()));
+    if (lock.emplace(folder_ / "lock").try_lock() == FileLock::Outcome::busy) {
+      note("waiting for another run, which is making {}", quote(folder_));
+      lock->lock();
+    }
+  }
+  return lock;
+}
+
+bool Shelf::has(const std::string& name) const {
+  bool found = team_.is_lead() && std::filesystem::exists(file(name));
+  if (found && !is_sound(file(name))) {
+    warn("{} is damaged, so it is made again", quote(file(name)));
+    std::filesystem::remove(file(name));
+    found = false;
+  }
+  return team_.any(found);
+}
+
+Tensors Shelf::load(const std::string& name) const {
+  Tensors tensors;
+  for (const auto& [key, stored] : read_safetensors(file(name))) {
+    if (key != checksum_name) tensors[key] = as_tensor(stored);
+  }
+  return tensors;
+}
+
+void Shelf::save(const std::string& name, const Pieces& pieces) const {
+  if (team_.is_lead()) {
+    std::optional<StagedOutput> staged;
+    try {
+      staged.emplace(file(name), true, StagedOutput::Kind::file);
+    } catch (const InputError& error) {
+      throw Error(error.what());  // The folder could be written when the run started.
+    }
+    write_pieces(staged->path(), pieces);
+    staged->commit();
+  }
+  team_.any(false);
+}
+
+void Shelf::remove(const std::string& name) const {
+  team_.any(false);
+  if (team_.is_lead()) std::filesystem::remove(file(name));
+}
+
+std::string block_file(int64_t block) { return strfmt("block-{}", block); }
+
+}  // namespace vqround

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <filesystem>
+#include <functional>
+
+#include "io/file_lock.h"
+#include "team/team.h"
+
+namespace vqround {
+
+/// A tensor to be stored. One that would take too much memory is made only as it is written, in parts.
+struct Piece {
+  Piece() = default;
+  Piece(const Tensor& tensor);  // NOLINT(google-explicit-constructor)
+  Piece(ScalarType type, std::vector<int64_t> shape, int64_t parts, std::function<Tensor(int64_t)> part)
+      : type(type), shape(std::move(shape)), parts(parts), part(std::move(part)) {}
+
+  ScalarType type = at::kFloat;
+  std::vector<int64_t> shape;
+  int64_t parts = 0;
+  std::function<Tensor(int64_t)> part;  ///< The next values in row-major order, on any device.
+};
+using Pieces = std::map<std::string, Piece>;
+
+/// One number, as it is stored.
+Tensor number_tensor(double number);
+
+/// The folder of the work directory that holds what one stage makes of one set of inputs, as safetensors files.
+/// A file appears whole or not at all, and carries a checksum. All processes read; the lead alone writes.
+/// Every call but load() is one that the whole team makes.
+class Shelf {
+ public:
+  Shelf(std::filesystem::path folder, Team team) : folder_(std::move(folder)), team_(std::move(team)) {}
+
+  const Team& team() const { return team_; }
+
+  /// Creates the folder, and keeps other runs from working in it for as long as the result lives.
+  std::optional<FileLock> claim() const;
+
+  /// Whether the file is there and sound. A damaged one is removed, with a warning.
+  bool has(const std::string& name) const;
+  /// Read-only views of the mapped file.
+  Tensors load(const std::string& name) const;
+  /// Replaces the file in one step. Only the lead's pieces are looked at.
+  void save(const std::string& name, const Pieces& pieces) const;
+  void remove(const std::string& name) const;
+
+ private:
+  std::filesystem::path file(const std::string& name) const { return folder_ / (name + ".safetensors"); }
+
+  std::filesystem::path folder_;
+  Team team_;
+};
+
+/// The name of a block's file.
+std::string block_file(int64_t block);
+
+}  // namespace vqround

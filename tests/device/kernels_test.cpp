@@ -1,0 +1,110 @@
+// The CUDA kernels against their twins on the CPU.
+
+#include "device/stand_in.h"
+#include "kernels/dispatch.h"
+#include "kernels/random_cells.h"
+#include "kernels/reference/twins.h"
+#include "kernels/transfer.h"
+
+namespace vqround {
+namespace {
+
+Tensor there(const Tensor& tensor) { return upload(tensor, test_device()); }
+
+Cells there(Cells cells) {
+  for (Tensor* part : {&cells.values, &cells.scale, &cells.zero, &cells.indices, &cells.offsets}) *part = there(*part);
+  return cells;
+}
+
+TEST(TestDevice, RunsTheCudaKernelsAndCatchesATensorLeftOnTheHost) {
+  EXPECT_EQ(kernels_for(there(at::ones({1}))), Kernels::cuda);
+  EXPECT_ANY_THROW(there(at::ones({2})) + at::ones({2}));
+  EXPECT_ANY_THROW(there(at::ones({2, 2})).mm(at::ones({2, 2})));
+  Cells cells = there(random_cells(cell_cases[1]));
+  cells.zero = cells.zero.cpu();
+  EXPECT_ANY_THROW(hard_codes(cells));
+}
+
+TEST(CudaKernels, DecodeIntoEveryType) {
+  for (const CellCase& c : cell_cases) {
+    Cells cells = random_cells(c);
+    for (int turn = 0; turn < 3; ++turn) {
+      cells.straight_through = turn == 1;
+      if (turn == 2) cells.offsets = Tensor();
+      const int64_t first = c.rows / 2;
+      const Tensor expected = at::empty({c.rows - first, c.columns});
+      reference::decode_rows(cells, first, expected);
+      for (const ScalarType type : {at::kFloat, at::kBFloat16, at::kHalf}) {
+        EXPECT_TRUE(is_close(decoded_rows(there(cells), first, c.rows - first, type).cpu(), expected.to(type), 0))
+            << c.columns;
+      }
+      EXPECT_TRUE(is_close(hard_codes(there(cells)).cpu(), reference::hard_codes(cells), 0)) << c.columns;
+    }
+  }
+}
+
+TEST(CudaKernels, SumTheGradientTileByTileAndAlwaysAlike) {
+  for (const CellCase& c : cell_cases) {
+    const Cells cells = random_cells(c);
+    const Tensor gradient = normal({c.rows, c.columns}, 8);
+    const Tensor expected = at::zeros(cells.offsets.sizes());
+    reference::add_offset_gradient(cells, 0, gradient, expected);
+    const auto summed = [&] {
+      const Tensor sum = there(at::zeros(expected.sizes()));
+      for (int64_t first = 0; first < c.rows; first += 4) {
+        add_offset_gradient(there(cells), first, there(gradient.slice(0, first, first + 4)), sum);
+      }
+      return sum.cpu();
+    };
+    EXPECT_TRUE(is_close(summed(), expected, 1e-5)) << c.columns;
+    EXPECT_TRUE(is_close(summed(), summed(), 0)) << c.columns;
+  }
+}
+
+TEST(CudaKernels, Harden) {
+  for (const CellCase& c : cell_cases) {
+    for (const int64_t level : {int64_t{0}, decidedness_levels / 3, decidedness_levels}) {
+      const Cells twin = random_cells(c);
+      const Cells cells = there(twin);
+      EXPECT_TRUE(is_close(count_by_decidedness(cells).cpu(), reference::count_by_decidedness(twin), 0));
+      const Members members = harden_from_level(cells, there(at::tensor(level)));
+      const Members expected = reference::harden_from_level(twin, at::tensor(level));
+      EXPECT_TRUE(is_close(cells.values.cpu(), twin.values, 0));
+      EXPECT_TRUE(is_close(members.count.cpu(), expected.count, 0));
+      EXPECT_TRUE(is_close(members.remainder_sum.cpu(), expected.remainder_sum, 0));
+    }
+  }
+}
+
+TEST(CudaKernels, TryGrids) {
+  for (const int64_t group_size : {1, 43, 64}) {
+    const Tensor weight = normal({7, 3 * group_size}, 1);
+    const Tensor importance = uniform({3 * group_size}, 2);
+    const Tensor scale = uniform({7, 3, 5}, 3) + 0.1;
+    const Tensor zero = whole_numbers({7, 3, 5}, 8, 4);
+    EXPECT_TRUE(is_close(grid_errors(there(weight), there(importance), there(scale), there(zero), 7).cpu(),
+                         reference::grid_errors(weight, importance, scale, zero, 7), 1e-5));
+  }
+}
+
+TEST(CudaKernels, RoundColumns) {
+  for (const auto& [columns, rows] : {std::pair{1, 1}, {13, 67}, {128, 50}}) {
+    for (const bool anchored : {false, true}) {
+      const int64_t c = columns, n = rows;
+      const ColumnBlock twin = {normal({c, n}, 1),
+                                anchored ? normal({c, n}, 2) : Tensor(),
+                                uniform({c, n}, 3) * 0.2 + 0.4,
+                                whole_numbers({c, n}, 2, 4) + 3,
+                                normal({c, c}, 5) * 0.05,
+                                at::zeros({c, n})};
+      const ColumnBlock block = {there(twin.values), there(twin.anchors),  there(twin.scale),
+                                 there(twin.zero),   there(twin.coupling), there(twin.codes)};
+      EXPECT_TRUE(is_close(round_columns(block, 7).cpu(), reference::round_columns(twin, 7), 1e-5));
+      EXPECT_TRUE(is_close(block.codes.cpu(), twin.codes, 0));
+      EXPECT_TRUE(is_close(block.values.cpu(), twin.values, 1e-5));
+    }
+  }
+}
+
+}  // namespace
+}  // namespace vqround

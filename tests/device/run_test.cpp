@@ -1,0 +1,125 @@
+// Whole runs and single steps on a device that is not the host.
+
+#include "device/stand_in.h"
+#include "eval/choices.h"
+#include "io/safetensors.h"
+#include "kernels/threads.h"
+#include "model/stored.h"
+#include "pipeline/quantize.h"
+#include "pipeline/stages/stages.h"
+#include "support/files.h"
+#include "support/tensors.h"
+#include "tune/distillation.h"
+#include "tune/trainer.h"
+
+#include <nlohmann/json.hpp>
+
+namespace vqround {
+namespace {
+
+using Changes = std::map<std::string, std::string>;
+
+class OnDevice : public testing::Test {
+ protected:
+  OnDevice() : device(test_device()) { set_threads(1); }
+
+  /// A run of a tiny model, which reads and scores a few letters.
+  std::unique_ptr<vqround::Run> start(const std::string& family, const std::string& preset, const Changes& changes,
+                                      Device where, bool spills) {
+    const Checkpoint checkpoint = tiny_checkpoint(family);
+    const std::filesystem::path folder = scratch_.path() / std::to_string(++runs_);
+    scratch_.write(folder / "model/config.json", json_document(*checkpoint.json));
+    scratch_.write(folder / "model/tokenizer.json",
+                   R"({"model": {"type": "BPE", "vocab": {"a": 0, "b": 1, "c": 2}, "merges": []}})");
+    std::vector<TensorSource> tensors;
+    for (const auto& [name, stored] : checkpoint.tensors) {
+      tensors.push_back(
+          {name, stored.type, stored.shape, [bytes = stored.bytes](FileWriter& file) { file.write(bytes); }});
+    }
+    write_safetensors(folder / "model/model.safetensors", tensors);
+
+    QuantizeRequest request = {folder / "model",
+                               Recipe(preset),
+                               {folder / "out"},
+                               {scratch_.write(folder / "text", "abcacbbacaabcbcaabbccabacbcbaacbac")}};
+    request.eval_soft = true;
+    Changes all = changes;
+    all.insert({{"calibration.data", "self"},
+                {"calibration.samples", "6"},
+                {"calibration.seqlen", "16"},
+                {"tune.steps", "3"},
+                {"codebook.size", "32"},
+                {"codebook.dim", "4"},
+                {"codebook.iterations", "2"},
+                {"tune.precision", "fp32"},
+                {"tune.checkpoint_seconds", "0"}});
+    for (const auto& [key, value] : all) request.recipe.set(key, value);
+    auto run = std::make_unique<vqround::Run>(request, at::kCPU, Launch());
+    run->team = Team(where);
+    const double limit = spills ? 0 : 1e12;
+    run->job.memory = {run->job.checkpoint, run->settings(), {!where.is_cpu(), 1, true, {limit, limit}}};
+    return run;
+  }
+
+  Device device;
+
+ private:
+  ScratchFolder scratch_;
+  int runs_ = 0;
+};
+
+TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
+  const std::vector<std::tuple<std::string, std::string, Changes, bool>> cases = {
+      {"llama", "default", {}, false},
+      {"mistral", "best", {{"grid.bits", "3.5"}, {"grid.group_size", "16"}}, true},
+      {"opt", "quarot-vqround", {{"tune.batch", "2"}}, true},
+      {"opt", "omniquant-vqround", {{"clipping.epochs", "1"}, {"tune.rounding", "lora"}}, true},
+      {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false}};
+  for (const auto& [family, preset, changes, spills] : cases) {
+    const QuantizeResult expected = run_recipe(*start(family, preset, changes, at::kCPU, false));
+    const QuantizeResult actual = run_recipe(*start(family, preset, changes, device, spills));
+    ASSERT_EQ(actual.soft_eval.size(), 3U);
+    for (size_t i = 0; i < 3; ++i) {
+      // Another order of summing flips a few roundings, and all that follows from them.
+      EXPECT_NEAR(actual.soft_eval[i].soft / expected.soft_eval[i].soft, 1, 0.05) << preset << i;
+      EXPECT_NEAR(actual.soft_eval[i].hard / expected.soft_eval[i].hard, 1, 0.05) << preset << i;
+    }
+  }
+}
+
+TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
+  if (device.is_cuda()) GTEST_SKIP() << "only the stand-in counts the waits";
+  for (const auto& [preset, precision] : {std::pair{"best", at::kBFloat16}, {"paper", at::kHalf}}) {
+    const auto run = start("llama", preset, {{"tune.warmup", "0"}}, device, false);
+    sample_text(*run);
+    const Clustered clustered = cluster(*run, initialize(*run));
+    Student student;
+    Room room = run->room(Phase::tune);
+    for (int64_t block = 0; block < 2; ++block) {
+      clustered.layers(block,
+                       [&](LayerId id, SoftLayer layer) { add_layer(student, id, std::move(layer), room, true); });
+      add_norms(student, run->model.blocks[block], &run->model.final_norm, device);
+    }
+    const Lessons lessons = {run->job.windows, run->model.hidden(run->job.windows)};
+    const Distillation objective(as_student(run->model, student).to(device), lessons, 1, precision, 1);
+    Trainer trainer(student, objective, run->settings().tune, run->team);
+
+    const int64_t before = host_waits();
+    const Tensor loss = trainer.find_gradients({0, 1}, 0);
+    trainer.update(0);
+    EXPECT_EQ(host_waits(), before) << preset;
+    EXPECT_GT(loss.item<double>(), 0);
+    EXPECT_GT(host_waits(), before);
+  }
+}
+
+TEST_F(OnDevice, ChoicesScoreAsOnTheCpu) {
+  const Decoder model = load_decoder(tiny_checkpoint("mistral"));
+  const std::vector<Question> questions = {{{{{1, 2, 3, 4, 5, 6, 7, 8, 9}, 3, 1}, {{1, 2, 3, 7}, 1, 1}}, 0}};
+  const std::vector<double> expected = score_choices(model, questions)[0];
+  EXPECT_THAT(score_choices(model.to(device, 1), questions)[0],
+              testing::Pointwise(testing::DoubleNear(1e-3), expected));
+}
+
+}  // namespace
+}  // namespace vqround

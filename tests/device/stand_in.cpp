@@ -1,0 +1,147 @@
+#include "device/stand_in.h"
+
+#include <ATen/EmptyTensor.h>
+#include <ATen/detail/PrivateUse1HooksInterface.h>
+#include <ATen/native/CPUFallback.h>
+#include <ATen/ops/_reshape_alias_native.h>
+#include <ATen/ops/as_strided_native.h>
+#include <ATen/ops/unfold_native.h>
+#include <ATen/ops/view_native.h>
+#include <c10/core/impl/alloc_cpu.h>
+#include <torch/library.h>
+
+#include <atomic>
+#include <set>
+
+#include "pipeline/device.h"
+
+namespace vqround {
+namespace {
+
+constexpr auto stand_in_type = c10::DeviceType::PrivateUse1;
+const Device stand_in(stand_in_type, 0);
+std::atomic<int64_t> waits = 0;
+thread_local bool is_falling_back = false;
+
+struct StandInMemory final : c10::Allocator {
+  c10::DataPtr allocate(size_t bytes) override {
+    void* data = c10::alloc_cpu(bytes);
+    return {data, data, &c10::free_cpu, stand_in};
+  }
+  void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
+};
+
+/// Everything happens at once, so streams and events have nothing to do.
+struct StandInStreams final : c10::impl::NoOpDeviceGuardImpl<stand_in_type> {
+  Device exchangeDevice(Device /*device*/) const override { return stand_in; }
+  Device getDevice() const override { return stand_in; }
+  c10::Stream getStream(Device /*device*/) const noexcept override {
+    return c10::Stream(c10::Stream::DEFAULT, stand_in);
+  }
+  c10::Stream getDefaultStream(Device device) const override { return getStream(device); }
+  c10::Stream getStreamFromGlobalPool(Device device, bool /*is_urgent*/) const override { return getStream(device); }
+  c10::Stream exchangeStream(c10::Stream stream) const noexcept override { return stream; }
+  void record(void** /*event*/, const c10::Stream& /*stream*/, c10::DeviceIndex /*index*/,
+              c10::EventFlag /*flag*/) const override {}
+  void block(void* /*event*/, const c10::Stream& /*stream*/) const override {}
+};
+
+struct StandInHooks final : at::PrivateUse1HooksInterface {
+  bool isBuilt() const override { return true; }
+  bool isAvailable() const override { return true; }
+  bool hasPrimaryContext(c10::DeviceIndex /*index*/) const override { return true; }
+  at::Allocator* getPinnedMemoryAllocator() const override { return c10::GetAllocator(at::kCPU); }
+};
+
+StandInMemory stand_in_memory;
+const c10::DispatchKeySet stand_in_keys(c10::DispatchKey::PrivateUse1);
+
+Tensor stand_in_empty(at::IntArrayRef shape, std::optional<ScalarType> type, std::optional<at::Layout> /*layout*/,
+                      std::optional<Device> /*device*/, std::optional<bool> /*pinned*/,
+                      std::optional<at::MemoryFormat> format) {
+  return at::detail::empty_generic(shape, &stand_in_memory, stand_in_keys, type.value_or(at::kFloat), format);
+}
+
+Tensor stand_in_strided(at::IntArrayRef shape, at::IntArrayRef strides, std::optional<ScalarType> type,
+                        std::optional<at::Layout> /*layout*/, std::optional<Device> /*device*/,
+                        std::optional<bool> /*pinned*/) {
+  return at::detail::empty_strided_generic(shape, strides, &stand_in_memory, stand_in_keys, type.value_or(at::kFloat));
+}
+
+const Tensor& stand_in_resize(const Tensor& tensor, at::IntArrayRef shape, std::optional<at::MemoryFormat> /*format*/) {
+  if (tensor.sizes() == shape) return tensor;
+  const bool grows = c10::multiply_integers(shape) > tensor.numel();
+  if (grows) {
+    tensor.unsafeGetTensorImpl()->set_storage_keep_dtype(tensor.new_empty(shape).storage());
+    tensor.unsafeGetTensorImpl()->set_storage_offset(0);
+  }
+  tensor.unsafeGetTensorImpl()->set_sizes_contiguous(shape);
+  return tensor;
+}
+
+Tensor stand_in_copy(const Tensor& from, const Tensor& to, bool non_blocking) {
+  if (!is_falling_back && (to.is_cpu() || (from.is_cpu() && !non_blocking))) ++waits;
+  const auto on_host = [](const Tensor& tensor) {
+    return at::from_blob(tensor.data_ptr(), tensor.sizes(), tensor.strides(), at::TensorOptions(tensor.scalar_type()));
+  };
+  on_host(to).copy_(on_host(from));
+  return to;
+}
+
+Tensor stand_in_copy_resized(const Tensor& from, const Tensor& to) {
+  return stand_in_copy(from, to.resize_(from.sizes()), false);
+}
+
+void check_and_run_on_cpu(const c10::OperatorHandle& operation, torch::jit::Stack* stack) {
+  const std::string& name = operation.schema().name();
+  const auto check = [&](const c10::IValue& value) {
+    if (!value.isTensor() || !value.toTensor().defined()) return;
+    TORCH_CHECK(!value.toTensor().is_cpu() || value.toTensor().dim() == 0, name, " was given a tensor on the host");
+  };
+  for (const c10::IValue& argument : torch::jit::last(*stack, operation.schema().arguments().size())) {
+    check(argument);
+    if (argument.isList()) std::ranges::for_each(argument.toListRef(), check);
+  }
+  static const std::set<std::string> waiting = {
+      "aten::_local_scalar_dense", "aten::bincount", "aten::equal",
+      "aten::masked_select",       "aten::nonzero",  "aten::repeat_interleave"};
+  if (waiting.contains(name)) ++waits;
+  const bool was_falling_back = std::exchange(is_falling_back, true);
+  at::native::cpu_fallback(operation, stack);
+  is_falling_back = was_falling_back;
+}
+
+TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {
+  library.fallback(torch::CppFunction::makeFromBoxedFunction<&check_and_run_on_cpu>());
+}
+
+TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
+  library.impl("empty.memory_format", stand_in_empty);
+  library.impl("empty_strided", stand_in_strided);
+  library.impl("resize_", stand_in_resize);
+  library.impl("_copy_from", stand_in_copy);
+  library.impl("_copy_from_and_resize", stand_in_copy_resized);
+  library.impl("as_strided", at::native::as_strided_tensorimpl);
+  library.impl("unfold", at::native::unfold);
+  library.impl("view", at::native::view);
+  library.impl("_reshape_alias", at::native::_reshape_alias);
+}
+
+}  // namespace
+
+Device test_device() {
+  // Only when it is wanted, because LibTorch then takes the stand-in for its one accelerator.
+  static const Device device = [] {
+    if (const char* name = std::getenv("VQROUND_TEST_DEVICE")) return select_device(name);
+    c10::register_privateuse1_backend("standin");
+    c10::SetAllocator(stand_in_type, &stand_in_memory);
+    c10::impl::DeviceGuardImplRegistrar(stand_in_type, new StandInStreams());  // NOLINT(bugprone-unused-raii)
+    at::RegisterPrivateUse1HooksInterface(new StandInHooks());
+    return stand_in;
+  }();
+  return device;
+}
+
+int64_t host_waits() { return waits; }
+
+}  // namespace vqround
