@@ -57,7 +57,10 @@ void probe_folder(const fs::path& folder, const fs::path& path) {
 /// The lock goes last, so that a removal that is killed can be taken up again.
 void remove_staging(const fs::path& staging) {
   std::error_code ignored;
-  for (const std::string_view name : {new_name, old_name, lock_name}) remove_all(staging / name, ignored);
+  for (fs::directory_iterator entry(staging, ignored), end; entry != end; entry.increment(ignored)) {
+    if (entry->path().filename() != lock_name) remove_all(entry->path(), ignored);
+  }
+  remove(staging / lock_name, ignored);
   rmdir(staging.c_str());
 }
 

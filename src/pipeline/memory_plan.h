@@ -1,31 +1,14 @@
 #pragma once
 
-#include "model/checkpoint.h"
-#include "pipeline/settings.h"
+#include "pipeline/demands.h"
 #include "work/room.h"
 
 namespace vqround {
 
-/// Bytes of resident memory. On the CPU all of it is `host`.
-struct Memory {
-  double host = 0;
-  double device = 0;
-};
-
-/// The parts of a run that use memory each in their own way, one after another.
-enum class Phase { sample, transform, sensitivity, initialize, cluster, teacher, tune, write, measure };
-
-/// What one process of a run holds in each phase, worked out from the shapes alone. A phase needs some memory whatever
-/// happens, and spills the rest only as far as the limits require.
+/// What one process of a run holds in each phase: what that needs whatever happens, and of the rest as much as the
+/// limits allow.
 class MemoryPlan {
  public:
-  struct Site {
-    bool on_gpu = false;
-    int processes = 1;
-    bool measures = false;  ///< The result is evaluated.
-    Memory limit;
-  };
-
   MemoryPlan() = default;
   MemoryPlan(const Checkpoint& checkpoint, const Settings& settings, const Site& site);
 
@@ -42,20 +25,11 @@ class MemoryPlan {
   double work_bytes() const;
 
  private:
-  struct Demand {
-    double host = 0;       ///< Needed there wherever the phase runs.
-    double device = 0;     ///< Needed where it runs.
-    double spillable = 0;  ///< Goes to the device, the host or the disk.
-    double per_block = 0;  ///< Taken for each block that fits after that, to save time.
-  };
-
   Memory fixed(const Demand& demand) const;
 
   Site site_;
   int64_t blocks_ = 0;
-  double base_ = 0;
-  double stored_ = 0;
-  std::map<Phase, Demand> demands_;
+  Demands demands_;
 };
 
 }  // namespace vqround

@@ -13,15 +13,9 @@ Publication::Publication(const Output& output)
 double Publication::add_model(const Checkpoint& source, const ModelLayers& layers) {
   if (!is_single_file(output_)) return write_model(source, layers, output_, staged_.path());
   const std::filesystem::path folder = staged_.path().parent_path();
-  try {
-    const double scale_error = write_model(source, layers, output_, folder);
-    std::filesystem::rename(folder / gguf_file, staged_.path());
-    return scale_error;
-  } catch (...) {
-    std::error_code ignored;
-    std::filesystem::remove(folder / gguf_file, ignored);
-    throw;
-  }
+  const double scale_error = write_model(source, layers, output_, folder);
+  std::filesystem::rename(folder / gguf_file, staged_.path());
+  return scale_error;
 }
 
 void Publication::add_text(std::string_view name, std::string_view text) {

@@ -140,7 +140,17 @@ def test_gguf_decodes_exactly(quantize, tiny_model, family, settings, grid, bloc
     tensors, types = decode_gguf(out / "model.gguf", expected)
     assert_same(tensors, dict(expected.named_parameters()))
     assert types == {block_type}
-    assert {file.name for file in out.iterdir()} == {"model.gguf", "vqround.json"}
+    assert {file.name for file in out.iterdir()} == {"model.gguf", "vqround.json", "vqround-trace.json"}
+
+
+def test_gguf_holds_a_rotated_model_of_mixed_widths_with_tuned_gains(vqround, command, tiny_model, tmp_path):
+    vqround.succeed(*command("--preset", "best", "--bits", 3.5, "--set", "calibration.validation_share=0", model=tiny_model("llama3", dtype="float16")))
+    for format in ("gguf", "dequantized"):
+        vqround.succeed("export", "--model", tmp_path / "out", "--format", format, "--out", tmp_path / format)
+    expected = load_model(tmp_path / "dequantized")
+    tensors, types = decode_gguf(tmp_path / "gguf" / "model.gguf", expected)
+    assert_same(tensors, dict(expected.named_parameters()))
+    assert types == {"Q4_0", "Q5_0"} and not (expected.model.norm.weight == 1).all()
 
 
 @pytest.mark.parametrize("family", ["llama1", "llama3"])

@@ -2,6 +2,7 @@
 //   vqround-bench kernels                  the hand kernels and their twins, on one layer
 //   vqround-bench kmeans                   k-means at k = 4096, d = 8, and FAISS with its flat index
 //   vqround-bench run MODEL OUT KEY=VALUE...  a whole run, and its tune stage against the floor that sgemm sets
+//   vqround-bench project                  a calculated table for large models on GPUs
 // OMP_NUM_THREADS sets the threads, and VQROUND_BENCH_DEVICE=cuda a GPU, whose times are the clock's. On the CPU they
 // are CPU seconds divided by the threads, so other jobs disturb them little.
 
@@ -21,6 +22,7 @@
 #include "pipeline/device.h"
 #include "pipeline/locate.h"
 #include "pipeline/settings.h"
+#include "projection.h"
 #include "rounding/kmeans.h"
 #include "rounding/soft_linear.h"
 #include "vqround/quantize.h"
@@ -175,10 +177,13 @@ int main(int argc, char** argv) try {
     vqround::bench_kernels();
   } else if (words == std::vector<std::string>{"kmeans"}) {
     vqround::bench_kmeans();
+  } else if (words == std::vector<std::string>{"project"}) {
+    std::fputs(vqround::projected_costs().c_str(), stdout);
   } else if (words.size() >= 3 && words[0] == "run") {
     vqround::bench_run({words.begin() + 1, words.end()});
   } else {
-    std::fputs("usage: vqround-bench kernels | kmeans | run MODEL OUT [preset=NAME] [KEY=VALUE]...\n", stderr);
+    std::fputs("usage: vqround-bench kernels | kmeans | project | run MODEL OUT [preset=NAME] [KEY=VALUE]...\n",
+               stderr);
     return 2;
   }
   return 0;
