@@ -2,22 +2,23 @@
 
 import argparse
 
+import sentencepiece
 import torch
 import transformers
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model")
+    parser.add_argument("model", help="a folder with a tokenizer.model")
     parser.add_argument("--texts", type=int, default=96)
     parser.add_argument("--tokens", type=int, default=200, help="the most in each")
     arguments = parser.parse_args()
-    tokenizer = transformers.AutoTokenizer.from_pretrained(arguments.model)
+    tokenizer = sentencepiece.SentencePieceProcessor(f"{arguments.model}/tokenizer.model")
     model = transformers.AutoModelForCausalLM.from_pretrained(arguments.model)
     torch.manual_seed(0)
     starts = torch.full((arguments.texts, 1), model.config.bos_token_id)
     tokens = model.generate(starts, max_new_tokens=arguments.tokens, do_sample=True, top_k=0, temperature=1.0)
-    print("\n".join(tokenizer.batch_decode(tokens, skip_special_tokens=True)))
+    print("\n".join(tokenizer.decode(tokens.tolist())))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ namespace vqround {
 
 Tensor upload(const Tensor& tensor, Device device) {
   if (!tensor.defined() || tensor.device() == device) return tensor;
-  if (!tensor.is_cpu()) return tensor.to(device);
+  // LibTorch rounds pinned memory up to a power of two, and keeps it. Only the tables are this large, and move once.
+  constexpr size_t most_pinned = size_t{1} << 29;
+  if (!tensor.is_cpu() || tensor.nbytes() > most_pinned) return tensor.to(device);
   const Tensor staged = device.is_cuda() ? tensor.contiguous().pin_memory() : tensor;
   return staged.to(staged.options().device(device), /*non_blocking=*/true);
 }

@@ -49,7 +49,7 @@ struct Sizes {
     cells_bytes = (cell_bytes + index_bytes) * block;
     // On a GPU, the next block arrives while one is at work, and passes through pinned memory.
     in_transit = on_gpu ? 2 : 1;
-    pinned_bytes = on_gpu ? 2 * float_block_bytes : 0;
+    pinned_bytes = on_gpu ? 4 * float_block_bytes : 0;
   }
 
   /// One process's share of the windows.

@@ -1,5 +1,6 @@
 #include "pipeline/device.h"
 
+#include <ATen/core/CachingHostAllocator.h>
 #include <ATen/detail/CUDAHooksInterface.h>
 #include <c10/core/CachingDeviceAllocator.h>
 
@@ -32,7 +33,9 @@ uint64_t free_memory(Device device) {
 }
 
 void give_back_device_memory(Device device) {
-  if (device.is_cuda()) c10::getDeviceAllocator(at::kCUDA)->emptyCache();
+  if (!device.is_cuda()) return;
+  c10::getDeviceAllocator(at::kCUDA)->emptyCache();
+  at::getHostAllocator(at::kCUDA)->empty_cache();
 }
 
 }  // namespace vqround

@@ -185,11 +185,13 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   if (job.checkpoint.tensors.empty()) job.checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
   check_companions(job.checkpoint, job.output.format);
   job.scale_types = scale_types(job.checkpoint, job.output.format);
-  job.folders = stage_folders(digest_weights(job.checkpoint), settings, job.windows, job.first_token, job.scale_types,
-                              request.eval_soft);
+  job.weights_digest = digest_weights(job.checkpoint);
+  job.folders =
+      stage_folders(job.weights_digest, settings, job.windows, job.first_token, job.scale_types, request.eval_soft);
+  // The download may have taken the room. Text that is yet to be sampled leaves the stages' folders unknown.
   uint64_t stored = 0;
   for (const std::string& folder : job.folders.all()) stored += folder_bytes(job.store / folder);
-  if (launch.rank == 0) check_disk(job.plan, stored);
+  if (launch.rank == 0) check_disk(job.plan, reads_text && !job.windows.defined() ? folder_bytes(job.store) : stored);
   warn_of_waste(config, settings, launch.size);
   return job;
 }

@@ -16,6 +16,7 @@ struct Job {
   /// Plan::work_dir's folder for the format that this release writes, and the stages' folders in that.
   std::filesystem::path store;
   StageFolders folders;
+  std::string weights_digest;
 
   Checkpoint checkpoint;
   /// Until sensitivity has been measured, the bits of a fractional width lie on arbitrary layers.

@@ -12,8 +12,9 @@ namespace vqround {
 namespace {
 
 void check_same_run(const Job& job, const Team& team) {
+  if (team.size() == 1) return;
   const std::vector<std::string> runs = team.exchange(join(job.folders.all()));
-  const std::filesystem::path folder = job.store / job.folders.initialize;
+  const std::filesystem::path folder = job.store / job.folders.transform;
   team.all_or_none([&] {
     if (runs[team.rank()] != runs[0]) refuse("its model, text or settings are not those of rank 0: give all the same");
   });

@@ -32,7 +32,7 @@ class Ruler {
   /// Widens the range a little, so that no point lies on its edge.
   void settle() {
     const double margin =
-        most_ - least_ > 1e-9 * std::abs(most_) ? 0.04 * (most_ - least_) : 0.5 + 0.05 * std::abs(most_);
+        most_ - least_ > 1e-9 * std::abs(most_) + 1e-30 ? 0.04 * (most_ - least_) : 0.5 + 0.05 * std::abs(most_);
     if (kind_ != Axis::Kind::from_zero || least_ < 0) least_ -= margin;
     most_ += margin;
   }

@@ -1,7 +1,10 @@
 #include "team/backends.h"
 
+#include <unistd.h>
+
 #include <atomic>
 #include <cstdlib>
+#include <set>
 #include <torch/csrc/distributed/c10d/PrefixStore.hpp>
 #include <torch/csrc/distributed/c10d/ProcessGroupGloo.hpp>
 #include <torch/csrc/distributed/c10d/TCPStore.hpp>
@@ -32,13 +35,34 @@ c10::intrusive_ptr<c10d::Store> within(const c10::intrusive_ptr<c10d::Store>& st
   return c10::make_intrusive<c10d::PrefixStore>(strfmt("vqround/{}/{}", launch.attempt, name), store);
 }
 
+/// Names a GPU so that no other has the same name; empty for a CPU.
+std::string gpu_name(Device device) {
+  if (!device.is_cuda()) return "";
+  std::array<char, 256> host = {};
+  gethostname(host.data(), host.size() - 1);
+  const char* visible = std::getenv("CUDA_VISIBLE_DEVICES");
+  return strfmt("{} {} {}", host.data(), visible != nullptr ? visible : "", static_cast<int>(device.index()));
+}
+
+/// Gloo and NCCL would wait with all their patience for a process that is missing, or has no GPU.
+/// The store gives up after five minutes.
+void call_the_roll(const c10::intrusive_ptr<c10d::Store>& arrivals, const Launch& launch, Device device) {
+  arrivals->set(std::to_string(launch.rank), "at " + gpu_name(device));
+  std::vector<std::string> places;
+  places.reserve(launch.size);
+  for (int rank = 0; rank < launch.size; ++rank) places.push_back(arrivals->get_to_str(std::to_string(rank)));
+  const auto on_cpus = std::ranges::count(places, "at ");
+  if (on_cpus > 0 && on_cpus < launch.size) {
+    refuse("{} of the {} processes see no GPU: check their machines with nvidia-smi", on_cpus, launch.size);
+  }
+  // Slurm may show each task a GPU of its own under the same number.
+  if (on_cpus == 0 && launch.has_store && std::ssize(std::set(places.begin(), places.end())) < launch.size) {
+    refuse("two processes have the same GPU: start one for each GPU, and leave --device at auto");
+  }
+}
+
 c10::intrusive_ptr<c10d::Backend> start_gloo(const c10::intrusive_ptr<c10d::Store>& store, const Launch& launch) {
   using Gloo = c10d::ProcessGroupGloo;
-  // Gloo itself would wait for a missing process with all its patience; the store gives up after five minutes.
-  const auto arrivals = within(store, launch, "arrivals");
-  arrivals->set(std::to_string(launch.rank), std::vector<uint8_t>{1});
-  for (int rank = 0; rank < launch.size; ++rank) arrivals->wait({std::to_string(rank)});
-
   const auto options = Gloo::Options::create(patience);
   const char* interface = std::getenv("GLOO_SOCKET_IFNAME");
   if (interface != nullptr) {
@@ -90,8 +114,11 @@ struct Backends::State {
 Backends::Backends(const Launch& launch, Device device) : state_(std::make_unique<State>()) {
   try {
     const auto store = meet(launch);
+    call_the_roll(within(store, launch, "arrivals"), launch, device);
     state_->gloo = start_gloo(store, launch);
     state_->nccl = start_nccl(store, launch, device);
+  } catch (const InputError&) {
+    throw;
   } catch (const std::exception& error) {
     fail("the {} processes did not meet at {}, port {}: {}", launch.size, quote(launch.address), launch.port,
          error.what());
@@ -111,13 +138,17 @@ Backends::Backends(const Launch& launch, Device device) : state_(std::make_uniqu
 }
 
 Backends::~Backends() {
-  stop_watching();
+  const bool is_cut_short = state_->is_watching.exchange(false);
   state_->lifeline->abort();
   watcher_.join();
+  if (is_cut_short && state_->nccl) state_->nccl->abort();
   set_abandoned(false);
 }
 
-void Backends::stop_watching() { state_->is_watching = false; }
+void Backends::stop_watching() {
+  if (state_->nccl) state_->nccl->shutdown();
+  state_->is_watching = false;
+}
 
 void Backends::sum(const Tensor& tensor) const {
   state_->run(tensor,

@@ -23,7 +23,7 @@ class Backends {
   void sum(const Tensor& tensor) const;
   void broadcast(const Tensor& tensor, int from) const;
 
-  /// From now on, other processes may end.
+  /// All call it together. From then on only tensors on the host travel, and other processes may end.
   void stop_watching();
 
  private:

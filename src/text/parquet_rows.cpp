@@ -25,6 +25,7 @@ size_t read_leaf(parquet::ColumnReader& any, std::vector<Json>& rows, size_t roo
   if (is_list)
     std::erase_if(path, [](const auto& name) { return name == "list" || name == "element" || name == "item"; });
 
+  const size_t bookkeeping = 100 * path.size() + join(path).size();
   size_t used = 0;
   for (size_t count = 0; used <= room && leaf.HasNext();) {
     check_interrupt();
@@ -35,7 +36,6 @@ size_t read_leaf(parquet::ColumnReader& any, std::vector<Json>& rows, size_t roo
     if (leaf.ReadBatch(1, &definition, &repetition, &value, &values) == 0)
       throw parquet::ParquetException("empty page");
     if ((repetition == 0 || count == 0) && ++count > rows.size()) rows.push_back(Json::object());
-    constexpr size_t bookkeeping = 100;
     used += bookkeeping;
     if (values == 0) continue;
     Json* place = &rows[count - 1];

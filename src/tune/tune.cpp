@@ -71,11 +71,13 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
   Trainer trainer(student, objective, options, shelf.team());
   History history(options.steps);
   const bool has_best = course.held_out > 0 && shelf.has(course.name);
+  // Without the best state up to it, a checkpoint is of no use.
+  if (course.held_out > 0 && !has_best) shelf.remove(checkpoint);
   std::optional<Guard> guard;
   if (course.held_out > 0) guard.emplace(trainer, course, has_best);
 
   int64_t step = 0;
-  if ((has_best || !guard) && shelf.has(checkpoint)) {
+  if (shelf.has(checkpoint)) {
     const Tensors stored = shelf.load(checkpoint);
     trainer.restore(stored);
     history = History(options.steps, stored.at("history"));

@@ -144,7 +144,17 @@ def test_gguf_decodes_exactly(quantize, tiny_model, family, settings, grid, bloc
 
 
 def test_gguf_holds_a_rotated_model_of_mixed_widths_with_tuned_gains(vqround, command, tiny_model, tmp_path):
-    vqround.succeed(*command("--preset", "best", "--bits", 3.5, "--set", "calibration.validation_share=0", model=tiny_model("llama3", dtype="float16")))
+    vqround.succeed(
+        *command(
+            "--preset",
+            "best",
+            "--bits",
+            3.5,
+            "--set",
+            "calibration.validation_share=0",
+            model=tiny_model("llama3", dtype="float16"),
+        )
+    )
     for format in ("gguf", "dequantized"):
         vqround.succeed("export", "--model", tmp_path / "out", "--format", format, "--out", tmp_path / format)
     expected = load_model(tmp_path / "dequantized")

@@ -66,7 +66,14 @@ void decode_as(const Cells& cells, int64_t first, const Tensor& out) {
 
 }  // namespace
 
-bool is_compiled() { return has_gpu_code; }
+bool is_compiled() {
+#ifdef VQROUND_CUDA_KERNELS
+  static const bool fits_gpu = has_code_for_gpu();
+  return fits_gpu;
+#else
+  return false;
+#endif
+}
 
 void decode_rows(const Cells& cells, int64_t first, const Tensor& out) {
   if (out.scalar_type() == at::kBFloat16) return decode_as<c10::BFloat16>(cells, first, out);

@@ -7,7 +7,7 @@
 /// current stream, and none waits for the GPU. Given tensors in host memory, they run their threads in a loop.
 namespace vqround::cuda {
 
-/// Whether this build has the kernels' GPU code, which takes nvcc.
+/// Whether this build has the kernels' code for the current GPU, which takes nvcc and sm_80 or newer.
 bool is_compiled();
 
 /// `out` may also be bf16 or fp16.

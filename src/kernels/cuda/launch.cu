@@ -18,6 +18,12 @@ __global__ void run_threads(const Kernel kernel, int64_t rows, int64_t columns) 
 
 }  // namespace
 
+bool has_code_for_gpu() {
+  cudaFuncAttributes attributes;
+  cudaFuncGetAttributes(&attributes, run_threads<RoundToCodes>);
+  return cudaGetLastError() == cudaSuccess;
+}
+
 template <class Kernel>
 const char* launch_threads(const Kernel& kernel, int64_t rows, int64_t columns, int device, void* stream) {
   // Few threads go in blocks of one warp, which spreads them over all multiprocessors.

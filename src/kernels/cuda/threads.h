@@ -197,6 +197,9 @@ struct SweepColumns {
   }
 };
 
+/// Whether the program holds code that the current GPU can run. Defined in launch.cu.
+bool has_code_for_gpu();
+
 /// Queues rows × columns threads of `kernel` on `stream`, a cudaStream_t of GPU `device`. Returns null, or what
 /// CUDA says went wrong. Defined in launch.cu for each kernel above.
 template <class Kernel>

@@ -23,7 +23,11 @@ void sample_text(Run& run) {
     }
     shelf.save(name, pieces);
   });
-  run.job.windows = shelf.load(name).at(name).clone();
+  // Another device may sample other tokens, so the later stages go by those that were stored.
+  Job& job = run.job;
+  job.windows = shelf.load(name).at(name).clone();
+  job.folders =
+      stage_folders(job.weights_digest, settings, job.windows, job.first_token, job.scale_types, run.request.eval_soft);
 }
 
 void transform(Run& run) {
