@@ -18,7 +18,7 @@ Tensor append(const Tensor& stored, const Tensor& fresh, int64_t start) {
 }
 
 /// Causal attention of the last queries over all keys; each is [B, heads, tokens, S].
-Tensor attend(const Tensor& query, Tensor key, Tensor value, int64_t window, const Pass& pass) {
+Tensor attend(const Tensor& query, const Tensor& key, const Tensor& value, int64_t window, const Pass& pass) {
   const int64_t queries = query.size(2);
   const int64_t keys = key.size(2);
   const bool slides = window > 0 && keys > window;

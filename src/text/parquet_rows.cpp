@@ -35,7 +35,8 @@ size_t read_leaf(parquet::ColumnReader& any, std::vector<Json>& rows, size_t roo
     int64_t values = 0;
     if (leaf.ReadBatch(1, &definition, &repetition, &value, &values) == 0)
       throw parquet::ParquetException("empty page");
-    if ((repetition == 0 || count == 0) && ++count > rows.size()) rows.push_back(Json::object());
+    if (repetition == 0 || count == 0) ++count;
+    if (count > rows.size()) rows.push_back(Json::object());
     used += bookkeeping;
     if (values == 0) continue;
     Json* place = &rows[count - 1];

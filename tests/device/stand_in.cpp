@@ -68,6 +68,7 @@ Tensor stand_in_strided(at::IntArrayRef shape, at::IntArrayRef strides, std::opt
   return at::detail::empty_strided_generic(shape, strides, &stand_in_memory, stand_in_keys, type.value_or(at::kFloat));
 }
 
+// NOLINTBEGIN(bugprone-return-const-ref-from-parameter): the signature is that of resize_.
 const Tensor& stand_in_resize(const Tensor& tensor, at::IntArrayRef shape, std::optional<at::MemoryFormat> /*format*/) {
   if (tensor.sizes() == shape) return tensor;
   const bool grows = c10::multiply_integers(shape) > tensor.numel();
@@ -78,6 +79,7 @@ const Tensor& stand_in_resize(const Tensor& tensor, at::IntArrayRef shape, std::
   tensor.unsafeGetTensorImpl()->set_sizes_contiguous(shape);
   return tensor;
 }
+// NOLINTEND(bugprone-return-const-ref-from-parameter)
 
 Tensor stand_in_copy(const Tensor& from, const Tensor& to, bool non_blocking) {
   if (!is_falling_back && (to.is_cpu() || (from.is_cpu() && !non_blocking))) ++waits;

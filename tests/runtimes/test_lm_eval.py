@@ -31,7 +31,7 @@ def test_the_choices_are_those_of_the_harness(harness, outside_data, tmp_path, t
     ours = load_file(tmp_path / "scores")
     pairs = [(ours[str(i)], torch.tensor(scores)) for i, scores in enumerate(theirs["scores"])]
     gap = torch.cat([mine - other for mine, other in pairs]).abs().max().item()
-    differing = sum(mine.argmax() != other.argmax() for mine, other in pairs)
+    differing = sum(int(mine.argmax() != other.argmax()) for mine, other in pairs)
     print(f"{task}: {differing} choices differ, scores by {gap:.1e}; {ours['accuracy'].tolist()}; {theirs['metrics']}")
     assert len(pairs) == QUESTIONS and gap < 2e-3
     assert all(other[mine.argmax()] > other.max() - 4e-3 for mine, other in pairs)
