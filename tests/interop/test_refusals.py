@@ -119,17 +119,19 @@ def test_too_little_text_to_evaluate(refusal, tmp_path):
     assert "short.txt" in refusal("--eval", "short.txt")
 
 
-def test_too_little_memory(refusal):
+def test_too_little_memory(refusal, model):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
 
-    assert "of memory" in refusal("--samples", 10**6, preexec_fn=cap)
+    (model / "model.safetensors").unlink()
+    change_config(model, intermediate_size=1 << 15)
+    assert "of memory" in refusal(preexec_fn=cap)
 
 
 def test_too_little_disk(refusal, model):
     (model / "model.safetensors").unlink()
-    change_config(model, hidden_size=1 << 20, intermediate_size=1 << 24, num_hidden_layers=1000)
-    assert "its disk has" in refusal()
+    change_config(model, hidden_size=1 << 13, intermediate_size=1 << 14, num_hidden_layers=4096)
+    assert "its disk has" in refusal("--preset", "rtn", "--bits", 8)
 
 
 def test_force_replaces_only_what_vqround_wrote(refusal, vqround, model, tmp_path):

@@ -110,6 +110,7 @@ TEST_F(Tuning, RecomputingActivationsChangesNoGradient) {
   for (const int64_t kept : {2, 1, 0}) {
     Distillation(as_student(model, student), lessons(1, 1), 2, at::kFloat, kept).learn(0);
     std::vector<Tensor> parts;
+    parts.reserve(student.layers.size());
     for (const auto& [id, layer] : student.layers)
       parts.push_back(std::exchange(layer.parameters[0].mutable_grad(), {}));
     gradients.push_back(at::cat(parts));
