@@ -10,7 +10,6 @@ void teach(const Decoder& model, const Tensor& windows, Room room, const Shelf& 
   sweep_blocks(model, streams, shelf, {"teacher", model.config->blocks, nullptr, nullptr, snapshot_seconds});
   streams.save(shelf, lessons_file, {windows.size(1), model.config->embedding},
                [&](const StreamBatch& window) { return model.finish(window.exact.cpu()); });
-  Streams::remove_snapshot(shelf);
 }
 
 Lessons load_lessons(const Tensor& windows, const Shelf& shelf) {

@@ -10,6 +10,7 @@ namespace vqround {
 namespace {
 
 std::string log_file(const std::string& name) { return name + "-log"; }
+std::string checkpoint_file(const std::string& name) { return name + "-checkpoint"; }
 
 Validation stored_validation(const Tensors& result) {
   return {result.at("score_before").item<double>(), result.at("score").item<double>(),
@@ -67,7 +68,7 @@ bool is_check_due(int64_t steps_done, const TuneOptions& options, int64_t held_o
 
 void tune(Student& student, const Objective& objective, const TuneOptions& options, const Course& course) {
   const Shelf& shelf = course.shelf;
-  const std::string checkpoint = course.name + "-checkpoint";
+  const std::string checkpoint = checkpoint_file(course.name);
   Trainer trainer(student, objective, options, shelf.team());
   History history(options.steps);
   const bool has_best = course.held_out > 0 && shelf.has(course.name);
@@ -124,9 +125,10 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
 
 bool is_tuned(const Shelf& shelf, const std::string& name) {
   if (!shelf.has(log_file(name))) return false;
-  if (shelf.has(name)) return true;
-  shelf.remove(log_file(name));  // Or it would vouch for the first state that the new course keeps.
-  return false;
+  const bool has_result = shelf.has(name);
+  // A kill may have left the checkpoint. A log without its result would vouch for a new course's first state.
+  shelf.remove(has_result ? checkpoint_file(name) : log_file(name));
+  return has_result;
 }
 
 TuneLog read_log(const Shelf& shelf, const std::string& name, int64_t steps) {

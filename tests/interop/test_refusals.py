@@ -155,10 +155,10 @@ def test_a_write_that_fails_keeps_the_earlier_output(vqround, model, tmp_path):
     command = ["quantize", "--model", model, "--preset", "rtn", "--out", tmp_path / "out", "--force"]
     vqround.succeed(*command)
     earlier = (tmp_path / "out" / "model.safetensors").read_bytes()
-    done = vqround.run(*command, "--bits", 2, preexec_fn=cap)
+    done = vqround.run(*command, "--format", "dequantized", preexec_fn=cap)
     assert done.returncode == 1 and "model.safetensors" in done.stderr
     assert (tmp_path / "out" / "model.safetensors").read_bytes() == earlier
-    assert sorted(os.listdir(tmp_path)) == ["model", "out"]
+    assert sorted(os.listdir(tmp_path)) == [".vqround-work", "model", "out"]
 
 
 def test_the_other_commands(vqround, model, tiny_model, text_file):

@@ -41,9 +41,10 @@ Lessons stored_lessons(Run& run) {
   const Tensor windows = run.windows(split_windows(run.settings()).lessons());
   const Shelf shelf = run.shelf(run.job.folders.teacher);
   run.run_stage("teacher", shelf, [&] {
-    if (shelf.has(lessons_file)) return true;
-    teach(run.model, windows, run.room(Phase::teacher), shelf, run.settings().tune.checkpoint_seconds);
-    return false;
+    const bool was_stored = shelf.has(lessons_file);
+    if (!was_stored) teach(run.model, windows, run.room(Phase::teacher), shelf, run.settings().tune.checkpoint_seconds);
+    Streams::remove_snapshot(shelf);
+    return was_stored;
   });
   return load_lessons(windows, shelf);
 }
