@@ -66,6 +66,12 @@ void Run::run_stage(std::string_view stage, const Shelf& shelf, const std::funct
   });
 }
 
+std::string Run::block_checksums(const std::string& folder) const {
+  std::string all;
+  for (int64_t block = 0; block < config().blocks; ++block) all += shelf(folder).checksum(block_file(block));
+  return all;
+}
+
 int64_t Run::count_stored(std::string_view stage, const std::function<bool(int64_t)>& is_stored) const {
   int64_t count = 0;
   while (count < config().blocks && is_stored(count)) ++count;

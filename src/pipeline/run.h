@@ -30,6 +30,9 @@ struct Run {
   /// The same, while no other run can work on `shelf`. `work` returns whether it found nothing left to do.
   void run_stage(std::string_view stage, const Shelf& shelf, const std::function<bool()>& work);
 
+  /// The checksums of all blocks' files in the folder of a stage that is done.
+  std::string block_checksums(const std::string& folder) const;
+
   /// How many blocks in a row, from the first on, `is_stored` finds. Says so if a stage resumes.
   int64_t count_stored(std::string_view stage, const std::function<bool(int64_t)>& is_stored) const;
 };

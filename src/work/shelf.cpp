@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "io/atomic.h"
+#include "io/descriptor.h"
 #include "io/digest.h"
 #include "io/pages.h"
 #include "io/safetensors.h"
@@ -72,8 +73,31 @@ std::optional<FileLock> Shelf::claim() const {
   return lock;
 }
 
+void Shelf::build_on(const std::string& basis) const {
+  constexpr const char* name = "basis";
+  const std::string digest = Digest().add(basis).hex();
+  Tensor noted = at::empty({Digest::digits}, at::kByte);
+  std::ranges::copy(digest, noted.data_ptr<uint8_t>());
+  // Release 0.2.0 noted none, and its files are taken on trust.
+  if (has(name)) {
+    if (!team_.any(team_.is_lead() && !load(name).at(name).equal(noted))) return;
+    if (team_.is_lead()) {
+      warn("{} was built on results that have since been made anew, so it is made again", quote(folder_));
+      for (const auto& entry : std::filesystem::directory_iterator(folder_)) {
+        if (entry.path().extension() == file(name).extension() && entry != file(name)) std::filesystem::remove(entry);
+      }
+    }
+  }
+  save(name, {{name, noted}});
+}
+
+std::string Shelf::checksum(const std::string& name) const {
+  return std::string(as_text(read_safetensors(file(name)).at(checksum_name).bytes));
+}
+
 bool Shelf::has(const std::string& name) const {
   bool found = team_.is_lead() && std::filesystem::exists(file(name));
+  if (found) open_input(file(name));  // A file that cannot be opened just now is not damaged.
   if (found && !is_sound(file(name))) {
     warn("{} is damaged, so it is made again", quote(file(name)));
     std::filesystem::remove(file(name));

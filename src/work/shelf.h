@@ -27,7 +27,7 @@ Tensor number_tensor(double number);
 
 /// The folder of the work directory that holds what one stage makes of one set of inputs, as safetensors files.
 /// A file appears whole or not at all, and carries a checksum. All processes read; the lead alone writes.
-/// Every call but load() is one that the whole team makes.
+/// Every call but load() and checksum() is one that the whole team makes.
 class Shelf {
  public:
   Shelf(std::filesystem::path folder, Team team) : folder_(std::move(folder)), team_(std::move(team)) {}
@@ -36,6 +36,12 @@ class Shelf {
 
   /// Creates the folder, and keeps other runs from working in it for as long as the result lives.
   std::optional<FileLock> claim() const;
+
+  /// Notes `basis`, which stands for the stored results that this stage builds on. Files that were made on another
+  /// basis are removed: an earlier stage that is made again, on other hardware, need not give the same bytes.
+  void build_on(const std::string& basis) const;
+  /// Of a file that is there.
+  std::string checksum(const std::string& name) const;
 
   /// Whether the file is there and sound. A damaged one is removed, with a warning.
   bool has(const std::string& name) const;

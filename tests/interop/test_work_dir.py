@@ -107,6 +107,8 @@ def test_the_sweep_script_initializes_once(vqround, tiny_model, quick, text_file
     first, second = ([cell.strip() for cell in row.split("|")[1:-1]] for row in table.splitlines()[2:])
     assert (first[:2], second[:2]) == (["16", "4"], ["64", "4"])
     assert first[-1] == "" and second[-1] == "initialize, teacher"
+    refused = subprocess.run([ROOT / "scripts/sweep", *map(str, flags), "--out=a"], cwd=tmp_path, env=settings)
+    assert refused.returncode == 2 and not (tmp_path / "a").exists()
 
 
 def test_two_runs_at_once_are_both_right(vqround, command, tmp_path):
@@ -128,6 +130,28 @@ def test_a_damaged_file_is_made_again(vqround, command, tmp_path):
     done = vqround.succeed(*command(), "--json")
     assert "is damaged" in done.stderr and json.loads(done.stdout)["reused"] == []
     assert weights_in(tmp_path / "out") == weights_in(tmp_path / "first")
+
+
+def test_a_file_that_cannot_be_opened_is_not_thrown_away(vqround, command, tmp_path):
+    vqround.succeed(*command(out="first"))
+    (file,) = tmp_path.glob("work/*/tune-*/model.safetensors")
+    file.unlink()
+    file.symlink_to(tmp_path / "first")  # Permissions would not stop root.
+    assert "model.safetensors" in vqround.refusal(*command())
+    assert file.is_symlink()
+
+
+def test_later_stages_follow_a_start_that_came_out_differently(vqround, command, tmp_path):
+    vqround.succeed(*command(out="first"))
+    (start,) = tmp_path.glob("work/*/initialize-*")
+    shutil.rmtree(start)
+    assert vqround.json(*command(out="same"))["reused"] == ["cluster", "teacher", "tune"]
+
+    # Another recipe's start stands for what other hardware makes of this one.
+    vqround.succeed(*command("--set", "init.damping=1", out="other", work="own"))
+    shutil.copytree(*tmp_path.glob("own/*/initialize-*"), start, dirs_exist_ok=True)
+    assert vqround.json(*command())["reused"] == ["initialize", "teacher"]
+    assert weights_in(tmp_path / "out") == weights_in(tmp_path / "other") != weights_in(tmp_path / "first")
 
 
 @pytest.mark.parametrize("flags", [["--set", "tune.scale_rate=0.01"], ["--preset", "paper-blockwise"]], ids=str)

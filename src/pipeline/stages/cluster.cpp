@@ -56,6 +56,7 @@ Clustered cluster(Run& run, const RoundedModel& start) {
   const auto form = make_parameterization(run.settings().tune.rounding, run.settings().codebook);
   const Shelf shelf = run.shelf(run.job.folders.cluster);
   run.run_stage("cluster", shelf, [&] {
+    shelf.build_on(run.block_checksums(run.job.folders.initialize));
     const int64_t stored = run.count_stored("cluster", [&](int64_t block) { return shelf.has(block_file(block)); });
     Progress progress("cluster", run.config().blocks - stored);
     for (int64_t block = stored; block < run.config().blocks; ++block, progress.advance()) {

@@ -26,6 +26,12 @@ GridOptions measured_widths(Run& run) {
                        [&](LayerId id) { return harm[id.block][static_cast<int64_t>(id.role)].item<double>(); });
 }
 
+std::string widths_text(const Run& run) {
+  std::string text;
+  for (const LayerShape& layer : all_layers(run.config())) text += std::to_string(run.job.grid.of(layer.id).bits);
+  return text;
+}
+
 void round_blocks(const Run& run, const Shelf& shelf, int64_t stored) {
   const Settings& settings = run.settings();
   const bool clips = settings.clipping.epochs > 0;
@@ -61,6 +67,7 @@ RoundedModel initialize(Run& run) {
   if (run.settings().mix.extra_bits > 0) run.job.grid = measured_widths(run);
   const Shelf shelf = run.shelf(run.job.folders.initialize);
   run.run_stage("initialize", shelf, [&] {
+    shelf.build_on(widths_text(run));
     const int64_t stored = run.count_stored("initialize", [&](int64_t block) { return shelf.has(block_file(block)); });
     if (stored < run.config().blocks) round_blocks(run, shelf, stored);
     Streams::remove_snapshot(shelf);

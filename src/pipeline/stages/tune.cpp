@@ -37,6 +37,13 @@ void warn_of_failed_steps(int64_t count) {
   if (count > 0) warn("the loss was not finite in {} steps, which were skipped", count);
 }
 
+void run_tuning(Run& run, const Shelf& shelf, const std::function<bool()>& work) {
+  run.run_stage("tune", shelf, [&] {
+    shelf.build_on(run.block_checksums(run.job.folders.initialize) + run.block_checksums(run.job.folders.cluster));
+    return work();
+  });
+}
+
 Lessons stored_lessons(Run& run) {
   const Tensor windows = run.windows(split_windows(run.settings()).lessons());
   const Shelf shelf = run.shelf(run.job.folders.teacher);
@@ -66,7 +73,7 @@ void distill(const Run& run, const Clustered& clustered, const Lessons& lessons,
 
 RoundedModel tune_end_to_end(Run& run, const Clustered& clustered, const Shelf& shelf) {
   const Lessons lessons = stored_lessons(run);
-  run.run_stage("tune", shelf, [&] {
+  run_tuning(run, shelf, [&] {
     if (is_tuned(shelf, whole_model)) return true;
     distill(run, clustered, lessons, shelf);
     return false;
@@ -111,7 +118,7 @@ void reconstruct(const Run& run, const Clustered& clustered, const Shelf& shelf,
 
 RoundedModel tune_block_by_block(Run& run, const Clustered& clustered, const Shelf& shelf) {
   const int64_t blocks = run.config().blocks;
-  run.run_stage("tune", shelf, [&] {
+  run_tuning(run, shelf, [&] {
     const int64_t stored = run.count_stored("tune", [&](int64_t block) { return is_tuned(shelf, block_file(block)); });
     if (stored < blocks) reconstruct(run, clustered, shelf, stored);
     Streams::remove_snapshot(shelf);
