@@ -12,10 +12,8 @@
 namespace vqround {
 namespace {
 
-/// `share` is that of the device's free memory which the model may take.
-Decoder load_model(const std::string& name, Device device, double share) {
-  const Checkpoint checkpoint = open_checkpoint(locate_model(name, ModelFiles::all));
-  return fitted_to(load_any_decoder(checkpoint), checkpoint, device, share);
+Decoder load_model(const std::string& name, Device device, int64_t tokens, double share = 1) {
+  return load_for({Phase::measure, tokens, share}, open_checkpoint(locate_model(name, ModelFiles::all)), device);
 }
 
 void check_score(double score, const std::string& data) {
@@ -49,9 +47,9 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
     windows.push_back(checked_tokens(evaluation_windows(data, tokenizer, length, request.max_tokens), config));
   }
 
-  const Decoder model = load_model(request.model, device, request.reference.empty() ? 1 : 0.5);
+  const Decoder model = load_model(request.model, device, length, request.reference.empty() ? 1 : 0.5);
   const auto reference =
-      request.reference.empty() ? nullptr : std::make_unique<Decoder>(load_model(request.reference, device, 1));
+      request.reference.empty() ? nullptr : std::make_unique<Decoder>(load_model(request.reference, device, length));
   std::vector<EvalResult> results;
   results.reserve(windows.size());
   for (size_t i = 0; i < windows.size(); ++i) {
@@ -82,7 +80,7 @@ std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
     }
   }
 
-  const Decoder model = load_model(request.model, device, 1);
+  const Decoder model = load_model(request.model, device, longest);
   for (size_t i = 0; i < tasks.size(); ++i) {
     const std::vector<std::vector<double>> scores = score_choices(model, tasks[i]);
     for (const std::vector<double>& some : scores)

@@ -30,13 +30,14 @@ void generate(const GenerateRequest& request, const std::function<void(std::stri
       emit(std::string_view(text).substr(std::exchange(shown, text.size())));
   };
   Random unused(0);
-  sample(fitted_to(load_any_decoder(checkpoint), checkpoint, device, 1), checked_tokens({tokens}, checkpoint.config),
-         std::min(request.max_tokens, room), 0, unused, [&](const Tensor& next) {
-           check_interrupt();
-           tokens.push_back(next.item<int32_t>());
-           show(false);
-           return tokens.back() != tokenizer.eos();
-         });
+  const int64_t count = std::min(request.max_tokens, room);
+  const Decoder model = load_for({Phase::sample, std::ssize(tokens) + count}, checkpoint, device);
+  sample(model, checked_tokens({tokens}, checkpoint.config), count, 0, unused, [&](const Tensor& next) {
+    check_interrupt();
+    tokens.push_back(next.item<int32_t>());
+    show(false);
+    return tokens.back() != tokenizer.eos();
+  });
   show(true);
 }
 

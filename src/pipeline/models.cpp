@@ -4,7 +4,9 @@
 #include "base/log.h"
 #include "export/formats.h"
 #include "model/stored.h"
+#include "pipeline/budget.h"
 #include "pipeline/device.h"
+#include "pipeline/memory_plan.h"
 
 namespace vqround {
 
@@ -14,17 +16,25 @@ Decoder load_any_decoder(const Checkpoint& checkpoint) {
   return load_decoder(checkpoint, [&](const LayerShape& layer) { return quantized_linear(layers.get(layer)); });
 }
 
-Decoder fitted_to(const Decoder& model, const Checkpoint& checkpoint, Device device, double share) {
-  if (device.is_cpu()) return model;
-  const ModelConfig& config = checkpoint.config;
-  const double stored = element_size(checkpoint.type);
+int64_t resident_blocks(const Use& use, const Checkpoint& checkpoint, double free_bytes) {
+  // The plan of a run that samples one such sequence, and measures on the like.
+  Settings settings;
+  settings.init.compensate = true;
+  settings.calibration.data = own_text;
+  settings.calibration.samples = 1;
+  settings.calibration.seqlen = use.tokens;
+  const Site site = {.on_gpu = true, .measures = true, .limit = {.device = use.share * free_bytes}};
+  const double room = MemoryPlan(checkpoint, settings, site).spare(use.phase).near;
+
+  const double weight = checkpoint.is_quantized ? 1.25 : element_size(checkpoint.type);
   double block = 0;
-  for (const LayerShape& layer : block_layers(config, 0))
-    block += (checkpoint.is_quantized ? 1.25 : stored) * layer.outputs * layer.inputs;
-  constexpr double activations = 2e9;
-  const double room =
-      share * free_memory(device) - activations - 2 * stored * config.vocabulary * config.embedding - 2 * block;
-  return model.to(device, static_cast<int64_t>(std::max(0.0, room / block)));
+  for (const LayerShape& layer : block_layers(checkpoint.config, 0)) block += weight * layer.outputs * layer.inputs;
+  return std::min(checkpoint.config.blocks, static_cast<int64_t>(room / block));
+}
+
+Decoder load_for(const Use& use, const Checkpoint& checkpoint, Device device) {
+  Decoder model = load_any_decoder(checkpoint);
+  return device.is_cpu() ? model : model.to(device, resident_blocks(use, checkpoint, free_memory(device)));
 }
 
 int64_t window_length(const ModelConfig& config, int64_t seqlen) {

@@ -5,6 +5,7 @@
 #include "model/stored.h"
 #include "pipeline/keys.h"
 #include "pipeline/memory_plan.h"
+#include "pipeline/models.h"
 #include "pipeline/recipe_json.h"
 #include "pipeline/stage_keys.h"
 #include "support/files.h"
@@ -63,6 +64,19 @@ TEST(MemoryPlan, KeepsWithinALimitAndSpillsNoMoreThanItMust) {
       EXPECT_EQ(plan.fitting_blocks(Phase::tune) == 32, limit >= 48e9) << limit;
     }
   }
+}
+
+TEST(MemoryPlan, ALoadedModelLeavesRoomForItsSequences) {
+  Checkpoint checkpoint;
+  checkpoint.config = papers_config("llama-7b");
+  checkpoint.type = DType::f16;
+  const auto blocks = [&](const Use& use, double free) { return resident_blocks(use, checkpoint, free); };
+  EXPECT_EQ(blocks({Phase::measure, 2048}, 24e9), 32);
+  EXPECT_EQ(blocks({Phase::measure, 2048}, 1e9), 0);
+  EXPECT_EQ(blocks({Phase::measure, 2048, 0.5}, 24e9), blocks({Phase::measure, 2048}, 12e9));
+  EXPECT_LT(blocks({Phase::measure, 16384}, 12e9), blocks({Phase::measure, 2048}, 12e9));
+  // The keys and values of 4,096 tokens take 4.3 GB, which is as much as ten blocks.
+  EXPECT_NEAR(blocks({Phase::sample, 16}, 12e9) - blocks({Phase::sample, 4096}, 12e9), 10, 1);
 }
 
 TEST(StageKeys, AWeightThatIsNotFiniteIsNamed) {
