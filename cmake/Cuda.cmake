@@ -6,9 +6,14 @@ if(NOT VQROUND_CUDA)
 endif()
 
 find_program(CMAKE_CUDA_COMPILER nvcc HINTS ENV CUDA_HOME /usr/local/cuda PATH_SUFFIXES bin)
-if(NOT CMAKE_CUDA_COMPILER)
-  message(WARNING "No nvcc found, so GPUs will use plain tensor operations and Gloo. "
-                  "For the CUDA kernels and NCCL, install the CUDA Toolkit and build again.")
+if(CMAKE_CUDA_COMPILER)
+  execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --version OUTPUT_VARIABLE nvcc_version)
+endif()
+# LibTorch's CUDA half is built for CUDA 13.
+if(NOT nvcc_version MATCHES "release 13\\.")
+  message(WARNING "No nvcc of CUDA 13 found, so GPUs will use plain tensor operations and Gloo. For the CUDA kernels "
+                  "and NCCL, install that toolkit, name its folder in CUDA_HOME, and build again.")
+  unset(CMAKE_CUDA_COMPILER CACHE)
   return()
 endif()
 

@@ -1,9 +1,9 @@
 # Compiler settings, and the tools that keep builds short where they are installed.
 
 # Where scripts/setup puts what it downloads. scripts/env.sh holds the same rule.
-if(DEFINED ENV{VQROUND_CACHE})
+if(NOT "$ENV{VQROUND_CACHE}" STREQUAL "")
   set(VQROUND_CACHE $ENV{VQROUND_CACHE})
-elseif(DEFINED ENV{XDG_CACHE_HOME})
+elseif(NOT "$ENV{XDG_CACHE_HOME}" STREQUAL "")
   set(VQROUND_CACHE $ENV{XDG_CACHE_HOME}/vqround)
 else()
   set(VQROUND_CACHE $ENV{HOME}/.cache/vqround)
