@@ -191,6 +191,24 @@ void check_writable(const fs::path& path) {
   probe_folder(is_regular_file(target, ignored) ? target.parent_path() : nearest_existing(target), path);
 }
 
+bool lies_within(const fs::path& inner, const fs::path& outer) {
+  const fs::path whole = resolved(outer);
+  std::error_code missing;
+  for (fs::path path = resolved(inner);; path = path.parent_path()) {
+    if (path == whole || equivalent(path, whole, missing)) return true;
+    if (!path.has_relative_path()) return false;
+  }
+}
+
+bool share_disk(const fs::path& one, const fs::path& other) {
+  const auto disk_of = [](const fs::path& path) {
+    struct stat facts = {};
+    stat(nearest_existing(resolved(path)).c_str(), &facts);
+    return facts.st_dev;
+  };
+  return disk_of(one) == disk_of(other);
+}
+
 uint64_t free_disk(const fs::path& path) {
   std::error_code error;
   const fs::space_info disk = space(nearest_existing(resolved(path)), error);

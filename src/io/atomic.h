@@ -45,6 +45,12 @@ void check_destination(const std::filesystem::path& destination, bool replace,
 /// Refuses unless `path`, which need not exist yet, could be created or written into. Leaves nothing behind.
 void check_writable(const std::filesystem::path& path);
 
+/// Whether `inner` is `outer` or lies in it, once links are resolved. Neither need exist yet.
+bool lies_within(const std::filesystem::path& inner, const std::filesystem::path& outer);
+
+/// Whether two paths, which need not exist yet, are on one file system.
+bool share_disk(const std::filesystem::path& one, const std::filesystem::path& other);
+
 /// The bytes that this user may still write to the file system of `path`, which need not exist yet.
 uint64_t free_disk(const std::filesystem::path& path);
 

@@ -14,6 +14,7 @@ struct HubRepo {
   Kind kind = Kind::model;
   std::string id;
   std::string revision = "main";  ///< A branch, a tag or a commit.
+  std::string without_hub = {};   ///< What a user can do instead, which ends the message when it is out of reach.
 };
 
 /// Each level includes the one before it.

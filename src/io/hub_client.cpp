@@ -55,12 +55,6 @@ uint64_t size_so_far(const std::filesystem::path& partial) { return exists(parti
 
 }  // namespace
 
-std::string remedy_without_hub(const HubRepo& repo) {
-  return repo.kind == HubRepo::Kind::model
-             ? "download the model elsewhere and name its local folder with --model"
-             : "name a local file in place of the data set, or calibrate without data with `--calib self`";
-}
-
 HubClient::HubClient(HubSettings settings, HubRepo repo, bool patient)
     : settings_(std::move(settings)),
       repo_(std::move(repo)),
@@ -192,14 +186,14 @@ void HubClient::give_up(const HttpReply& reply, const std::string& name) const {
   }
   if (reply.status == 403) {
     throw HubUnavailable(strfmt("access to {} is forbidden ({})", id, cause_of(reply)),
-                         strfmt("{}, or {}", use_token, remedy_without_hub(repo_)));
+                         strfmt("{}, or {}", use_token, repo_.without_hub));
   }
   throw HubUnavailable(strfmt("cannot get {} of {} from the Hub at {} ({})", quote(name), id, origin_, cause_of(reply)),
-                       "try again later, or " + remedy_without_hub(repo_));
+                       "try again later, or " + repo_.without_hub);
 }
 
 void HubClient::blame_server(const std::string& cause) const {
-  throw HubUnavailable(cause, "check HF_ENDPOINT and any proxy, or " + remedy_without_hub(repo_));
+  throw HubUnavailable(cause, "check HF_ENDPOINT and any proxy, or " + repo_.without_hub);
 }
 
 }  // namespace vqround

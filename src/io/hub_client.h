@@ -24,9 +24,6 @@ class HubUnavailable : public InputError {
   size_t cause_size_;
 };
 
-/// What to do about `repo` without the Hub.
-std::string remedy_without_hub(const HubRepo& repo);
-
 /// What the Hub says of a file. `commit` and `etag` are safe to use as file names.
 struct RemoteFile {
   std::string name;

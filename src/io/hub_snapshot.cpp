@@ -93,7 +93,7 @@ void HubSnapshot::refuse_lacking(const std::string& name) const {
 
 void HubSnapshot::refuse_uncached(const std::string& what) const {
   throw HubUnavailable(strfmt("{} of {} is not in the Hub cache, and HF_HUB_OFFLINE is set", what, quote(repo_.id)),
-                       "unset it, or " + remedy_without_hub(repo_));
+                       "unset it, or " + repo_.without_hub);
 }
 
 }  // namespace vqround

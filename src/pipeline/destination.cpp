@@ -1,7 +1,5 @@
 #include "pipeline/destination.h"
 
-#include <sys/stat.h>
-
 #include <algorithm>
 
 #include "base/errors.h"
@@ -16,34 +14,12 @@
 namespace vqround {
 namespace {
 
-bool is_within(const std::filesystem::path& inner, const std::filesystem::path& outer) {
-  std::error_code missing;
-  for (auto path = std::filesystem::weakly_canonical(std::filesystem::absolute(inner), missing);;
-       path = path.parent_path()) {
-    if (std::filesystem::equivalent(path, outer, missing)) return true;
-    if (!path.has_relative_path()) return false;
-  }
-}
-
 bool was_written_here(const Output& output) {
   if (!is_single_file(output)) return std::filesystem::exists(output.path / record_file);
   // The metadata that names the writer comes first.
   const MappedFile file(output.path);
   const std::string_view start = as_text(file.bytes()).substr(0, 4096);
   return start.starts_with("GGUF") && start.find("vqround") != std::string_view::npos;
-}
-
-/// Absolute and without a final slash. It need not exist.
-std::filesystem::path full_path(const std::filesystem::path& path) {
-  std::error_code ignored;
-  const std::filesystem::path full = weakly_canonical(absolute(path), ignored);
-  return full.has_filename() ? full : full.parent_path();
-}
-
-dev_t file_system_of(std::filesystem::path path) {
-  struct stat facts = {};
-  while (stat(path.c_str(), &facts) != 0 && path.has_relative_path()) path = path.parent_path();
-  return facts.st_dev;
 }
 
 /// The recipe without what cannot change the result, and without the later keys that are at their initial values.
@@ -85,7 +61,7 @@ void check_output(const Output& output, const std::filesystem::path& input) {
   const bool is_file = is_single_file(output);
   if (is_file && output.format != Format::gguf)
     refuse("--out {} names a GGUF file: add --format gguf", quote(output.path));
-  if (is_within(input, output.path))
+  if (lies_within(input, output.path))
     refuse("--out {} is, or holds, the input model: choose another", quote(output.path));
   std::error_code unreadable;
   const auto status = std::filesystem::status(output.path, unreadable);
@@ -102,7 +78,7 @@ void check_output(const Output& output, const std::filesystem::path& input) {
 }
 
 void check_work_dir(const std::filesystem::path& work_dir, const std::filesystem::path& out) {
-  if ((full_path(work_dir).native() + "/").starts_with(full_path(out).native() + "/")) {
+  if (lies_within(work_dir, out)) {
     refuse("--work-dir {} lies within --out, which appears only at the end: choose another", quote(work_dir));
   }
   std::error_code ignored;
@@ -126,7 +102,7 @@ uint64_t folder_bytes(const std::filesystem::path& folder) {
 
 void check_disk(const Plan& plan, uint64_t stored) {
   check_disk(plan.out, plan.disk_bytes);
-  const bool shares_disk = file_system_of(full_path(plan.out)) == file_system_of(full_path(plan.work_dir));
+  const bool shares_disk = share_disk(plan.out, plan.work_dir);
   const uint64_t needed = plan.work_bytes - std::min(stored, plan.work_bytes);
   const uint64_t free = free_disk(plan.work_dir);
   if (needed + (shares_disk ? plan.disk_bytes : 0) > free) {

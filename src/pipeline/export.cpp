@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "pipeline/destination.h"
+#include "pipeline/locate.h"
 #include "pipeline/publish.h"
 #include "pipeline/records.h"
 
@@ -10,8 +11,12 @@ namespace vqround {
 
 ExportResult export_model(const std::filesystem::path& folder, const Output& output) {
   if (output.path.empty()) refuse("--out is empty: give a path");
-  if (std::filesystem::exists(folder / gguf_file) || !read_config(folder).is_quantized) {
-    refuse("{} holds no integer weights to export: use an output in compressed-tensors or gptq format", quote(folder));
+  check_not_gguf(folder);
+  if (!read_config(folder).is_quantized) {
+    refuse(
+        "{} is a float model, with no integer weights to export: run vqround quantize on the original, which also "
+        "takes --format",
+        quote(folder));
   }
   check_output(output, folder);
   const Checkpoint source = open_checkpoint(folder);

@@ -4,6 +4,11 @@
 
 namespace vqround {
 
+std::vector<std::string> model_aliases();
+
+/// Throws InputError for a GGUF file, or a folder with only that.
+void check_not_gguf(const std::filesystem::path& model);
+
 /// The folder of `model`: itself if it is one, or else the Hub snapshot, holding at least `what`, of an alias
 /// or of an id with an optional @revision.
 std::filesystem::path locate_model(const std::string& model, ModelFiles what);

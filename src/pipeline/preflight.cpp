@@ -127,13 +127,20 @@ void check_memory(const Job& job, const QuantizeRequest& request, Device device,
   }
 }
 
+bool has_tokenizer(const std::filesystem::path& folder) {
+  return std::ranges::any_of(std::array{"tokenizer.json", "tokenizer.model", "vocab.json"},
+                             [&](const char* name) { return exists(folder / name); });
+}
+
 void warn_of_waste(const ModelConfig& config, const Settings& settings, int processes) {
   const WindowSplit split = split_windows(settings);
   const int64_t tokens = split.init.size() * settings.calibration.seqlen;
   const int64_t inputs = std::max(config.hidden, config.intermediate);
   if (settings.init.compensate && tokens < inputs) {
-    warn("the calibration data is thin: {} tokens for a layer with {} inputs; raise --samples or --seqlen", tokens,
-         inputs);
+    warn(
+        "the calibration data is thin: the start's share is {} tokens, for a layer with {} inputs; raise --samples or "
+        "--seqlen",
+        tokens, inputs);
   }
   if (settings.tune.runs() && settings.calibration.validation_share > 0 && split.validation.size() == 0) {
     warn("one window leaves none for validation, so tuning goes unchecked; raise --samples");
@@ -192,6 +199,10 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   uint64_t stored = 0;
   for (const std::string& folder : job.folders.all()) stored += folder_bytes(job.store / folder);
   if (launch.rank == 0) check_disk(job.plan, reads_text && !job.windows.defined() ? folder_bytes(job.store) : stored);
+  if (!has_tokenizer(job.checkpoint.folder)) {
+    warn("{} has no tokenizer, so the output will have none: copy the model's into it before you use it",
+         quote(job.checkpoint.folder));
+  }
   warn_of_waste(config, settings, launch.size);
   return job;
 }

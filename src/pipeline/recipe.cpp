@@ -85,6 +85,9 @@ Recipe::Recipe(std::string_view preset) : settings_(std::make_shared<const Setti
 
 void Recipe::load(const std::filesystem::path& file) {
   const Json json = read_json(file);
+  if (json.is_object() && json.contains("model_type")) {
+    refuse("{} is a model's config, not a recipe: give its folder as --model, and leave out --config", quote(file));
+  }
   Settings changed = *settings_;
   apply_recipe(changed, json.is_object() && json.contains("recipe") ? json["recipe"] : json, quote(file));
   settings_ = std::make_shared<const Settings>(std::move(changed));

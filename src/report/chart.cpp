@@ -42,6 +42,7 @@ class Ruler {
   std::vector<double> ticks() const {
     if (kind_ == Axis::Kind::powers_of_two) return even_ticks(std::ceil((most_ - least_) / 9), 2);
     if (kind_ == Axis::Kind::logarithmic && most_ - least_ > 2) return even_ticks(std::ceil((most_ - least_) / 6), 10);
+    if (kind_ == Axis::Kind::logarithmic && most_ - least_ > 1) return ticks_at_1_2_5();
     const double least = is_warped() ? std::pow(10, least_) : least_;
     const double most = is_warped() ? std::pow(10, most_) : most_;
     const double rough = (most - least) / 6;
@@ -64,6 +65,17 @@ class Ruler {
     std::vector<double> values;
     for (auto i = std::llround(std::ceil(least_ / step)); i * step <= most_; ++i)
       values.push_back(std::pow(base, i * step));
+    return values;
+  }
+
+  std::vector<double> ticks_at_1_2_5() const {
+    std::vector<double> values;
+    for (auto decade = std::llround(std::floor(least_)); decade <= most_; ++decade) {
+      for (const double digit : {1, 2, 5}) {
+        const double value = digit * std::pow(10, decade);
+        if (warped(value) >= least_ && warped(value) <= most_) values.push_back(value);
+      }
+    }
     return values;
   }
 

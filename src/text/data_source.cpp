@@ -5,6 +5,7 @@
 
 #include "base/errors.h"
 #include "io/hub.h"
+#include "text/tasks.h"
 
 namespace vqround {
 namespace {
@@ -46,8 +47,13 @@ DataSource parse_data_source(std::string_view data) {
   }
   std::error_code ignored;
   if (std::filesystem::status(source.file, ignored).type() == std::filesystem::file_type::not_found) {
-    refuse("the data file {} does not exist; give a file, wikitext2, c4, wikitext2=FILE or c4=FILE",
-           quote(source.file));
+    const std::string name = source.file.string();
+    const std::string_view hint = std::ranges::count(task_names(), ascii_lower(name)) > 0
+                                      ? "; for a task, use eval --task"
+                                  : name.find(',') != std::string::npos ? "; for several, repeat the flag"
+                                                                        : "; --calib also takes self";
+    refuse("the data file {} does not exist; give a file, wikitext2, c4, wikitext2=FILE or c4=FILE{}", quote(name),
+           hint);
   }
   return source;
 }
@@ -55,8 +61,12 @@ DataSource parse_data_source(std::string_view data) {
 std::filesystem::path data_file(const DataSource& source, DataUse use) {
   if (!source.file.empty()) return source.file;
   const NamedSet& set = *std::ranges::find(named_sets, source.protocol, &NamedSet::protocol);
-  return fetch_file(HubRepo{HubRepo::Kind::dataset, std::string(set.repository)},
-                    use == DataUse::calibration ? set.calibration_file : set.evaluation_file);
+  const bool calibrates = use == DataUse::calibration;
+  const std::string without_hub =
+      strfmt("name a local copy as {}=FILE{}", set.name,
+             calibrates ? ", or calibrate without data with --calib self" : ", or any other text file");
+  return fetch_file({.kind = HubRepo::Kind::dataset, .id = std::string(set.repository), .without_hub = without_hub},
+                    calibrates ? set.calibration_file : set.evaluation_file);
 }
 
 std::string join_wikitext_rows(const Corpus& corpus) {

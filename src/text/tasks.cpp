@@ -84,7 +84,12 @@ std::string check_task(std::string_view task) {
 
 std::vector<Question> read_task(std::string_view task, const Tokenizer& tokenizer, int64_t limit, int64_t longest) {
   auto [known, file] = parse_task(task);
-  if (file.empty()) file = fetch_file({HubRepo::Kind::dataset, std::string(known.repository)}, known.file);
+  if (file.empty()) {
+    file = fetch_file({.kind = HubRepo::Kind::dataset,
+                       .id = std::string(known.repository),
+                       .without_hub = strfmt("name a local copy with --task {}=FILE", known.name)},
+                      known.file);
+  }
   std::vector<Question> questions;
   visit_prompts(known, file, limit, [&](const Prompt& prompt, const std::string& origin) {
     Question& question = questions.emplace_back(Question{{}, prompt.answer});

@@ -242,4 +242,7 @@ def test_offline_without_the_data_set_says_how_to_do_without_it(vqround, hub, ti
     message = vqround.refusal(*command, env=hub.environment(HF_HUB_OFFLINE="1"))
     assert "allenai/c4" in message
     assert "--calib self" in message
+    for flags, advice in [([], "wikitext2=FILE"), (["--task", "piqa"], "--task piqa=FILE")]:
+        message = vqround.refusal("eval", "--model", tiny_model(), *flags, env=hub.environment(HF_HUB_OFFLINE="1"))
+        assert advice in message and "--calib" not in message
     assert not hub.requests

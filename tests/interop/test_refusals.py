@@ -7,6 +7,7 @@ import shutil
 import signal
 
 import pytest
+from program import ROOT
 from safetensors.torch import load_file, save_file
 
 
@@ -41,6 +42,19 @@ def change_config(model, **fields):
         (["--bit", 3], "did you mean --bits"),
         (["stray"], "follows no flag"),
         (["--bits"], "--bits"),
+        (["--out", "--dry-run"], "--out lacks its value"),
+        (["-k", "--bits=3"], "-k lacks its value"),
+        (["--sym", "false"], "--sym takes no value"),
+        (["--wbits", 3], "did you mean --bits"),
+        (["--groupsize", 32], "did you mean --group-size"),
+        (["--batch_size", 4], "tune.batch"),
+        (["--asym"], "asymmetric unless"),
+        (["--verbose"], "see vqround quantize --help"),
+        (["--config", "model/config.json"], "a model's config"),
+        (["--calib", "slef"], "also takes self"),
+        (["--eval", "piqa"], "eval --task"),
+        (["--eval", "wikitext2,c4"], "repeat the flag"),
+        (["--model", "models/mine"], "there is no folder 'models/mine'"),
         (["--group-size", 48], "does not divide the 64 inputs"),
         (["--preset", "fast"], "best, default"),
         (["--set", "tune.stpes=3"], "did you mean tune.steps"),
@@ -164,9 +178,37 @@ def test_a_write_that_fails_keeps_the_earlier_output(vqround, model, tmp_path):
 def test_the_other_commands(vqround, model, tiny_model, text_file):
     assert "give a command" in vqround.run().stderr
     assert "did you mean quantize" in vqround.refusal("quantise")
+    assert "each of which has --help" in vqround.refusal("help")
+    assert "needs a command before it" in vqround.refusal("--model", model)
     assert "--model" in vqround.refusal("eval")
+    assert "write --model" in vqround.refusal("eval", model)
+    assert "put quotes around" in vqround.refusal("generate", "--model", model, "--prompt", "two", "words")
+    vqround.succeed("generate", "--model", model, "--prompt", "--json", "--max-tokens", 1)
     other = tiny_model(vocab_size=400)
     assert "one vocabulary" in vqround.refusal("eval", "--model", model, "--data", text_file, "--reference", other)
     assert "--seqlen" in vqround.refusal("eval", "--model", model, "--data", text_file, "--seqlen", 1)
     assert "shorten it" in vqround.refusal("generate", "--model", model, "--prompt", "x" * 200)
     assert "no integer weights" in vqround.refusal("export", "--model", model, "--format", "gptq", "--out", model / "o")
+
+
+@pytest.mark.parametrize("name", ["out.gguf", "out"])
+def test_gguf_is_not_read_back(vqround, model, text_file, tmp_path, name):
+    out = tmp_path / name
+    vqround.succeed("quantize", "--model", model, "--preset", "rtn", "--format", "gguf", "--out", out)
+    assert "is GGUF" in vqround.refusal("eval", "--model", out, "--data", text_file)
+    assert "is GGUF" in vqround.refusal("export", "--model", out, "--format", "gptq", "--out", tmp_path / "other")
+
+
+def test_what_is_allowed_but_likely_a_mistake_is_pointed_out(vqround, model, quick, tmp_path):
+    assert "no use for" not in vqround.succeed("quantize", "--model", model, *quick, "--dry-run", cwd=tmp_path).stderr
+    (model / "tokenizer.json").unlink()
+    said = vqround.succeed("quantize", "--model", model, "--preset", "rtn", *quick, cwd=tmp_path).stderr
+    assert "rtn has no use for --calib, --samples, --steps, -k" in said and "--seqlen" not in said
+    assert "has no tokenizer" in said
+
+
+def test_the_help_describes_every_preset(vqround):
+    listed = vqround.succeed("quantize", "--help").stdout.splitlines()
+    for preset in (ROOT / "configs" / "presets").glob("*.json"):
+        comment = preset.read_text().splitlines()[0].removeprefix("// ")
+        assert [preset.stem, comment] in (line.split(maxsplit=1) for line in listed)

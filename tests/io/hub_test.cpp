@@ -61,9 +61,9 @@ class Hub : public testing::Test {
 
   static std::string commit() { return repeated("a1", 20); }
   static HubRepo model(std::string revision = "main") {
-    return {HubRepo::Kind::model, "owner/model", std::move(revision)};
+    return {HubRepo::Kind::model, "owner/model", std::move(revision), "use a local folder"};
   }
-  static HubRepo dataset() { return {HubRepo::Kind::dataset, "owner/data"}; }
+  static HubRepo dataset() { return {HubRepo::Kind::dataset, "owner/data", "main", "use a local file"}; }
   const ScratchFolder& home() const { return home_; }
 
  private:
@@ -114,7 +114,7 @@ TEST_F(Hub, OfflineEachLevelNeedsItsOwnFiles) {
 TEST_F(Hub, AnUnreachableHubFallsBackOnTheCacheOrSaysWhatToDo) {
   use_dead_endpoint();
   EXPECT_THAT(refusal([] { fetch_model(model(), ModelFiles::config); }), says("127.0.0.1", "local folder"));
-  EXPECT_THAT(refusal([] { fetch_file(dataset(), "a.json"); }), says("local file", "--calib self"));
+  EXPECT_THAT(refusal([] { fetch_file(dataset(), "a.json"); }), says("owner/data", "or use a local file"));
   EXPECT_THAT(names_in(home().path()), testing::IsEmpty());
   const std::filesystem::path snapshot = cache("config.json");
   EXPECT_EQ(fetch_file(model(), "config.json"), snapshot / "config.json");

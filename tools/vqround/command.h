@@ -32,6 +32,8 @@ struct Command {
   std::vector<Flag> flags;
   std::string footer;  ///< Ends its --help: examples, at least.
   std::function<void(const Shared&)> run;
+  /// Flags that users bring from other tools or commands, and what to do in their place.
+  std::vector<std::pair<std::vector<std::string>, std::string>> lacks = {};
 };
 
 Command quantize_command();

@@ -13,7 +13,7 @@ Command eval_command() {
   const std::vector<std::string> usual = std::exchange(request->data, {});
   std::vector<Flag> flags = {
       model_flag(request->model),
-      {"--data", "DATA", "Text to score; may be repeated [wikitext2, unless there is a --task]",
+      {"--data", "DATA", "Text to score; may be repeated [wikitext2; none with a --task and no --reference]",
        [request](const std::string& value) { request->data.push_back(value); }, Flag::Kind::repeated},
       count_flag("--seqlen", "Tokens in a window; falls to the model's limit [2048]", request->seqlen),
       count_flag("--max-tokens", "Score only the first tokens of each text [all]", request->max_tokens),
@@ -41,7 +41,9 @@ Command eval_command() {
                                  100 * result.acc_norm_stderr, result.items));
     }
   };
-  return {"eval", "Measure perplexity, KL against a reference model, and zero-shot accuracy", flags,
+  return {"eval",
+          "Measure perplexity, KL against a reference model, and zero-shot accuracy",
+          flags,
           R"(DATA is wikitext2, c4, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
 wikitext2=FILE and c4=FILE apply that set's protocol to a local file.
 A task's FILE is JSON Lines or Parquet with the columns that the task has on the Hub.
@@ -50,7 +52,8 @@ Examples:
   vqround eval --model llama-7b --data wikitext2 --data c4
   vqround eval --model ./quantized --reference ./float --data notes.txt --seqlen 512 --max-tokens 8192
   vqround eval --model ./quantized --task piqa --task hellaswag=val.jsonl --limit 200)",
-          run};
+          run,
+          {{{"--eval", "--dataset", "--calib", "--file"}, "name the text with --data"}}};
 }
 
 }  // namespace vqround

@@ -20,10 +20,15 @@ Command export_command() {
     print(strfmt("wrote {}\n", result.path.string()));
     print_runtimes(result.runtimes);
   };
-  return {"export", "Write a quantized model in another format", flags, R"(Examples:
+  return {
+      "export",
+      "Write a quantized model in another format",
+      flags,
+      R"(Examples:
   vqround export --model ./quantized --format gguf --out quantized.gguf
   vqround export --model ./quantized --format compressed-tensors --widen --out for-vllm)",
-          run};
+      run,
+      {{{"--bits", "--group-size", "--sym"}, "the grid is fixed by vqround quantize, and export keeps its values"}}};
 }
 
 }  // namespace vqround

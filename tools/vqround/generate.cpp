@@ -24,9 +24,14 @@ Command generate_command() {
     });
     print(shared.json ? json_line({{"text", text}}) + "\n" : "\n");
   };
-  return {"generate", "Continue a prompt with the likeliest tokens, as a quick check of a model", flags, R"(Example:
+  return {"generate",
+          "Continue a prompt with the likeliest tokens, as a quick check of a model",
+          flags,
+          R"(Example:
   vqround generate --model ./quantized --prompt "The capital of France is")",
-          run};
+          run,
+          {{{"--temperature", "--top-p", "--top-k", "--seed"}, "it always takes the likeliest token"},
+           {{"--max-new-tokens", "-n"}, "use --max-tokens"}}};
 }
 
 }  // namespace vqround

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "command.h"
 #include "kernels/threads.h"
+#include "mistakes.h"
 
 namespace vqround {
 namespace {
@@ -41,35 +42,26 @@ void add_flag(CLI::App& parser, const Flag& flag) {
   if (flag.kind == Flag::Kind::operands) option.expected(-1)->allow_extra_args();
 }
 
-void refuse_extras(const CLI::App& parser) {
-  if (parser.remaining().empty()) return;
-  const std::string word = parser.remaining().front();
-  std::vector<std::string> known;
-  if (word.starts_with('-')) {
-    for (const CLI::Option* option : parser.get_options()) known.push_back(option->get_name());
-  } else {
-    for (const CLI::App* command : parser.get_subcommands(nullptr)) known.push_back(command->get_name());
-  }
-  if (known.empty()) refuse("{} follows no flag: see vqround {} --help", quote(word), parser.get_name());
-  refuse("{} has no {} {}: did you mean {}?", parser.get_name(), word.starts_with('-') ? "flag" : "command",
-         quote(word), nearest_word(word.substr(0, word.find('=')), known));
-}
-
 void run_command_line(int argc, char** argv) {
-  const std::vector<Command> commands = {quantize_command(), eval_command(),     export_command(),
-                                         generate_command(), tokenize_command(), report_command()};
+  std::vector<Command> commands = {quantize_command(), eval_command(),     export_command(),
+                                   generate_command(), tokenize_command(), report_command()};
   Shared shared;
   int64_t threads = 0;
   CLI::App app("Learned rounding of language models to integer weights.", "vqround");
-  app.allow_extras()->require_subcommand(0, 1)->footer("Each command's --help has examples.");
+  app.allow_extras()->require_subcommand(0, 1)->footer(
+      "Each command's --help has examples. The manual starts at README.md.");
   app.set_version_flag("--version", "vqround " VQROUND_VERSION);
-  for (const Command& command : commands) {
+  for (Command& command : commands) {
+    std::ranges::move(shared_flags(shared, threads), std::back_inserter(command.flags));
     CLI::App& parser = *app.add_subcommand(command.name, command.summary)->footer(command.footer);
     parser.set_version_flag("--version", "vqround " VQROUND_VERSION);
     for (const Flag& flag : command.flags) add_flag(parser, flag);
-    for (const Flag& flag : shared_flags(shared, threads)) add_flag(parser, flag);
   }
 
+  if (argc < 2) refuse("give a command, such as quantize or eval: see vqround --help");
+  const auto command = std::ranges::find(commands, argv[1], &Command::name);
+  const Words words(argv + 2, argv + argc);
+  if (command != commands.end()) check_values(*command, words);
   std::string complaint;
   try {
     app.parse(argc, argv);
@@ -80,17 +72,15 @@ void run_command_line(int argc, char** argv) {
     complaint = error.what();
   }
   // A misspelt flag comes first: it is the likely reason why a required one is missing.
-  refuse_extras(app);
-  if (app.get_subcommands().empty()) refuse("give a command, such as quantize or eval: see vqround --help");
-  const CLI::App& parser = *app.get_subcommands().front();
-  refuse_extras(parser);
-  if (!complaint.empty()) refuse("{}: see vqround {} --help", complaint, parser.get_name());
+  if (command == commands.end()) refuse_command(commands, argv[1]);
+  if (const Words extras = app.remaining(true); !extras.empty()) refuse_word(*command, words, extras.front());
+  if (!complaint.empty()) refuse("{}: see vqround {} --help", complaint, command->name);
 
   constexpr int64_t most_threads = 1024;
   if (threads > most_threads) refuse("--threads is {}, but must be at most {}", threads, most_threads);
   if (threads > 0) set_threads(static_cast<int>(threads));
   catch_interrupts();
-  std::ranges::find(commands, parser.get_name(), &Command::name)->run(shared);
+  command->run(shared);
 }
 
 /// LibTorch's messages go on with a stack trace.

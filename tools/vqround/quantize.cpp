@@ -1,10 +1,13 @@
+#include <algorithm>
 #include <memory>
 
 #include "base/errors.h"
 #include "base/log.h"
 #include "command.h"
+#include "pipeline/budget.h"
 #include "pipeline/builtin.h"
 #include "pipeline/keys.h"
+#include "pipeline/locate.h"
 #include "team/launch.h"
 
 namespace vqround {
@@ -28,6 +31,20 @@ Recipe resolve_recipe(const QuantizeArguments& arguments) {
   for (const auto& [key, value] : arguments.sets) recipe.set(key, value);
   for (const auto& [key, value] : arguments.flags) recipe.set(key, value);
   return recipe;
+}
+
+/// A flag that changes nothing is most likely a misunderstanding of the preset.
+void note_idle_flags(const Assignments& flags, const Settings& settings) {
+  std::vector<std::string> idle;
+  const bool reads_text = split_windows(settings).reads_text();
+  for (const auto& [name, value] : flags) {
+    const bool is_idle =
+        name == "calibration.data" || name == "calibration.samples"
+            ? !reads_text
+            : (name == "tune.steps" || name.starts_with("codebook.")) && settings.tune.rounding == Learned::none;
+    if (is_idle) idle.push_back(std::ranges::find(recipe_keys(), name, &Key::name)->flag);
+  }
+  if (!idle.empty()) note("preset {} has no use for {}", settings.preset, join(idle));
 }
 
 void print_plan(const Plan& plan) {
@@ -60,8 +77,6 @@ void print_run(const QuantizeResult& result) {
 }
 
 std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
-  std::vector<std::string> presets;
-  for (const auto& [name, text] : builtin_presets()) presets.emplace_back(name);
   const auto take_set = [&arguments](const std::string& value) {
     const size_t equals = value.find('=');
     if (equals == std::string::npos) refuse("--set is {}, but must be KEY=VALUE, as in tune.steps=500", quote(value));
@@ -78,7 +93,8 @@ std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
                      [&arguments, &key](const std::string& typed) { arguments.flags.emplace_back(key.name, typed); },
                      is_toggle ? Flag::Kind::toggle : Flag::Kind::optional});
   }
-  flags.push_back({"--preset", "NAME", join(presets) + " [default]",
+  flags.push_back({"--preset", "NAME",
+                   "The method, from the list below; it sets the values in brackets above [default]",
                    [&arguments](const std::string& value) { arguments.preset = value; }});
   flags.push_back({"--config", "FILE", "A JSON recipe, or an earlier run's vqround.json",
                    [&arguments](const std::string& value) { arguments.config = value; }});
@@ -88,7 +104,13 @@ std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
 }
 
 std::string quantize_footer() {
-  std::string text = "Recipe keys, with their values in the default preset:\n";
+  std::string text = "Presets:\n";
+  for (const auto& [name, file] : builtin_presets()) {
+    const std::string_view comment = file.substr(file.find("//") + 2);
+    text += strfmt("  {:<19}{}\n", name, trim(comment.substr(0, comment.find('\n'))));
+  }
+  text += strfmt("\nAliases of models:\n  {}\n", join(model_aliases()));
+  text += "\nRecipe keys, with their values in the default preset:\n";
   const Recipe usual;
   for (const Key& key : recipe_keys()) {
     text += strfmt("  {:<36}{} ({})\n", key.name + "=" + value_text(key, usual.settings()), key.help, key.allowed);
@@ -97,6 +119,8 @@ std::string quantize_footer() {
 Flags beat --set, which beats --config, which beats --preset.
 A run that was stopped resumes when the same command is given again.
 DATA is c4, wikitext2, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
+wikitext2=FILE and c4=FILE apply that set's protocol to a local file.
+The defaults suit a GPU: on a CPU, start with --seqlen 256.
 
 Examples:
   vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
@@ -115,7 +139,7 @@ Command quantize_command() {
   flags.push_back({"--out", "DIR", "Where to write [a folder named after the model and the settings]",
                    [&request](const std::string& value) { request.output.path = value; }});
   for (Flag& flag : format_flags(request.output, Flag::Kind::optional)) flags.push_back(std::move(flag));
-  flags.push_back({"--eval", "DATA", "Measure the result's perplexity; may be repeated",
+  flags.push_back({"--eval", "DATA", "Measure the result's perplexity, in windows of --seqlen; may be repeated",
                    [&request](const std::string& value) { request.eval.push_back(value); }, Flag::Kind::repeated});
   flags.push_back({"--eval-soft", "", "With --eval, also measure the soft and the hard rounding after each stage",
                    [&request](const std::string&) { request.eval_soft = true; }, Flag::Kind::toggle});
@@ -132,6 +156,7 @@ Command quantize_command() {
     arguments->request.recipe = resolve_recipe(*arguments);
     arguments->request.device = shared.device;
     const bool is_lead = read_launch().rank == 0;
+    if (is_lead) note_idle_flags(arguments->flags, arguments->request.recipe.settings());
     if (arguments->dry_run) {
       if (!is_lead) return;
       const Plan planned = plan(arguments->request);
@@ -143,7 +168,21 @@ Command quantize_command() {
          human_bytes(result.work_dir_bytes));
     return shared.json ? print(json(result) + "\n") : print_run(result);
   };
-  return {"quantize", "Turn a model into 2-, 3-, 4- or 8-bit integer weights", flags, quantize_footer(), run};
+  return {"quantize",
+          "Turn a model into 2-, 3-, 4- or 8-bit integer weights",
+          flags,
+          quantize_footer(),
+          run,
+          {{{"--data", "--dataset", "--calib-data", "--calibration-data"},
+            "name calibration text with --calib, and text to score with --eval"},
+           {{"--method", "--scheme", "--algorithm"}, "choose a method with --preset"},
+           {{"--asym"}, "grids are asymmetric unless you give --sym"},
+           {{"--batch-size", "--batch"}, "use --set tune.batch=N"},
+           {{"--lr", "--learning-rate"}, "use --set tune.rate=X"},
+           {{"--iters", "--epochs"}, "use --steps"},
+           {{"--output-dir", "--save", "-o"}, "use --out"},
+           {{"--task", "--tasks"}, "run vqround eval --task on the output"},
+           {{"--resume"}, "a run resumes when the same command is given again"}}};
 }
 
 }  // namespace vqround

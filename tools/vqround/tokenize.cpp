@@ -25,9 +25,9 @@ Command tokenize_command() {
     }
     print(shared.json ? strfmt("{{\"ids\":[{}]}}\n", ids) : ids + "\n");
   };
-  return {"tokenize", "Print a file's token ids, with the model's special tokens", flags, R"(Example:
+  return {"tokenize", "Print a file's token ids, with the model's special tokens",     flags, R"(Example:
   vqround tokenize --model opt-125m --file notes.txt --json)",
-          run};
+          run,        {{{"--text", "--prompt"}, "pipe the text to --file /dev/stdin"}}};
 }
 
 }  // namespace vqround
