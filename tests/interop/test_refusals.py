@@ -203,7 +203,7 @@ def test_what_is_allowed_but_likely_a_mistake_is_pointed_out(vqround, model, qui
     assert "no use for" not in vqround.succeed("quantize", "--model", model, *quick, "--dry-run", cwd=tmp_path).stderr
     (model / "tokenizer.json").unlink()
     said = vqround.succeed("quantize", "--model", model, "--preset", "rtn", *quick, cwd=tmp_path).stderr
-    assert "rtn has no use for --calib, --samples, --steps, -k" in said and "--seqlen" not in said
+    assert "rtn has no use for --calib, --samples, -k, -d, --steps" in said and "--seqlen" not in said
     assert "has no tokenizer" in said
 
 

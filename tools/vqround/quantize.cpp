@@ -42,7 +42,8 @@ void note_idle_flags(const Assignments& flags, const Settings& settings) {
         name == "calibration.data" || name == "calibration.samples"
             ? !reads_text
             : (name == "tune.steps" || name.starts_with("codebook.")) && settings.tune.rounding == Learned::none;
-    if (is_idle) idle.push_back(std::ranges::find(recipe_keys(), name, &Key::name)->flag);
+    const std::string& names = std::ranges::find(recipe_keys(), name, &Key::name)->flag;
+    if (is_idle) idle.push_back(names.substr(0, names.find(',')));
   }
   if (!idle.empty()) note("preset {} has no use for {}", settings.preset, join(idle));
 }
