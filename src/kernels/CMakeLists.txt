@@ -7,7 +7,7 @@ add_library(vqround_precompiled OBJECT ${CMAKE_CURRENT_BINARY_DIR}/precompiled.c
 target_link_libraries(vqround_precompiled PUBLIC vqround_options)
 target_precompile_headers(vqround_precompiled PRIVATE tensor.h <filesystem>)
 
-vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/cells.cpp cpu/search.cpp)
+vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/cells.cpp cpu/products.cpp cpu/search.cpp)
 target_link_libraries(vqround_cpu_kernels PRIVATE PkgConfig::hwy)
 target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
 

@@ -2,6 +2,9 @@
 
 #include <ATen/cpu/Utils.h>
 
+#include "kernels/cpu/products.h"
+#include "kernels/dispatch.h"
+
 namespace vqround {
 
 bool has_fast_bfloat16(Device device) {
@@ -25,6 +28,21 @@ void multiply_add(const Tensor& out, const Tensor& a, const Tensor& b, ScalarTyp
   } else {
     out.add_(a.to(precision).mm(b.to(precision)));
   }
+}
+
+void add_sparse_product(const Tensor& out, const Tensor& sparse, const Tensor& dense) {
+  if (!use_cpu_kernels(out)) {
+    out.addmm_(sparse, dense);
+    return;
+  }
+  const Tensor left = sparse.contiguous();
+  const Tensor right = dense.contiguous();
+  const cpu::SparseProduct product = {.out = out.data_ptr<float>(),
+                                      .sparse = left.const_data_ptr<float>(),
+                                      .dense = right.const_data_ptr<float>(),
+                                      .inner = right.size(0),
+                                      .columns = right.size(1)};
+  parallel_parts(out.size(0), [&](int64_t, int64_t begin, int64_t end) { cpu::add_sparse_rows(product, begin, end); });
 }
 
 void add_upper_gram(const Tensor& sum, const Tensor& x) {

@@ -11,6 +11,9 @@ bool has_fast_bfloat16(Device device);
 void multiply(const Tensor& out, const Tensor& a, const Tensor& b, ScalarType precision);
 void multiply_add(const Tensor& out, const Tensor& a, const Tensor& b, ScalarType precision);
 
+/// out += sparse dense, for a contiguous `out`. A CPU spends no time on the zeros of `sparse`.
+void add_sparse_product(const Tensor& out, const Tensor& sparse, const Tensor& dense);
+
 /// Adds xᵀx, for x [T, K], to the upper triangle of `sum` [K, K], at about half the cost of the whole product.
 /// What lies below the diagonal is unspecified.
 void add_upper_gram(const Tensor& sum, const Tensor& x);

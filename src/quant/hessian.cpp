@@ -45,7 +45,9 @@ Hessian factorize(Tensor upper, const InitOptions& options) {
     if (damping > size) fail("a Hessian of size {} does not factorize at any damping", size);
     hessian.was_raised = true;
   }
+  hessian.diagonal = reversed.diagonal().flip(0);
   hessian.descent = as_coupling(reversed);
+  hessian.descent.diagonal().zero_();
   return hessian;
 }
 

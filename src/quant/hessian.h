@@ -13,7 +13,8 @@ struct Hessian {
   Tensor order;             ///< [K], int64: the input that is solved at each turn.
   Tensor pivots;            ///< [K]: R's diagonal, which is 1 / U's.
   Tensor feedback;          ///< [K, K]: −R, each column divided by its pivot.
-  Tensor descent;           ///< [K, K]: −H, each column divided by its diagonal entry.
+  Tensor diagonal;          ///< [K]: H's.
+  Tensor descent;           ///< [K, K]: −H, each column divided by its diagonal entry, with a diagonal of zeros.
   double damping = 0;       ///< What was added to the diagonal.
   bool was_raised = false;  ///< It took more damping than was asked for.
 };

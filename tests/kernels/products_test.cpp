@@ -1,6 +1,6 @@
 #include "kernels/products.h"
 
-#include "support/tensors.h"
+#include "kernels/vector_targets.h"
 
 namespace vqround {
 namespace {
@@ -11,6 +11,19 @@ TEST(Products, TheUpperGramIsTheUpperTriangleOfTheWholeProduct) {
     const Tensor sum = at::ones({size, size});
     add_upper_gram(sum, x);
     EXPECT_TRUE(is_close(sum.triu(), (x.t().mm(x) + 1).triu(), 1e-5)) << size;
+  }
+}
+
+TEST_P(OnEveryTarget, TheSparseProductEqualsTheDenseOne) {
+  for (const auto& [rows, inner, columns] : {std::tuple{1, 1, 1}, {13, 128, 64}, {7, 44, 2203}}) {
+    for (const double share : {0.0, 0.03, 1.0}) {
+      const Tensor sparse = (normal({inner, rows}, 1) * (uniform({inner, rows}, 2) < share)).t();
+      const Tensor dense = normal({inner, columns}, 3);
+      const Tensor out = normal({rows, columns}, 4);
+      const Tensor expected = out.addmm(sparse, dense);
+      add_sparse_product(out, sparse, dense);
+      EXPECT_TRUE(is_close(out, expected, 1e-5)) << columns << ' ' << share;
+    }
   }
 }
 
