@@ -26,7 +26,7 @@ Costs costs_of(const ModelConfig& config, const Settings& settings, const Memory
   for (const LayerShape& layer : all_layers(config)) {
     const auto n = static_cast<double>(layer.outputs), k = static_cast<double>(layer.inputs);
     weights += n * k;
-    solving += 11 * n * k * k / gpus;
+    solving += 10 * n * k * k / gpus;
     const Role role = layer.id.role;
     const bool writes = role == Role::output || role == Role::down;
     if (!writes && role != Role::query && role != Role::up) continue;  // It shares a Hessian.
