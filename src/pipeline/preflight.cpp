@@ -137,10 +137,8 @@ void warn_of_waste(const ModelConfig& config, const Settings& settings, int proc
   const int64_t tokens = split.init.size() * settings.calibration.seqlen;
   const int64_t inputs = std::max(config.hidden, config.intermediate);
   if (settings.init.compensate && tokens < inputs) {
-    warn(
-        "the calibration data is thin: the start's share is {} tokens, for a layer with {} inputs; raise --samples or "
-        "--seqlen",
-        tokens, inputs);
+    warn("the calibration data is thin: {} tokens to initialize a layer with {} inputs; raise --samples or --seqlen",
+         tokens, inputs);
   }
   if (settings.tune.runs() && settings.calibration.validation_share > 0 && split.validation.size() == 0) {
     warn("one window leaves none for validation, so tuning goes unchecked; raise --samples");
