@@ -20,7 +20,8 @@ include(Faiss)
 include(Targets)
 
 # Lowest layer first: see docs/architecture.md.
-foreach(folder base io text kernels model team work quant rounding transform tune eval export report pipeline)
+foreach(folder base files kernels weights hub tokenizer corpus model distributed store quant rounding transform tune
+               eval export report recipe plan pipeline)
   add_subdirectory(src/${folder})
 endforeach()
 

@@ -3,12 +3,12 @@
 
 include(CMakePackageConfigHelpers)
 
-# The public API. The pipeline's archives go in whole; they pull in what they need of the others.
+# The public API. The archives that define it go in whole; they pull in what they need of the others.
 file(CONFIGURE OUTPUT shared.cpp CONTENT "")
 add_library(vqround_shared SHARED ${PROJECT_BINARY_DIR}/shared.cpp)
 add_library(vqround::vqround ALIAS vqround_shared)
-target_link_options(vqround_shared PRIVATE
-  "LINKER:--whole-archive,$<TARGET_FILE:vqround_pipeline>,$<TARGET_FILE:vqround_recipe>,--no-whole-archive")
+set(archives $<TARGET_FILE:vqround_pipeline>,$<TARGET_FILE:vqround_plan>,$<TARGET_FILE:vqround_recipe>)
+target_link_options(vqround_shared PRIVATE "LINKER:--whole-archive,${archives},--no-whole-archive")
 target_link_libraries(vqround_shared PRIVATE vqround_pipeline)
 target_include_directories(vqround_shared INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:include>)
 target_compile_features(vqround_shared INTERFACE cxx_std_17)

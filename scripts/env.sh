@@ -10,3 +10,8 @@ usage() {
   sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$0"
   exit "$1"
 }
+
+# Prints the C++ and CUDA files below the current folder, each followed by a zero byte.
+cpp_sources() {
+  find include src tools tests \( -name '*.cpp' -o -name '*.cu' -o -name '*.h' \) -print0
+}

@@ -1,7 +1,7 @@
 #pragma once
 
+#include "corpus/tasks.h"
 #include "model/decoder.h"
-#include "text/tasks.h"
 
 namespace vqround {
 

@@ -37,7 +37,7 @@ Quantized convert(const Quantized& weight, const Scheme& scheme) {
   return stored;
 }
 
-double conversion_error(const Quantized& weight, const Scheme& scheme, const LayerShape& layer) {
+double conversion_error(const Quantized& weight, const Scheme& scheme, const MatrixSpec& layer) {
   const Grid& grid = weight.grid;
   const Tensor rounded = rounded_scale(grid.scale, scheme.scale_type);
   if (!rounded.isfinite().all().item<bool>()) {

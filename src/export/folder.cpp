@@ -5,8 +5,8 @@
 #include "export/parts.h"
 #include "export/quantization_config.h"
 #include "export/write_tensor.h"
-#include "io/hub.h"
-#include "io/safetensors.h"
+#include "hub/hub.h"
+#include "weights/safetensors.h"
 
 namespace vqround {
 
@@ -19,7 +19,7 @@ void write_folder(const Checkpoint& source, const ModelLayers& layers, const Sch
                          visit_bytes(stored, [&](std::span<const std::byte> part) { file.write(part); });
                        }});
   }
-  for (const LayerShape& layer : all_layers(source.config)) {
+  for (const MatrixSpec& layer : all_matrices(source.config)) {
     for (const Part& part : layer_parts(scheme.of(layer), layer)) {
       const auto write = [&, layer, part](FileWriter& file) {
         check_interrupt();

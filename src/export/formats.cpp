@@ -10,14 +10,14 @@
 #include "export/parts.h"
 #include "export/quantization_config.h"
 #include "export/runtimes.h"
-#include "io/file_image.h"
-#include "io/pages.h"
+#include "files/pages.h"
 #include "model/stored.h"
+#include "weights/file_image.h"
 
 namespace vqround {
 namespace {
 
-uint64_t layer_bytes(const Scheme& scheme, const LayerShape& layer) {
+uint64_t layer_bytes(const Scheme& scheme, const MatrixSpec& layer) {
   if (scheme.format == Format::gguf) return smallest_block_type(scheme, layer).bytes_for(layer.outputs * layer.inputs);
   uint64_t bytes = 0;
   for (const Part& part : layer_parts(scheme, layer)) bytes += tensor_bytes(part.type, part.shape).value();
@@ -49,7 +49,7 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
   const Scheme scheme = choose_scheme(source, grid, output);
   OutputSize size;
   int64_t weights = 0;
-  for (const LayerShape& layer : all_layers(source.config)) {
+  for (const MatrixSpec& layer : all_matrices(source.config)) {
     size.bytes += layer_bytes(scheme.of(layer), layer);
     weights += layer.outputs * layer.inputs;
   }
@@ -77,9 +77,9 @@ double write_model(const Checkpoint& source, const ModelLayers& layers, const Ou
                    const std::filesystem::path& folder) {
   const Scheme scheme = choose_scheme(source, layers.grid, output);
   double error = 0;
-  for (const LayerShape& layer : all_layers(source.config)) {
+  for (const MatrixSpec& layer : all_matrices(source.config)) {
     error = std::max(error, conversion_error(layers.get(layer), scheme, layer));
-    give_back_pages();
+    release_pages();
   }
   if (scheme.format == Format::gguf) {
     write_gguf_model(source, layers, scheme, folder / gguf_file);
@@ -92,17 +92,17 @@ double write_model(const Checkpoint& source, const ModelLayers& layers, const Ou
 ModelLayers read_layers(const Checkpoint& checkpoint) {
   const Scheme scheme = read_scheme(checkpoint);
   bool is_by_rows = true;
-  for (const LayerShape& layer : all_layers(checkpoint.config)) {
+  for (const MatrixSpec& layer : all_matrices(checkpoint.config)) {
     is_by_rows = repeats_groups(read_grid(checkpoint, scheme.of(layer), layer)) && is_by_rows;
   }
   GridOptions grid = scheme.grid;
   if (is_by_rows) grid.group_size = 0;
-  return {grid, [checkpoint, scheme, is_by_rows](const LayerShape& layer) {
+  return {grid, [checkpoint, scheme, is_by_rows](const MatrixSpec& layer) {
             Quantized weight = read_parts(checkpoint, scheme.of(layer), layer);
             for (Tensor* per_group : {&weight.grid.scale, &weight.grid.zero}) {
               if (is_by_rows) *per_group = per_group->narrow(1, 0, 1).contiguous();
             }
-            give_back_pages();
+            release_pages();
             return weight;
           }};
 }

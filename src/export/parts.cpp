@@ -43,7 +43,7 @@ Part transposed(Part part) {
   return part;
 }
 
-PackedParts packed_parts(const Scheme& scheme, const LayerShape& layer) {
+PackedParts packed_parts(const Scheme& scheme, const MatrixSpec& layer) {
   const int bits = static_cast<int>(scheme.grid.bits);
   const int zero_offset = scheme.zero_offset();
   const int64_t outputs = layer.outputs;
@@ -92,7 +92,7 @@ Tensor read_matrix(const Checkpoint& checkpoint, const Scheme& scheme, const Par
 
 }  // namespace
 
-std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer) {
+std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer) {
   if (scheme.format == Format::dequantized) {
     // Half precision cannot hold a scale times a code.
     const auto values = [](const Quantized& weight) { return dequantize(weight.codes, weight.grid); };
@@ -104,7 +104,7 @@ std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer) {
   return parts;
 }
 
-Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer) {
+Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer) {
   const PackedParts parts = packed_parts(scheme, layer);
   Grid grid = {static_cast<int>(scheme.grid.bits), scheme.grid.symmetric, {}, {}};
   grid.scale = read_matrix(checkpoint, scheme, parts.scale).to(at::kFloat).clone(at::MemoryFormat::Contiguous);
@@ -124,7 +124,7 @@ Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const LayerSh
   return grid;
 }
 
-Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer) {
+Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer) {
   const PackedParts parts = packed_parts(scheme, layer);
   const Grid grid = read_grid(checkpoint, scheme, layer);
   Quantized weight = {grid, unpack_rows(read_matrix(checkpoint, scheme, parts.codes), grid.bits, layer.inputs)};

@@ -17,11 +17,11 @@ struct Part {
 };
 
 /// The parts of `layer` in any format but GGUF.
-std::vector<Part> layer_parts(const Scheme& scheme, const LayerShape& layer);
+std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer);
 
 /// Puts a layer, or only its grid, together from its parts in a compressed-tensors or GPTQ checkpoint.
 /// Throws InputError, naming the tensor, if one is missing or has a wrong shape, type or value.
-Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer);
-Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const LayerShape& layer);
+Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer);
+Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer);
 
 }  // namespace vqround

@@ -4,7 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/errors.h"
-#include "io/file.h"
+#include "files/file.h"
 
 namespace vqround {
 namespace {
@@ -116,8 +116,8 @@ Scheme read_compressed_tensors(const Settings& settings, const ModelConfig& conf
   };
   if (!groups.is_object() || groups.empty()) refuse_groups();
 
-  std::map<std::string, LayerId> ids;
-  for (const LayerShape& layer : all_layers(config)) ids[layer.name] = layer.id;
+  std::map<std::string, MatrixId> ids;
+  for (const MatrixSpec& layer : all_matrices(config)) ids[layer.name] = layer.id;
   GridOptions grid = read_group(settings.within("config_groups").within(groups.begin().key()));
   for (auto other = std::next(groups.begin()); other != groups.end(); ++other) {
     const Settings group = settings.within("config_groups").within(other.key());
@@ -171,7 +171,7 @@ Scheme read_scheme(const Checkpoint& checkpoint) {
   const bool is_gptq = settings.one_of("quant_method", {"compressed-tensors", "gptq"}) == "gptq";
   Scheme scheme = is_gptq ? read_gptq(settings) : read_compressed_tensors(settings, checkpoint.config);
   scheme.scale_type = stored_scale_type(scheme.format, checkpoint.type);
-  for (const LayerShape& layer : block_layers(checkpoint.config, 0)) {
+  for (const MatrixSpec& layer : block_layers(checkpoint.config, 0)) {
     if (layer.inputs % scheme.group_size(layer) != 0) {
       refuse("{}: groups of {} do not divide the {} inputs of {}: use the config that came with the weights",
              quote(file), scheme.grid.group_size, layer.inputs, layer.name);

@@ -10,7 +10,7 @@ namespace vqround {
 namespace {
 
 void check_shapes(const ModelConfig& config, const Scheme& scheme) {
-  for (const LayerShape& layer : all_layers(config)) {
+  for (const MatrixSpec& layer : all_matrices(config)) {
     if (layer.inputs % scheme.group_size(layer) != 0) {
       refuse("groups of {} do not divide the {} inputs of {}: use a group size that does, or 0 for whole rows",
              scheme.grid.group_size, layer.inputs, layer.name);
@@ -28,7 +28,7 @@ void check_shapes(const ModelConfig& config, const Scheme& scheme) {
 int64_t gptq_group_size(const ModelConfig& config, const GridOptions& grid) {
   if (grid.group_size == 0 && grid.bits != 4) return 0;
   int64_t size = grid.group_size > 0 ? std::gcd(grid.group_size, 256) : 128;
-  for (const LayerShape& layer : block_layers(config, 0)) size = std::gcd(size, layer.inputs);
+  for (const MatrixSpec& layer : block_layers(config, 0)) size = std::gcd(size, layer.inputs);
   if (size < 32) {
     refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 32, or another --format",
            grid.group_size);
@@ -37,6 +37,11 @@ int64_t gptq_group_size(const ModelConfig& config, const GridOptions& grid) {
 }
 
 }  // namespace
+
+const std::vector<std::string>& format_names() {
+  static const std::vector<std::string> names = {"compressed-tensors", "gptq", "gguf", "dequantized"};
+  return names;
+}
 
 DType stored_scale_type(Format format, DType model_type) {
   if (format == Format::dequantized) return DType::f32;

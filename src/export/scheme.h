@@ -7,6 +7,9 @@
 
 namespace vqround {
 
+/// The formats' names on the command line and in records, in the order of the enumerators.
+const std::vector<std::string>& format_names();
+
 /// How a file holds the quantized layers.
 struct Scheme {
   Format format = Format::compressed_tensors;
@@ -16,13 +19,13 @@ struct Scheme {
   bool is_gptq_v1 = false;
 
   /// That of one layer, in which `grid.bits` is its width.
-  Scheme of(const LayerShape& layer) const { return {format, grid.of(layer.id), scale_type, is_gptq_v1}; }
+  Scheme of(const MatrixSpec& layer) const { return {format, grid.of(layer.id), scale_type, is_gptq_v1}; }
 
   /// GPTQ's first version stores each zero less one.
   int zero_offset() const { return is_gptq_v1 ? 1 : 0; }
   /// How many weights of a row of `layer` share a scale, and how many scales the row has.
-  int64_t group_size(const LayerShape& layer) const { return grid.group_size > 0 ? grid.group_size : layer.inputs; }
-  int64_t groups(const LayerShape& layer) const { return layer.inputs / group_size(layer); }
+  int64_t group_size(const MatrixSpec& layer) const { return grid.group_size > 0 ? grid.group_size : layer.inputs; }
+  int64_t groups(const MatrixSpec& layer) const { return layer.inputs / group_size(layer); }
 };
 
 /// The type in which `format` keeps the scales of a model that runs in `model_type`.

@@ -2,8 +2,8 @@
 
 #include <span>
 
-#include "io/file.h"
-#include "io/pages.h"
+#include "files/file.h"
+#include "files/pages.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -12,7 +12,7 @@ namespace vqround {
 inline void write_tensor(FileWriter& file, const Tensor& values, DType type) {
   const Tensor stored = values.to(scalar_type(type)).contiguous();
   file.write(std::span(static_cast<const std::byte*>(stored.const_data_ptr()), stored.nbytes()));
-  give_back_pages();
+  release_pages();
 }
 
 }  // namespace vqround

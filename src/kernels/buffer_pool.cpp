@@ -19,7 +19,7 @@ class PoolAllocator final : public c10::Allocator {
   }
 
   c10::DataPtr allocate(size_t bytes) override {
-    if (bytes == 0) return {nullptr, nullptr, &give_back, c10::Device(c10::kCPU)};
+    if (bytes == 0) return {nullptr, nullptr, &release, c10::Device(c10::kCPU)};
     const std::scoped_lock lock(mutex_);
     std::vector<void*>& spare = spare_[bytes];
     if (spare.empty()) {
@@ -29,11 +29,11 @@ class PoolAllocator final : public c10::Allocator {
     }
     void* data = spare.back();
     spare.pop_back();
-    return {data, data, &give_back, c10::Device(c10::kCPU)};
+    return {data, data, &release, c10::Device(c10::kCPU)};
   }
 
   // oneDNN allocates through the raw interface, which needs the deleter.
-  c10::DeleterFnPtr raw_deleter() const override { return &give_back; }
+  c10::DeleterFnPtr raw_deleter() const override { return &release; }
 
   void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
 
@@ -56,7 +56,7 @@ class PoolAllocator final : public c10::Allocator {
   int64_t allocations() const { return allocations_; }
 
  private:
-  static void give_back(void* data) {
+  static void release(void* data) {
     PoolAllocator& pool = instance();
     const std::scoped_lock lock(pool.mutex_);
     const auto known = pool.sizes_.find(data);

@@ -1,4 +1,4 @@
 vqround_library(model TENSORS
   SOURCES backward.cpp block.cpp checkpoint.cpp config.cpp decoder.cpp floats.cpp layout.cpp linear.cpp sampling.cpp
           stored.cpp
-  LINK vqround_io vqround_kernels)
+  LINK vqround_weights vqround_kernels)

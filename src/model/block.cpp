@@ -84,11 +84,11 @@ const Norm& norm_of(const Block& block, Half half) {
 Tensor Norm::operator()(const Tensor& x) const {
   const Tensor y = kind == NormKind::rms ? vqround::rms_norm(x, gain, epsilon)
                                          : at::layer_norm(x, {x.size(-1)}, gain, bias, epsilon);
-  return stretch.defined() ? y * stretch.exp() : y;
+  return log_factor.defined() ? y * log_factor.exp() : y;
 }
 
 Norm Norm::to(Device device) const {
-  return {kind, epsilon, upload(gain, device), upload(bias, device), upload(stretch, device)};
+  return {kind, epsilon, upload(gain, device), upload(bias, device), upload(log_factor, device)};
 }
 
 Tensor Projection::operator()(const Tensor& x, ScalarType precision) const {

@@ -10,7 +10,7 @@ struct Norm {
   double epsilon = 0;
   Tensor gain;  ///< Undefined in a layer norm without weights.
   Tensor bias;
-  Tensor stretch;  ///< While the norm is tuned, the logarithm of a factor on each output.
+  Tensor log_factor;  ///< While the norm is tuned, the logarithm of a factor on each output.
 
   Tensor operator()(const Tensor& x) const;
   Norm to(Device device) const;

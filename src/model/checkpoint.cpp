@@ -4,8 +4,8 @@
 #include <nlohmann/json.hpp>
 
 #include "base/errors.h"
-#include "io/weights.h"
 #include "model/layout.h"
+#include "weights/weights.h"
 
 namespace vqround {
 namespace {
@@ -80,7 +80,7 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder) {
 
   for (const TensorShape& tensor : float_tensors(config)) check_float(checkpoint, tensor.name, tensor.shape);
   if (!checkpoint.is_quantized) {
-    for (const LayerShape& layer : all_layers(config)) {
+    for (const MatrixSpec& layer : all_matrices(config)) {
       check_float(checkpoint, layer.name + ".weight", {layer.outputs, layer.inputs});
     }
   }

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "io/stored_tensor.h"
 #include "model/config.h"
+#include "weights/stored_tensor.h"
 
 namespace vqround {
 

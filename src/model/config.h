@@ -7,7 +7,7 @@
 #include <string_view>
 #include <vector>
 
-#include "io/json.h"
+#include "files/json.h"
 
 namespace vqround {
 
@@ -16,10 +16,10 @@ enum class Role { query, key, value, output, gate, up, down };
 constexpr size_t role_count = 7;
 
 /// One projection of one block.
-struct LayerId {
+struct MatrixId {
   int64_t block = 0;
   Role role = Role::query;
-  auto operator<=>(const LayerId&) const = default;
+  auto operator<=>(const MatrixId&) const = default;
 };
 
 /// What a checkpoint calls its modules. All but `base` are relative to it, and a block's to `blocks`.N.

@@ -3,7 +3,7 @@
 #include <ATen/ops/embedding.h>
 
 #include "base/strings.h"
-#include "io/pages.h"
+#include "files/pages.h"
 #include "kernels/transfer.h"
 #include "model/stored.h"
 
@@ -55,7 +55,7 @@ void Decoder::visit_blocks(Direction direction, const std::function<void(const B
   };
   for_each_fetched(config->blocks, device(), fetch, [&](int64_t, const Block& block) {
     visit(block);
-    if (block.index >= resident_blocks) give_back_pages();
+    if (block.index >= resident_blocks) release_pages();
   });
 }
 
@@ -81,7 +81,7 @@ Decoder Decoder::to(Device target, int64_t resident) const {
   copy.project_out = project_out.to(target);
   for (Block& block : copy.blocks) {
     if (block.index < resident) block = block.to(target);
-    if (!target.is_cpu()) give_back_pages();
+    if (!target.is_cpu()) release_pages();
   }
   copy.final_norm = final_norm.to(target);
   copy.head = config->tied ? float_linear(copy.embedding) : head->to(target);
@@ -115,7 +115,7 @@ Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears) 
     block.mlp_norm = norm(config.names.mlp_norm);
     block.query_norm = norm("self_attn.q_norm");
     block.key_norm = norm("self_attn.k_norm");
-    for (const LayerShape& layer : block_layers(config, index)) {
+    for (const MatrixSpec& layer : block_layers(config, index)) {
       block[layer.id.role] = {
           linears ? linears(layer) : float_linear(as_tensor(checkpoint.tensors.at(layer.name + ".weight"))),
           in_float(find(layer.name + ".bias"))};

@@ -24,7 +24,7 @@ struct Decoder {
   int64_t resident_blocks = INT64_MAX;
 
   Device device() const { return embedding.device(); }
-  Projection& operator[](LayerId id) { return blocks[id.block][id.role]; }
+  Projection& operator[](MatrixId id) { return blocks[id.block][id.role]; }
 
   /// A pass over `tokens` from the position `start` on, or over tokens at any `positions` [T].
   Pass pass(int64_t start, int64_t tokens, Device where, ScalarType precision = at::kFloat) const;
@@ -45,7 +45,7 @@ struct Decoder {
   Decoder to(Device target, int64_t resident = INT64_MAX) const;
 };
 
-using LinearSource = std::function<std::shared_ptr<const Linear>(const LayerShape&)>;
+using LinearSource = std::function<std::shared_ptr<const Linear>(const MatrixSpec&)>;
 
 /// A decoder over the checkpoint's mapped files, on the CPU. `linears` supplies the blocks' projections,
 /// if they are not the checkpoint's float tensors.

@@ -15,7 +15,7 @@ void replace_floats(Block& block, Norm* final_norm, const Tensors& floats) {
     replace_float(norm->gain, module + ".weight", floats);
     replace_float(norm->bias, module + ".bias", floats);
   }
-  for (const LayerShape& layer : block_layers(*block.config, block.index)) {
+  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
     replace_float(block[layer.id.role].bias, layer.name + ".bias", floats);
   }
 }
@@ -36,7 +36,7 @@ std::map<std::string, Norm*> stream_norms(Block& block, Norm* final_norm) {
 
 Tensors floats_of(const std::string& module, const Norm& norm, ScalarType type) {
   const auto folded = [&](const Tensor& tensor) {
-    return (norm.stretch.defined() ? tensor * norm.stretch.exp() : tensor).detach().to(type).to(at::kFloat);
+    return (norm.log_factor.defined() ? tensor * norm.log_factor.exp() : tensor).detach().to(type).to(at::kFloat);
   };
   Tensors floats = {{module + ".weight", folded(norm.gain)}};
   if (norm.bias.defined()) floats[module + ".bias"] = folded(norm.bias);
@@ -46,7 +46,7 @@ Tensors floats_of(const std::string& module, const Norm& norm, ScalarType type) 
 Tensors floats_of(Block block, ScalarType type) {
   Tensors floats;
   for (const auto& [module, norm] : stream_norms(block)) floats.merge(floats_of(module, *norm, type));
-  for (const LayerShape& layer : block_layers(*block.config, block.index)) {
+  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
     if (layer.has_bias) floats[layer.name + ".bias"] = block[layer.id.role].bias.detach().to(type).to(at::kFloat);
   }
   return floats;

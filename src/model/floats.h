@@ -10,7 +10,7 @@ namespace vqround {
 /// The norms that the residual stream passes, by module name. The last block's list ends with `final_norm`, if given.
 std::map<std::string, Norm*> stream_norms(Block& block, Norm* final_norm = nullptr);
 
-/// The block's tensors as they would be written: each norm's stretch is folded in, and values are rounded to `type`.
+/// The block's tensors as they would be written: each norm's log_factor is folded in, and values are rounded to `type`.
 Tensors floats_of(Block block, ScalarType type);
 Tensors floats_of(const std::string& module, const Norm& norm, ScalarType type);
 

@@ -12,12 +12,12 @@ std::string module_name(const ModelConfig& config, int64_t block, std::string_vi
   return strfmt("{}.{}.{}.{}", config.names.base, config.names.blocks, block, module);
 }
 
-std::string layer_name(const ModelConfig& config, LayerId id) {
+std::string layer_name(const ModelConfig& config, MatrixId id) {
   return module_name(config, id.block, config.names.projections[static_cast<size_t>(id.role)]);
 }
 
-std::vector<LayerShape> block_layers(const ModelConfig& config, int64_t block) {
-  std::vector<LayerShape> layers;
+std::vector<MatrixSpec> block_layers(const ModelConfig& config, int64_t block) {
+  std::vector<MatrixSpec> layers;
   const auto add = [&](Role role, int64_t outputs, int64_t inputs, bool has_bias) {
     layers.push_back({{block, role}, layer_name(config, {block, role}), outputs, inputs, has_bias});
   };
@@ -31,10 +31,10 @@ std::vector<LayerShape> block_layers(const ModelConfig& config, int64_t block) {
   return layers;
 }
 
-std::vector<LayerShape> all_layers(const ModelConfig& config) {
-  std::vector<LayerShape> layers;
+std::vector<MatrixSpec> all_matrices(const ModelConfig& config) {
+  std::vector<MatrixSpec> layers;
   for (int64_t block = 0; block < config.blocks; ++block) {
-    for (LayerShape& layer : block_layers(config, block)) layers.push_back(std::move(layer));
+    for (MatrixSpec& layer : block_layers(config, block)) layers.push_back(std::move(layer));
   }
   return layers;
 }
@@ -63,7 +63,7 @@ std::vector<TensorShape> float_tensors(const ModelConfig& config) {
       add_norm(module_name(config, block, "self_attn.q_norm"), config.head_size);
       add_norm(module_name(config, block, "self_attn.k_norm"), config.head_size);
     }
-    for (const LayerShape& layer : block_layers(config, block)) {
+    for (const MatrixSpec& layer : block_layers(config, block)) {
       if (layer.has_bias) tensors.push_back({layer.name + ".bias", {layer.outputs}});
     }
   }

@@ -3,7 +3,7 @@
 #include <array>
 
 #include "base/interrupt.h"
-#include "io/pages.h"
+#include "files/pages.h"
 
 namespace vqround {
 namespace {
@@ -38,7 +38,7 @@ void visit_bytes(const StoredTensor& stored, const std::function<void(std::span<
   for (size_t first = 0; first < stored.bytes.size(); first += step) {
     check_interrupt();
     visit(stored.bytes.subspan(first, std::min(step, stored.bytes.size() - first)));
-    give_back_pages(stored.bytes.data());
+    release_pages(stored.bytes.data());
   }
 }
 
@@ -50,11 +50,6 @@ Tensor token_tensor(const std::vector<std::vector<int32_t>>& rows) {
     next = std::copy(row.begin(), row.end(), next);
   }
   return tokens;
-}
-
-std::vector<int32_t> token_list(const Tensor& row) {
-  const Tensor ids = row.to(at::kCPU, at::kInt).contiguous();
-  return {ids.const_data_ptr<int32_t>(), ids.const_data_ptr<int32_t>() + ids.numel()};
 }
 
 }  // namespace vqround

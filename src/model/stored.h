@@ -2,8 +2,8 @@
 
 #include <functional>
 
-#include "io/stored_tensor.h"
 #include "kernels/tensor.h"
+#include "weights/stored_tensor.h"
 
 namespace vqround {
 
@@ -19,8 +19,7 @@ StoredTensor as_stored(const Tensor& tensor);
 /// Calls `visit` with one part of the bytes after another, and leaves no mapped page resident.
 void visit_bytes(const StoredTensor& stored, const std::function<void(std::span<const std::byte>)>& visit);
 
-/// Token ids, all rows of one length, as a tensor [B, T] of int64; and back.
+/// Token ids, all rows of one length, as a tensor [B, T] of int64.
 Tensor token_tensor(const std::vector<std::vector<int32_t>>& rows);
-std::vector<int32_t> token_list(const Tensor& row);
 
 }  // namespace vqround

@@ -5,9 +5,9 @@
 #include "base/errors.h"
 #include "eval/choices.h"
 #include "eval/perplexity.h"
-#include "pipeline/device.h"
-#include "pipeline/locate.h"
-#include "pipeline/models.h"
+#include "plan/device.h"
+#include "plan/locate.h"
+#include "plan/models.h"
 
 namespace vqround {
 namespace {

@@ -2,10 +2,11 @@
 
 #include "base/errors.h"
 #include "base/log.h"
-#include "pipeline/destination.h"
-#include "pipeline/locate.h"
+#include "export/scheme.h"
 #include "pipeline/publish.h"
 #include "pipeline/records.h"
+#include "plan/destination.h"
+#include "plan/locate.h"
 
 namespace vqround {
 

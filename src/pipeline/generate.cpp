@@ -3,9 +3,9 @@
 #include "base/errors.h"
 #include "base/interrupt.h"
 #include "model/sampling.h"
-#include "pipeline/device.h"
-#include "pipeline/locate.h"
-#include "pipeline/models.h"
+#include "plan/device.h"
+#include "plan/locate.h"
+#include "plan/models.h"
 
 namespace vqround {
 

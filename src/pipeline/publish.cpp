@@ -1,7 +1,7 @@
 #include "pipeline/publish.h"
 
-#include "io/file.h"
-#include "pipeline/destination.h"
+#include "files/file.h"
+#include "plan/destination.h"
 
 namespace vqround {
 

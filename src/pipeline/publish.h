@@ -1,7 +1,7 @@
 #pragma once
 
 #include "export/formats.h"
-#include "io/atomic.h"
+#include "files/atomic.h"
 
 namespace vqround {
 

@@ -3,13 +3,13 @@
 #include <c10/core/DeviceGuard.h>
 
 #include "base/log.h"
-#include "io/memory.h"
+#include "files/memory.h"
 #include "model/floats.h"
-#include "pipeline/destination.h"
-#include "pipeline/device.h"
 #include "pipeline/publish.h"
 #include "pipeline/records.h"
 #include "pipeline/stages/stages.h"
+#include "plan/destination.h"
+#include "plan/device.h"
 
 namespace vqround {
 namespace {
@@ -24,7 +24,7 @@ void write_output(Run& run, const RoundedModel& start, const RoundedModel& round
   for (int64_t index = 0; index < run.config().blocks; ++index) floats.merge(rounded.block(index).floats);
   const Checkpoint source = with_floats(job.checkpoint, floats);
   const ModelLayers layers = {
-      job.grid, [&](const LayerShape& layer) { return harden(rounded.block(layer.id.block).layers.at(layer.id)); }};
+      job.grid, [&](const MatrixSpec& layer) { return harden(rounded.block(layer.id.block).layers.at(layer.id)); }};
 
   const OutputSize size = output_size(source, job.grid, job.output);
   result.plan.bits_per_weight = size.bits_per_weight;
@@ -68,8 +68,8 @@ QuantizeResult run_recipe(Run& run) {
     milestones.emplace_back("cluster", untuned(clustered));
     if (tuning.runs()) rounded = milestones.emplace_back("tune", tune(run, clustered)).second;
   }
-  run.team.disband();
-  if (!run.team.is_lead()) return run.result;
+  run.processes.shutdown();
+  if (!run.processes.is_main()) return run.result;
 
   write_output(run, start, rounded);
   if (run.request.eval.empty()) return run.result;

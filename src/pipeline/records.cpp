@@ -2,8 +2,9 @@
 
 #include <nlohmann/json.hpp>
 
-#include "pipeline/destination.h"
-#include "pipeline/recipe_json.h"
+#include "export/scheme.h"
+#include "plan/destination.h"
+#include "recipe/recipe_json.h"
 
 namespace vqround {
 namespace {
@@ -62,11 +63,6 @@ Json record_head(const Output& output) {
 }
 
 }  // namespace
-
-const std::vector<std::string>& format_names() {
-  static const std::vector<std::string> names = {"compressed-tensors", "gptq", "gguf", "dequantized"};
-  return names;
-}
 
 std::string json(const EvalResult& result) { return json_line(fields(result)); }
 

@@ -4,9 +4,6 @@
 
 namespace vqround {
 
-/// The formats' names on the command line and in records, in the order of the enumerators.
-const std::vector<std::string>& format_names();
-
 /// The text of vqround.json.
 std::string run_record(const QuantizeResult& result, const Output& output);
 

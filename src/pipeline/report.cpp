@@ -1,8 +1,8 @@
 #include "pipeline/report.h"
 
 #include "base/errors.h"
-#include "io/atomic.h"
-#include "io/file.h"
+#include "files/atomic.h"
+#include "files/file.h"
 #include "report/page.h"
 
 namespace vqround {

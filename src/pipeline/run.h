@@ -1,8 +1,8 @@
 #pragma once
 
-#include "pipeline/budget.h"
-#include "pipeline/preflight.h"
-#include "work/shelf.h"
+#include "plan/budget.h"
+#include "plan/preflight.h"
+#include "store/stage_cache.h"
 
 namespace vqround {
 
@@ -12,7 +12,7 @@ struct Run {
   Run(const QuantizeRequest& request, Device device, const Launch& launch);
 
   QuantizeRequest request;
-  Team team;
+  ProcessGroup processes;
   Job job;        ///< Its checkpoint follows the transform, its grid the sensitivity, and its windows the sampling.
   Decoder model;  ///< Over the job's checkpoint, on the host.
   QuantizeResult result;
@@ -21,14 +21,14 @@ struct Run {
   const ModelConfig& config() const { return job.checkpoint.config; }
   /// Undefined for an empty range.
   Tensor windows(WindowRange range) const;
-  Shelf shelf(const std::string& folder) const { return {job.store / folder, team}; }
-  Room room(Phase phase) const { return {team.device(), job.memory.spare(phase), job.store}; }
+  StageCache cache(const std::string& folder) const { return {job.store / folder, processes}; }
+  SpillAllocator allocator(Phase phase) const { return {processes.device(), job.memory.spare(phase), job.store}; }
 
   /// Adds the time that `work` takes to that of `stage`. Afterwards, gives back the memory that it used.
   void timed(std::string_view stage, const std::function<void()>& work);
 
-  /// The same, while no other run can work on `shelf`. `work` returns whether it found nothing left to do.
-  void run_stage(std::string_view stage, const Shelf& shelf, const std::function<bool()>& work);
+  /// The same, while no other run can work on `cache`. `work` returns whether it found nothing left to do.
+  void run_stage(std::string_view stage, const StageCache& cache, const std::function<bool()>& work);
 
   /// The checksums of all blocks' files in the folder of a stage that is done.
   std::string block_checksums(const std::string& folder) const;

@@ -14,17 +14,17 @@ Tensor token_rows(const Tensor& activations) { return activations.flatten(0, 1);
 Tensor token_balance(const Tensor& stream) { return (stream.square().mean(1, true) + 1e-12).rsqrt(); }
 
 /// Rounds `linear` a chunk of rows at a time, each process its share of them, and leaves the whole with all.
-Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const Team& team,
+Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const ProcessGroup& processes,
                       const std::function<Rounded(const Tensor&, int64_t)>& round) {
   const int64_t rows = linear.outputs();
   const int64_t groups = grid.group_size > 0 ? linear.inputs() / grid.group_size : 1;
-  const Rounded whole = {{static_cast<int>(grid.bits), grid.symmetric, at::empty({rows, groups}, team.device()),
-                          at::empty({rows, groups}, team.device())},
-                         at::empty({rows, linear.inputs()}, at::device(team.device()).dtype(at::kShort))};
-  const auto first_of = [&](int rank) { return rows * rank / team.size(); };
-  const int64_t end = first_of(team.rank() + 1);
-  const int64_t step = chunk_rows(linear.inputs(), team.device());
-  for (int64_t first = first_of(team.rank()); first < end; first += step) {
+  const Rounded whole = {{static_cast<int>(grid.bits), grid.symmetric, at::empty({rows, groups}, processes.device()),
+                          at::empty({rows, groups}, processes.device())},
+                         at::empty({rows, linear.inputs()}, at::device(processes.device()).dtype(at::kShort))};
+  const auto first_of = [&](int rank) { return rows * rank / processes.size(); };
+  const int64_t end = first_of(processes.rank() + 1);
+  const int64_t step = chunk_rows(linear.inputs(), processes.device());
+  for (int64_t first = first_of(processes.rank()); first < end; first += step) {
     check_interrupt();
     const int64_t count = std::min(step, end - first);
     const Rounded part = round(linear.rows(first, count, at::kFloat), first);
@@ -32,9 +32,9 @@ Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const Team&
     whole.grid.zero.narrow(0, first, count).copy_(part.grid.zero);
     whole.position.narrow(0, first, count).copy_(part.position);
   }
-  for (int rank = 0; rank < team.size(); ++rank) {
+  for (int rank = 0; rank < processes.size(); ++rank) {
     for (const Tensor& matrix : {whole.grid.scale, whole.grid.zero, whole.position}) {
-      team.broadcast(matrix.slice(0, first_of(rank), first_of(rank + 1)), rank);
+      processes.broadcast(matrix.slice(0, first_of(rank), first_of(rank + 1)), rank);
     }
   }
   return whole;
@@ -47,7 +47,7 @@ Initializer::Initializer(Streams& streams, GridOptions grid, const InitOptions& 
       grid_(std::move(grid)),
       options_(options),
       scale_types_(std::move(scale_types)),
-      device_(streams.team().device()) {}
+      device_(streams.processes().device()) {}
 
 Streams::Follow Initializer::streams_for(const InitOptions& options) {
   if (options.inputs == Inputs::float_model) return Streams::Follow::exact;
@@ -64,7 +64,7 @@ RoundedBlock Initializer::round_block(const Block& block) {
       if (options_.inputs == Inputs::quantized_model) advance_rounded(half);
     }
   } else {
-    for (const LayerShape& layer : block_layers(*block.config, block.index)) round_layer(layer.id.role, nullptr, {});
+    for (const MatrixSpec& layer : block_layers(*block.config, block.index)) round_layer(layer.id.role, nullptr, {});
   }
   exact_block_ = rounded_block_ = {};
   return std::exchange(result_, {});
@@ -150,13 +150,13 @@ void Initializer::advance_rounded(Half half) {
 }
 
 void Initializer::round_layer(Role role, const Hessian* hessian, const Correction& corrected) {
-  const LayerId id = {exact_block_.index, role};
+  const MatrixId id = {exact_block_.index, role};
   const GridOptions grid = grid_.of(id);
   const Linear& linear = *exact_block_[role].weight;
   // What a column's error costs once the later columns have made up for all of it that they can.
   const Tensor importance = hessian != nullptr ? hessian->pivots.square().index_select(0, hessian->order.argsort())
                                                : at::ones({linear.inputs()}, device_);
-  const Rounded rounded = round_by_rows(linear, grid, streams_.team(), [&](const Tensor& rows, int64_t first) {
+  const Rounded rounded = round_by_rows(linear, grid, streams_.processes(), [&](const Tensor& rows, int64_t first) {
     if (hessian == nullptr) return round_nearest(rows, fit_grid(rows, importance, grid, scale_types_));
     const Tensor target = options_.drift > 0 ? corrected(rows, first) : rows;
     return solve_columns(target, *hessian, fit_grid(target, importance, grid, scale_types_), options_);
@@ -171,7 +171,7 @@ void Initializer::round_layer(Role role, const Hessian* hessian, const Correctio
 Hessian Initializer::factorized(Tensor upper, const Tensor& other) {
   for (const Tensor& sum : {upper, other}) {
     if (!sum.defined()) continue;
-    streams_.team().sum({sum});
+    streams_.processes().sum({sum});
     sum.mul_(2.0 / static_cast<double>(streams_.windows()));
   }
   Hessian hessian = factorize(std::move(upper), options_);
@@ -182,8 +182,9 @@ Hessian Initializer::factorized(Tensor upper, const Tensor& other) {
 void Initializer::keep_input(int64_t batch, const Tensor& x) {
   const ModelConfig& config = *exact_block_.config;
   const int64_t most = x.size(0) * x.size(1) * std::max(config.intermediate, config.heads * config.head_size);
-  if (batch == std::ssize(kept_inputs_) && streams_.room().has_memory_for(static_cast<double>(most * sizeof(float)))) {
-    kept_inputs_.push_back(streams_.room().empty({most}));
+  if (batch == std::ssize(kept_inputs_) &&
+      streams_.allocator().has_memory_for(static_cast<double>(most * sizeof(float)))) {
+    kept_inputs_.push_back(streams_.allocator().empty({most}));
   }
   if (batch < std::ssize(kept_inputs_)) kept_inputs_[batch].narrow(0, 0, x.numel()).copy_(x.flatten());
 }

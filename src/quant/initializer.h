@@ -2,7 +2,7 @@
 
 #include "quant/rounded_block.h"
 #include "quant/solver.h"
-#include "work/streams.h"
+#include "store/streams.h"
 
 namespace vqround {
 

@@ -6,7 +6,7 @@
 
 namespace vqround {
 
-// The recipe's keys are described in pipeline/keys.cpp. The values here switch every part off.
+// The recipe's keys are described in recipe/keys.cpp. The values here switch every part off.
 
 struct GridOptions {
   int64_t bits = 4;
@@ -14,10 +14,10 @@ struct GridOptions {
   bool symmetric = false;
   bool search = false;
   /// The layers whose width is not `bits`. No key sets it: see choose_widths().
-  std::map<LayerId, int64_t> layer_bits = {};
+  std::map<MatrixId, int64_t> layer_bits = {};
 
   /// The options of one layer.
-  GridOptions of(LayerId id) const {
+  GridOptions of(MatrixId id) const {
     const auto found = layer_bits.find(id);
     return {found != layer_bits.end() ? found->second : bits, group_size, symmetric, search};
   }

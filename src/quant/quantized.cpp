@@ -1,6 +1,6 @@
 #include "quant/quantized.h"
 
-#include "kernels/cells.h"
+#include "kernels/fixed_point.h"
 #include "kernels/transfer.h"
 
 namespace vqround {
@@ -8,21 +8,21 @@ namespace {
 
 class QuantizedLinear final : public Linear {
  public:
-  explicit QuantizedLinear(Cells cells)
-      : Linear(cells.values.size(0), cells.values.size(1)), cells_(std::move(cells)) {}
+  explicit QuantizedLinear(FixedPointWeights fixed)
+      : Linear(fixed.values.size(0), fixed.values.size(1)), fixed_(std::move(fixed)) {}
 
   Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
-    return decoded_rows(cells_, first, count, type);
+    return decoded_rows(fixed_, first, count, type);
   }
 
   std::shared_ptr<const Linear> to(Device device) const override {
-    Cells moved = cells_;
+    FixedPointWeights moved = fixed_;
     for (Tensor* part : {&moved.values, &moved.scale, &moved.zero}) *part = upload(*part, device);
     return std::make_shared<QuantizedLinear>(moved);
   }
 
  private:
-  Cells cells_;
+  FixedPointWeights fixed_;
 };
 
 }  // namespace
@@ -31,9 +31,9 @@ std::shared_ptr<const Linear> quantized_linear(const Quantized& weight) {
   return fixed_point_linear(weight.grid, weight.codes, 0);
 }
 
-std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& cells, int fraction_bits) {
+std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& fixed, int fraction_bits) {
   return std::make_shared<QuantizedLinear>(
-      Cells{cells.contiguous(), fraction_bits, grid.scale.contiguous(), grid.zero.contiguous(), {}, {}});
+      FixedPointWeights{fixed.contiguous(), fraction_bits, grid.scale.contiguous(), grid.zero.contiguous(), {}, {}});
 }
 
 }  // namespace vqround

@@ -14,13 +14,13 @@ struct Quantized {
 /// A model's quantized layers, on the host. `get` makes one when it is asked for, so they are never all in memory.
 struct ModelLayers {
   GridOptions grid;
-  std::function<Quantized(const LayerShape&)> get;
+  std::function<Quantized(const MatrixSpec&)> get;
 };
 
 /// Multiplies by `weight`, decoding it a tile at a time.
 std::shared_ptr<const Linear> quantized_linear(const Quantized& weight);
 
-/// The same for cells [N, K] that are int16 with `fraction_bits`, and so may lie between the codes.
-std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& cells, int fraction_bits);
+/// The same for fixed-point weights [N, K] that are int16 with `fraction_bits`, and so may lie between the codes.
+std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& fixed, int fraction_bits);
 
 }  // namespace vqround

@@ -26,30 +26,30 @@ Block with_rounding(const Block& block, const RoundedBlock& rounded) {
   return changed;
 }
 
-void add_layer(Pieces& pieces, const std::string& name, const Grid& grid, Piece position) {
-  pieces["scale/" + name] = grid.scale;
-  pieces["zero/" + name] = grid.zero;
-  pieces["position/" + name] = std::move(position);
+void add_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor position) {
+  tensors["scale/" + name] = grid.scale;
+  tensors["zero/" + name] = grid.zero;
+  tensors["position/" + name] = std::move(position);
 }
 
-void add_floats(Pieces& pieces, const Tensors& floats) {
-  for (const auto& [name, values] : floats) pieces[std::string(float_prefix) + name] = values;
+void add_floats(LazyTensors& tensors, const Tensors& floats) {
+  for (const auto& [name, values] : floats) tensors[std::string(float_prefix) + name] = values;
 }
 
-Pieces block_pieces(const RoundedBlock& block, const ModelConfig& config, bool is_soft) {
-  Pieces pieces;
+LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, bool is_soft) {
+  LazyTensors tensors;
   for (const auto& [id, layer] : block.layers) {
     const std::string name = layer_name(config, id);
-    add_layer(pieces, name, layer.grid, is_soft ? layer.position : harden(layer).codes);
-    pieces["sample/" + name] = block.samples.at(id);
+    add_layer(tensors, name, layer.grid, is_soft ? layer.position : harden(layer).codes);
+    tensors["sample/" + name] = block.samples.at(id);
   }
-  add_floats(pieces, block.floats);
-  return pieces;
+  add_floats(tensors, block.floats);
+  return tensors;
 }
 
 RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid) {
   RoundedBlock block;
-  for (const LayerShape& layer : block_layers(config, index)) {
+  for (const MatrixSpec& layer : block_layers(config, index)) {
     block.layers[layer.id] = {{static_cast<int>(grid.of(layer.id).bits), grid.symmetric,
                                stored.at("scale/" + layer.name), stored.at("zero/" + layer.name)},
                               stored.at("position/" + layer.name)};

@@ -1,17 +1,17 @@
 #pragma once
 
 #include "quant/rounded.h"
-#include "work/shelf.h"
+#include "store/stage_cache.h"
 
 namespace vqround {
 
 /// What a stage makes of one block.
 struct RoundedBlock {
-  std::map<LayerId, Rounded> layers;
+  std::map<MatrixId, Rounded> layers;
   /// The float tensors that are no longer the checkpoint's: see model/floats.h.
   Tensors floats;
   /// sample_rows() of each matrix that was rounded, by which its error is reported.
-  std::map<LayerId, Tensor> samples;
+  std::map<MatrixId, Tensor> samples;
 };
 
 /// At most 32 evenly spaced rows, as a view.
@@ -24,11 +24,11 @@ Block with_rounding(const Block& block, const RoundedBlock& rounded);
 
 // In a file, tensors go by the names of their modules, so one file may hold any number of blocks.
 
-void add_layer(Pieces& pieces, const std::string& name, const Grid& grid, Piece position);
-void add_floats(Pieces& pieces, const Tensors& floats);
+void add_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor position);
+void add_floats(LazyTensors& tensors, const Tensors& floats);
 
 /// Without `is_soft`, the layers are stored as codes, in half the space.
-Pieces block_pieces(const RoundedBlock& block, const ModelConfig& config, bool is_soft);
+LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, bool is_soft);
 
 /// Block `index` from a file's tensors, with all the floats that the file has.
 RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid);

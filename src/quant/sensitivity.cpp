@@ -2,7 +2,7 @@
 
 #include "base/progress.h"
 #include "base/random.h"
-#include "io/pages.h"
+#include "files/pages.h"
 #include "kernels/transfer.h"
 #include "model/backward.h"
 #include "model/sampling.h"
@@ -13,8 +13,8 @@ namespace {
 
 /// Where a layer's measurements go, on the device.
 struct Gauge {
-  Tensor row_errors;  ///< [N]: each row's mean squared error under nearest rounding.
-  Tensor harm;        ///< One value, added to.
+  Tensor row_errors;   ///< [N]: each row's mean squared error under nearest rounding.
+  Tensor sensitivity;  ///< One value, added to.
 };
 
 /// A float layer that poses as one being tuned, so that the backward pass shows it each product.
@@ -30,10 +30,10 @@ class GaugedLinear final : public Linear {
   }
 
  private:
-  std::vector<Tensor> parameters() const override { return {gauge_.harm.detach().clone().requires_grad_()}; }
+  std::vector<Tensor> parameters() const override { return {gauge_.sensitivity.detach().clone().requires_grad_()}; }
 
   std::vector<Tensor> parameter_gradients(const Product& product) const override {
-    gauge_.harm.add_(product.y_gradient.square().mv(gauge_.row_errors).dot(product.x.square().sum(1)));
+    gauge_.sensitivity.add_(product.y_gradient.square().mv(gauge_.row_errors).dot(product.x.square().sum(1)));
     return {Tensor()};
   }
 
@@ -48,7 +48,7 @@ Tensor row_errors(const Linear& linear, const GridOptions& options, Device devic
     const Grid grid = fit_grid(rows, rows.new_ones({rows.size(1)}), options, {});
     parts.push_back(dequantize(nearest_codes(rows, grid), grid).sub_(rows).square_().mean(1));
   }
-  give_back_pages();
+  release_pages();
   return at::cat(parts);
 }
 
@@ -66,29 +66,29 @@ Tensor drawn_loss_gradient(const Decoder& model, const Tensor& hidden, Random& r
 
 }  // namespace
 
-Tensor measure_harm(const Decoder& model, const Tensor& windows, const GridOptions& grid, int64_t kept_blocks,
-                    uint64_t seed, const Team& team) {
+Tensor measure_sensitivity(const Decoder& model, const Tensor& windows, const GridOptions& grid, int64_t kept_blocks,
+                           uint64_t seed, const ProcessGroup& processes) {
   const ModelConfig& config = *model.config;
-  const Tensor harm = at::zeros({config.blocks, static_cast<int64_t>(role_count)}, team.device());
+  const Tensor sensitivity = at::zeros({config.blocks, static_cast<int64_t>(role_count)}, processes.device());
   Decoder gauged = model;
-  for (const LayerShape& layer : all_layers(config)) {
+  for (const MatrixSpec& layer : all_matrices(config)) {
     const auto [block, role] = layer.id;
     std::shared_ptr<const Linear>& weight = gauged[layer.id].weight;
-    weight = std::make_shared<GaugedLinear>(
-        weight, Gauge{row_errors(*weight, grid.of(layer.id), team.device()), harm[block][static_cast<int64_t>(role)]});
+    weight = std::make_shared<GaugedLinear>(weight, Gauge{row_errors(*weight, grid.of(layer.id), processes.device()),
+                                                          sensitivity[block][static_cast<int64_t>(role)]});
   }
 
-  const Pass pass = model.pass(0, windows.size(1), team.device());
+  const Pass pass = model.pass(0, windows.size(1), processes.device());
   Progress progress("sensitivity", windows.size(0));
   for (int64_t window = 0; window < windows.size(0); ++window, progress.advance()) {
-    if (!team.owns(window)) continue;
+    if (!processes.owns(window)) continue;
     Random random(seed + window, "sensitivity");
     backpropagate(gauged, windows.narrow(0, window, 1), pass, kept_blocks,
                   [&](const Tensor& hidden) { return drawn_loss_gradient(model, hidden, random); });
-    give_back_pages();
+    release_pages();
   }
-  team.sum({harm});
-  return harm.cpu();
+  processes.sum({sensitivity});
+  return sensitivity.cpu();
 }
 
 }  // namespace vqround

@@ -11,35 +11,35 @@ namespace {
 
 /// Layers that get one width.
 struct Fused {
-  std::vector<LayerShape> layers;
+  std::vector<MatrixSpec> layers;
   std::optional<int64_t> bits;
   double weights = 0;
-  double harm = 0;
+  double sensitivity = 0;
 };
 
-std::vector<Fused> fused_layers(const ModelConfig& config, const std::function<double(LayerId)>& harm) {
+std::vector<Fused> fused_layers(const ModelConfig& config, const std::function<double(MatrixId)>& sensitivity) {
   std::vector<Fused> all;
-  for (const LayerShape& layer : all_layers(config)) {
+  for (const MatrixSpec& layer : all_matrices(config)) {
     const Role role = layer.id.role;
     const bool joins = role == Role::key || role == Role::value || (role == Role::up && config.gated);
     Fused& fused = joins ? all.back() : all.emplace_back();
     fused.layers.push_back(layer);
     fused.weights += static_cast<double>(layer.outputs * layer.inputs);
-    fused.harm += harm(layer.id);
+    fused.sensitivity += sensitivity(layer.id);
   }
   return all;
 }
 
 /// The pattern may stand for any run of whole parts of the dotted name.
-bool names_layer(const std::string& pattern, const LayerShape& layer) {
+bool names_layer(const std::string& pattern, const MatrixSpec& layer) {
   return fnmatch(strfmt("*.{}.*", pattern).c_str(), strfmt(".{}.", layer.name).c_str(), 0) == 0;
 }
 
 }  // namespace
 
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix,
-                          const std::function<double(LayerId)>& harm) {
-  std::vector<Fused> all = fused_layers(config, harm);
+                          const std::function<double(MatrixId)>& sensitivity) {
+  std::vector<Fused> all = fused_layers(config, sensitivity);
   for (const LayerPattern& rule : mix.patterns) {
     bool was_used = false;
     for (Fused& fused : all) {
@@ -56,14 +56,14 @@ GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const Mix
 
   double budget = 0;
   for (const Fused& fused : all) budget += fused.bits ? 0 : mix.extra_bits * fused.weights;
-  std::ranges::stable_sort(all, std::greater(), [](const Fused& fused) { return fused.harm / fused.weights; });
+  std::ranges::stable_sort(all, std::greater(), [](const Fused& fused) { return fused.sensitivity / fused.weights; });
   for (Fused& fused : all) {
     if (!fused.bits && fused.weights <= budget) {
       fused.bits = grid.bits + 1;
       budget -= fused.weights;
     }
     if (fused.bits.value_or(grid.bits) == grid.bits) continue;
-    for (const LayerShape& layer : fused.layers) grid.layer_bits[layer.id] = *fused.bits;
+    for (const MatrixSpec& layer : fused.layers) grid.layer_bits[layer.id] = *fused.bits;
   }
   return grid;
 }

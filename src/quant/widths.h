@@ -9,9 +9,9 @@ namespace vqround {
 
 /// `grid` with each layer's width. Projections that runtimes fuse (query, key and value; gate and up) get one width.
 ///
-/// The patterns come first, and a later one wins. Of the other layers, those with the most `harm` for their size get
-/// one bit more, until the extra bits are spent. Throws InputError for a pattern that names no layer.
+/// The patterns come first, and a later one wins. Of the other layers, those with the most `sensitivity` for their size
+/// get one bit more, until the extra bits are spent. Throws InputError for a pattern that names no layer.
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix,
-                          const std::function<double(LayerId)>& harm);
+                          const std::function<double(MatrixId)>& sensitivity);
 
 }  // namespace vqround

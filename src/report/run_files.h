@@ -3,7 +3,7 @@
 #include <filesystem>
 #include <nlohmann/json.hpp>
 
-#include "io/json.h"
+#include "files/json.h"
 
 namespace vqround {
 

@@ -4,7 +4,7 @@
 
 namespace vqround {
 
-// The recipe's keys are described in pipeline/keys.cpp.
+// The recipe's keys are described in recipe/keys.cpp.
 
 /// What carries the learned rounding.
 enum class Learned { none, codebook, adaround, lora, kronecker };

@@ -1,6 +1,6 @@
 #include "rounding/soft_layer.h"
 
-#include "io/pages.h"
+#include "files/pages.h"
 #include "kernels/transfer.h"
 
 namespace vqround {
@@ -16,7 +16,7 @@ Tensor narrowed(const Tensor& on_grid, int fraction_bits, int dropped) {
   return below.add_(carry.mul_(below.bitwise_and(mask).ne_(mask / 2)));
 }
 
-Cells pack_cells(const Rounded& start, bool keep_remainder) {
+FixedPointWeights pack_weights(const Rounded& start, bool keep_remainder) {
   const Grid& grid = start.grid;
   const int bits = start.fraction_bits();
   const bool wide = grid.bits > 4;
@@ -48,8 +48,8 @@ SoftLayer soft_layer(const Rounded& start, std::shared_ptr<const Parameterizatio
   SoftLayer layer;
   // Copies, because the start may lie in a mapped file.
   layer.grid = {start.grid.bits, start.grid.symmetric, start.grid.scale.clone(), start.grid.zero.clone()};
-  layer.cells = pack_cells({layer.grid, start.position}, keep_remainder);
-  layer.cells.indices = factors.indices;
+  layer.fixed = pack_weights({layer.grid, start.position}, keep_remainder);
+  layer.fixed.indices = factors.indices;
   layer.form = std::move(form);
   for (const Tensor& parameter : factors.parameters) layer.parameters.push_back(parameter.clone().requires_grad_());
   layer.is_latent = !keep_remainder;
@@ -70,49 +70,49 @@ Grid current_grid(const SoftLayer& layer) {
   return grid;
 }
 
-Cells current_cells(const SoftLayer& layer) {
-  Cells cells = layer.cells;
-  cells.values = upload(cells.values, layer.device());
-  cells.indices = upload(cells.indices, layer.device());
-  cells.offsets = offsets_of(layer);
-  cells.scale = current_grid(layer).scale;
-  return cells;
+FixedPointWeights current_weights(const SoftLayer& layer) {
+  FixedPointWeights fixed = layer.fixed;
+  fixed.values = upload(fixed.values, layer.device());
+  fixed.indices = upload(fixed.indices, layer.device());
+  fixed.offsets = offsets_of(layer);
+  fixed.scale = current_grid(layer).scale;
+  return fixed;
 }
 
 Rounded current_rounding(const SoftLayer& layer, bool is_soft) {
   const NoGradients no_gradients;
-  Cells cells = current_cells(layer);
-  const Grid grid = {layer.grid.bits, layer.grid.symmetric, cells.scale, cells.zero};
-  const Tensor codes = hard_codes(cells);
+  FixedPointWeights fixed = current_weights(layer);
+  const Grid grid = {layer.grid.bits, layer.grid.symmetric, fixed.scale, fixed.zero};
+  const Tensor codes = hard_codes(fixed);
   Rounded rounded = {grid, codes};
   if (is_soft) {
-    cells.scale = grid.scale.new_ones(grid.scale.sizes());
-    cells.zero = grid.zero.new_zeros(grid.zero.sizes());
-    cells.straight_through = false;
-    rounded = around_codes(grid, codes.to(at::kFloat), decoded_rows(cells, 0, codes.size(0), at::kFloat));
+    fixed.scale = grid.scale.new_ones(grid.scale.sizes());
+    fixed.zero = grid.zero.new_zeros(grid.zero.sizes());
+    fixed.straight_through = false;
+    rounded = around_codes(grid, codes.to(at::kFloat), decoded_rows(fixed, 0, codes.size(0), at::kFloat));
   }
-  give_back_pages();
+  release_pages();
   return rounded;
 }
 
 void harden_to_share(SoftLayer& layer, double share) {
   const NoGradients no_gradients;
-  const Cells cells = current_cells(layer);
-  const Tensor counts = count_by_decidedness(cells);
+  const FixedPointWeights fixed = current_weights(layer);
+  const Tensor counts = count_by_decidedness(fixed);
   // Weights that tie stay soft together, so the share may end a little above its target.
   const Tensor stays = counts.cumsum(0) - counts < static_cast<int64_t>(std::ceil(share * layer.weights()));
-  layer.members = harden_from_level(cells, stays.sum());
-  if (!cells.values.is_same(layer.cells.values)) layer.cells.values.copy_(cells.values);
+  layer.members = harden_from_level(fixed, stays.sum());
+  if (!fixed.values.is_same(layer.fixed.values)) layer.fixed.values.copy_(fixed.values);
   if (counts.is_cpu()) layer.soft_share = (counts * stays).sum().item<double>() / layer.weights();
-  give_back_pages(layer.cells.values.const_data_ptr());
-  give_back_pages(layer.cells.indices.const_data_ptr());
+  release_pages(layer.fixed.values.const_data_ptr());
+  release_pages(layer.fixed.indices.const_data_ptr());
 }
 
 void enrol_all_weights(SoftLayer& layer) {
   const NoGradients no_gradients;
   const Tensor offsets = offsets_of(layer);
   const int64_t dim = offsets.size(1);
-  const Tensor indices = layer.cells.indices.cpu().to(at::kLong);
+  const Tensor indices = layer.fixed.indices.cpu().to(at::kLong);
   Tensor counts = indices.bincount({}, offsets.size(0)).to(at::kFloat).unsqueeze(1);
   if (layer.weights() % dim != 0) {  // The last vector's padding is no weight.
     counts = counts.repeat({1, dim});

@@ -1,19 +1,20 @@
 #pragma once
 
-#include "kernels/cells.h"
+#include "kernels/fixed_point.h"
 #include "quant/rounded.h"
 #include "rounding/parameterization.h"
 
 namespace vqround {
 
-/// A weight matrix whose rounding is being learned. The cells' values and indices, which are all that grows with the
+/// A weight matrix whose rounding is being learned. The weights' values and indices, which are all that grows with the
 /// matrix, may be stored anywhere. The rest is on the device.
 struct SoftLayer {
-  Grid grid;    ///< As it started.
-  Cells cells;  ///< Without offsets: see current_cells().
+  Grid grid;                ///< As it started.
+  FixedPointWeights fixed;  ///< Without offsets: see current_weights().
   std::shared_ptr<const Parameterization> form;
   std::vector<Tensor> parameters;
-  /// The entries are latents, and every remainder in the cells is ½. Otherwise they are offsets to the remainders.
+  /// The entries are latents, and every remainder in the fixed-point weights is ½. Otherwise they are offsets to the
+  /// remainders.
   bool is_latent = true;
   Tensor log_scale;  ///< [N, G]: the logarithm of a factor on each scale; undefined unless scales are tuned.
   ScaleTypes scale_types;
@@ -22,22 +23,22 @@ struct SoftLayer {
   double soft_share = 1;  ///< At most this share of the weights is still soft. Kept up to date only on a CPU.
 
   Device device() const { return grid.scale.device(); }
-  int64_t weights() const { return cells.values.numel(); }
+  int64_t weights() const { return fixed.values.numel(); }
 };
 
 /// The latent h⁻¹(remainder), [N, K].
 Tensor latent_of(const Rounded& rounded);
 
 /// `start` and `factors` are on the device. The layer has no members yet, and takes the factors' parameters as its own.
-/// A cell is a byte, or two at 8 bits. A weight whose two choices clip to the same code is hard from the start.
+/// A weight takes a byte, or two at 8 bits. A weight whose two choices clip to the same code is hard from the start.
 SoftLayer soft_layer(const Rounded& start, std::shared_ptr<const Parameterization> form, const Factors& factors,
                      bool keep_remainder);
 
 /// The offsets [k, d] that the parameters give, as a differentiable function of them.
 Tensor offsets_of(const SoftLayer& layer);
 
-/// The cells on the device, with the offsets and scales that the parameters give.
-Cells current_cells(const SoftLayer& layer);
+/// The fixed-point weights on the device, with the offsets and scales that the parameters give.
+FixedPointWeights current_weights(const SoftLayer& layer);
 /// The grid with those scales.
 Grid current_grid(const SoftLayer& layer);
 

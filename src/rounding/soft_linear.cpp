@@ -7,60 +7,60 @@
 namespace vqround {
 namespace {
 
-/// The weights of one product: cells whose offsets, and perhaps scales, take part in autograd.
-class ProductCells final : public Linear {
+/// The weights of one product: fixed-point weights whose offsets, and perhaps scales, take part in autograd.
+class ProductWeights final : public Linear {
  public:
-  ProductCells(Cells cells, double soft_share)
-      : Linear(cells.values.size(0), cells.values.size(1)), cells_(std::move(cells)), soft_share_(soft_share) {}
+  ProductWeights(FixedPointWeights fixed, double soft_share)
+      : Linear(fixed.values.size(0), fixed.values.size(1)), fixed_(std::move(fixed)), soft_share_(soft_share) {}
 
   Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
-    return decoded_rows(cells_, first, count, type);
+    return decoded_rows(fixed_, first, count, type);
   }
 
   std::shared_ptr<const Linear> to(Device /*device*/) const override { return shared_from_this(); }
 
  private:
-  std::vector<Tensor> parameters() const override { return {cells_.offsets, cells_.scale}; }
+  std::vector<Tensor> parameters() const override { return {fixed_.offsets, fixed_.scale}; }
 
   /// The gradient of a whole row's scale follows from the outputs. A group's needs that of every weight.
-  bool needs_output() const override { return cells_.scale.requires_grad() && cells_.scale.size(1) == 1; }
+  bool needs_output() const override { return fixed_.scale.requires_grad() && fixed_.scale.size(1) == 1; }
 
   std::vector<Tensor> parameter_gradients(const Product& product) const override {
     const auto& [x, y, y_gradient, precision] = product;
-    const bool by_groups = cells_.scale.requires_grad() && !needs_output();
+    const bool by_groups = fixed_.scale.requires_grad() && !needs_output();
     Tensor by_scale;
-    if (needs_output()) by_scale = (y * y_gradient).sum(0).unsqueeze(1) / cells_.scale;
+    if (needs_output()) by_scale = (y * y_gradient).sum(0).unsqueeze(1) / fixed_.scale;
 
     // A lone dot product costs about as much as four weights of an fp32 matrix product, and far more of a bf16 one.
     const double break_even = precision == at::kFloat ? 0.25 : 0.1;
     if (use_cpu_kernels(x) && soft_share_ < break_even && !by_groups) {
-      return {sparse_offset_gradient(cells_, x, y_gradient), by_scale};
+      return {sparse_offset_gradient(fixed_, x, y_gradient), by_scale};
     }
 
-    const Tensor by_offsets = x.new_zeros(cells_.offsets.sizes());
+    const Tensor by_offsets = x.new_zeros(fixed_.offsets.sizes());
     std::vector<Tensor> group_sums;
     const Tensor operand = x.to(precision);
     // Each tile costs a pass over the offsets, so there is only one where they are as many as the weights.
-    const int64_t step = cells_.offsets.numel() < cells_.values.numel() ? tile_rows(x) : outputs();
+    const int64_t step = fixed_.offsets.numel() < fixed_.values.numel() ? tile_rows(x) : outputs();
     for (int64_t first = 0; first < outputs(); first += step) {
       const int64_t count = std::min(step, outputs() - first);
       const Tensor tile = x.new_empty({count, inputs()});
       multiply(tile, y_gradient.narrow(1, first, count).t(), operand, precision);
       if (by_groups) {
-        group_sums.push_back(rows(first, count, at::kFloat).mul_(tile).view({count, cells_.scale.size(1), -1}).sum(2));
+        group_sums.push_back(rows(first, count, at::kFloat).mul_(tile).view({count, fixed_.scale.size(1), -1}).sum(2));
       }
-      add_offset_gradient(cells_, first, tile, by_offsets);
+      add_offset_gradient(fixed_, first, tile, by_offsets);
     }
-    return {by_offsets, by_groups ? at::cat(group_sums) / cells_.scale : by_scale};
+    return {by_offsets, by_groups ? at::cat(group_sums) / fixed_.scale : by_scale};
   }
 
-  Cells cells_;
+  FixedPointWeights fixed_;
   double soft_share_;
 };
 
 class SoftLinear final : public Linear {
  public:
-  /// `values` and `indices` are those of the layer's cells, or copies on its device.
+  /// `values` and `indices` are those of the layer's fixed-point weights, or copies on its device.
   SoftLinear(const SoftLayer& layer, Tensor values, Tensor indices)
       : Linear(values.size(0), values.size(1)),
         layer_(layer),
@@ -81,9 +81,9 @@ class SoftLinear final : public Linear {
  private:
   std::shared_ptr<const Linear> now() const {
     SoftLayer near = layer_;
-    near.cells.values = values_;
-    near.cells.indices = indices_;
-    return std::make_shared<ProductCells>(current_cells(near), layer_.soft_share);
+    near.fixed.values = values_;
+    near.fixed.indices = indices_;
+    return std::make_shared<ProductWeights>(current_weights(near), layer_.soft_share);
   }
 
   const SoftLayer& layer_;
@@ -93,7 +93,7 @@ class SoftLinear final : public Linear {
 }  // namespace
 
 std::shared_ptr<const Linear> soft_linear(const SoftLayer& layer) {
-  return std::make_shared<SoftLinear>(layer, layer.cells.values, layer.cells.indices);
+  return std::make_shared<SoftLinear>(layer, layer.fixed.values, layer.fixed.indices);
 }
 
 }  // namespace vqround

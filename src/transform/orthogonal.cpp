@@ -77,7 +77,8 @@ Orthogonal::Orthogonal(int64_t size, bool fixes_ones, Random random, Device devi
 
 Tensor Orthogonal::apply(const Tensor& x) const {
   Tensor y = x.to(at::kDouble).reshape({-1, size()}) * signs_;
-  // Each factor acts on the leading axis and moves it to the end, so after all of them the axes are in order again.
+  // Each factor acts on the main processing axis and moves it to the end, so after all of them the axes are in order
+  // again.
   for (const Tensor& factor : factors_)
     y = y.view({y.size(0), factor.size(0), -1}).transpose(1, 2).matmul(factor).flatten(1);
   if (mirror_.defined()) y.addr_(y.mv(mirror_), mirror_, 1, -2);

@@ -22,7 +22,7 @@ Block rescaled(const Block& block, const ChannelScales& scales) {
     const std::vector<Role> readers = block.readers(half);
     const Role maker = readers.back();
     if (const auto input = scales.find(maker); input != scales.end()) {
-      (half == Half::attention ? changed.attention_norm : changed.mlp_norm).stretch = -input->second;
+      (half == Half::attention ? changed.attention_norm : changed.mlp_norm).log_factor = -input->second;
       for (const Role role : readers) multiply(role, input->second.exp());
     }
     if (const auto mixture = scales.find(Block::writer(half)); mixture != scales.end()) {

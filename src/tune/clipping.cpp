@@ -39,20 +39,20 @@ bool scales_channels(const ClippingOptions& options, const ModelConfig& config) 
 }
 
 RoundedBlock Clipping::round_block(const Block& block, Streams& streams) const {
-  const Team& team = streams.team();
-  const Block exact = block.to(team.device());
+  const ProcessGroup& processes = streams.processes();
+  const Block exact = block.to(processes.device());
   streams.advance(&StreamBatch::exact, exact);
 
-  std::map<LayerId, Tensor> bounds;
+  std::map<MatrixId, Tensor> bounds;
   std::vector<Tensor> all_bounds, all_scales;
-  for (const LayerShape& layer : block_layers(*block.config, block.index)) {
+  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
     constexpr double start = 4;
     const int64_t groups = grid.group_size > 0 ? layer.inputs / grid.group_size : 1;
-    bounds[layer.id] = (at::ones({2, layer.outputs, groups}, team.device()) * start).requires_grad_();
+    bounds[layer.id] = (at::ones({2, layer.outputs, groups}, processes.device()) * start).requires_grad_();
     all_bounds.push_back(bounds[layer.id]);
   }
   ChannelScales scales;
-  if (scales_channels(options, *block.config)) scales = neutral_scales(*block.config, team.device());
+  if (scales_channels(options, *block.config)) scales = neutral_scales(*block.config, processes.device());
   for (const auto& [role, factors] : scales) all_scales.push_back(factors.requires_grad_());
 
   const auto student = [&] {
@@ -62,12 +62,12 @@ RoundedBlock Clipping::round_block(const Block& block, Streams& streams) const {
     }
     return changed;
   };
-  const Reconstruction objective(student, streams, product_type(tuning.precision, team.device()));
+  const Reconstruction objective(student, streams, product_type(tuning.precision, processes.device()));
   Adam of_bounds(all_bounds), of_scales(all_scales);
   WindowOrder order(streams.windows(), tuning.batch, seed + block.index);
   for (int64_t step = 0; step < options.epochs * (grid.bits == 2 ? 2 : 1) * order.steps_an_epoch(); ++step) {
     check_interrupt();
-    learn_batch(objective, order.at(step), {&of_bounds, &of_scales}, team);
+    learn_batch(objective, order.at(step), {&of_bounds, &of_scales}, processes);
     of_bounds.step(options.rate);
     of_scales.step(options.scale_rate);
   }

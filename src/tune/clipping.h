@@ -1,8 +1,8 @@
 #pragma once
 
 #include "quant/rounded_block.h"
+#include "store/streams.h"
 #include "tune/options.h"
-#include "work/streams.h"
 
 namespace vqround {
 

@@ -1,23 +1,23 @@
 #include "tune/distillation.h"
 
-#include "io/pages.h"
+#include "files/pages.h"
 #include "kernels/activations.h"
 #include "kernels/transfer.h"
 #include "model/backward.h"
 
 namespace vqround {
 
-Distillation::Distillation(Decoder student, Lessons lessons, double temperature, ScalarType precision,
+Distillation::Distillation(Decoder student, TeacherOutputs lessons, double temperature, ScalarType precision,
                            int64_t kept_blocks)
     : student_(std::move(student)),
-      lessons_(std::move(lessons)),
+      teacher_(std::move(lessons)),
       temperature_(temperature),
       kept_blocks_(kept_blocks),
-      pass_(student_.pass(0, lessons_.tokens.size(1), student_.device(), precision)) {}
+      pass_(student_.pass(0, teacher_.tokens.size(1), student_.device(), precision)) {}
 
 Tensor Distillation::learn(int64_t window) const {
   Tensor loss;
-  backpropagate(student_, lessons_.tokens.narrow(0, window, 1), pass_, kept_blocks_, [&](const Tensor& hidden) {
+  backpropagate(student_, teacher_.tokens.narrow(0, window, 1), pass_, kept_blocks_, [&](const Tensor& hidden) {
     Tensor gradient;
     loss = compare(hidden, window, temperature_, &gradient);
     return gradient;
@@ -27,11 +27,11 @@ Tensor Distillation::learn(int64_t window) const {
 
 Tensor Distillation::score(int64_t window) const {
   const NoGradients no_gradients;
-  return compare(student_.hidden(lessons_.tokens.narrow(0, window, 1), pass_), window, 1, nullptr);
+  return compare(student_.hidden(teacher_.tokens.narrow(0, window, 1), pass_), window, 1, nullptr);
 }
 
 Tensor Distillation::compare(const Tensor& hidden, int64_t window, double temperature, Tensor* gradient) const {
-  const Tensor wanted = upload(lessons_.hidden[window], hidden.device());
+  const Tensor wanted = upload(teacher_.hidden[window], hidden.device());
   Tensor loss = wanted.new_zeros({});
   std::vector<Tensor> parts;
   for (int64_t first = 0; first < wanted.size(0); first += logit_rows) {
@@ -43,7 +43,7 @@ Tensor Distillation::compare(const Tensor& hidden, int64_t window, double temper
     if (gradient != nullptr) parts.push_back(student_.head->input_gradient(logits[0], pass_.precision));
   }
   if (gradient != nullptr) *gradient = at::cat(parts).unsqueeze(0);
-  give_back_pages();
+  release_pages();
   return loss;
 }
 

@@ -9,11 +9,11 @@ namespace vqround {
 class Distillation final : public Objective {
  public:
   /// `student` is on the device. `kept_blocks` is backpropagate()'s.
-  Distillation(Decoder student, Lessons lessons, double temperature, ScalarType precision, int64_t kept_blocks);
+  Distillation(Decoder student, TeacherOutputs lessons, double temperature, ScalarType precision, int64_t kept_blocks);
 
   Tensor learn(int64_t window) const override;
   Tensor score(int64_t window) const override;
-  int64_t window_length() const override { return lessons_.tokens.size(1); }
+  int64_t window_length() const override { return teacher_.tokens.size(1); }
   int64_t width() const override { return student_.config->hidden; }
 
  private:
@@ -21,7 +21,7 @@ class Distillation final : public Objective {
   Tensor compare(const Tensor& hidden, int64_t window, double temperature, Tensor* gradient) const;
 
   Decoder student_;
-  Lessons lessons_;
+  TeacherOutputs teacher_;
   double temperature_;
   int64_t kept_blocks_;
   Pass pass_;

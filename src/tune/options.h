@@ -4,7 +4,7 @@
 
 namespace vqround {
 
-// The recipe's keys are described in pipeline/keys.cpp.
+// The recipe's keys are described in recipe/keys.cpp.
 
 /// Whose output tuning compares with the float model's.
 enum class Target { model, block };

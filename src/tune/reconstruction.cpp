@@ -1,6 +1,6 @@
 #include "tune/reconstruction.h"
 
-#include "io/pages.h"
+#include "files/pages.h"
 
 namespace vqround {
 
@@ -25,7 +25,7 @@ Tensor Reconstruction::squared_error(int64_t window) const {
   const StreamBatch streams = streams_.window(window);
   // A copy, so that the backward pass touches no page of a spilled stream.
   Tensor loss = (student_().forward(streams.rounded.clone(), pass_) - streams.exact).square().sum();
-  for (const Tensor& stream : {streams.exact, streams.rounded}) give_back_pages(stream.const_data_ptr());
+  for (const Tensor& stream : {streams.exact, streams.rounded}) release_pages(stream.const_data_ptr());
   return loss;
 }
 

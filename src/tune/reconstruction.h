@@ -1,7 +1,7 @@
 #pragma once
 
+#include "store/streams.h"
 #include "tune/objective.h"
-#include "work/streams.h"
 
 namespace vqround {
 

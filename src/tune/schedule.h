@@ -21,7 +21,8 @@ struct StepSettings {
 StepSettings schedule(const TuneOptions& options, int64_t width, int64_t step);
 
 /// The windows of each step. A batch is a run of neighbours, which the processes own in turn, and each epoch takes the
-/// batches in another order. It depends on nothing but its arguments, so a resumed run or another team sees the same.
+/// batches in another order. It depends on nothing but its arguments, so a resumed run or another number of processes
+/// sees the same.
 class WindowOrder {
  public:
   WindowOrder(int64_t windows, int64_t batch, uint64_t seed) : windows_(windows), batch_(batch), seed_(seed) {}

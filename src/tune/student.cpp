@@ -1,6 +1,6 @@
 #include "tune/student.h"
 
-#include "io/pages.h"
+#include "files/pages.h"
 #include "model/floats.h"
 #include "rounding/soft_linear.h"
 
@@ -8,7 +8,7 @@ namespace vqround {
 namespace {
 
 void take_student(Block& block, Norm* final_norm, const Student& student) {
-  for (const LayerShape& layer : block_layers(*block.config, block.index)) {
+  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
     block[layer.id.role].weight = soft_linear(student.layers.at(layer.id));
   }
   for (const auto& [module, norm] : stream_norms(block, final_norm)) {
@@ -18,13 +18,13 @@ void take_student(Block& block, Norm* final_norm, const Student& student) {
 
 }  // namespace
 
-void add_layer(Student& student, LayerId id, SoftLayer layer, Room& room, bool tunes_scales) {
-  layer.cells.values = room.hold(layer.cells.values);
-  layer.cells.indices = room.hold(layer.cells.indices);
+void add_layer(Student& student, MatrixId id, SoftLayer layer, SpillAllocator& allocator, bool tunes_scales) {
+  layer.fixed.values = allocator.hold(layer.fixed.values);
+  layer.fixed.indices = allocator.hold(layer.fixed.indices);
   layer.scale_types = student.scale_types;
   if (tunes_scales) layer.log_scale = layer.grid.scale.new_zeros(layer.grid.scale.sizes()).requires_grad_();
   student.layers[id] = std::move(layer);
-  give_back_pages();
+  release_pages();
 }
 
 void add_norms(Student& student, const Block& block, const Norm* final_norm, Device device) {
@@ -32,7 +32,7 @@ void add_norms(Student& student, const Block& block, const Norm* final_norm, Dev
   Norm last = final_norm != nullptr ? *final_norm : Norm();
   for (const auto& [module, norm] : stream_norms(changed, final_norm != nullptr ? &last : nullptr)) {
     Norm& tuned = student.norms[module] = norm->to(device);
-    tuned.stretch = tuned.gain.new_zeros(tuned.gain.sizes()).requires_grad_();
+    tuned.log_factor = tuned.gain.new_zeros(tuned.gain.sizes()).requires_grad_();
   }
 }
 
@@ -48,19 +48,19 @@ Decoder as_student(const Decoder& model, const Student& student) {
   return changed;
 }
 
-Pieces student_pieces(const Student& student, const ModelConfig& config, bool is_soft) {
+LazyTensors student_tensors(const Student& student, const ModelConfig& config, bool is_soft) {
   const NoGradients no_gradients;
-  Pieces pieces;
+  LazyTensors tensors;
   for (const auto& entry : student.layers) {
     const SoftLayer& layer = entry.second;
     const auto position = [&layer, is_soft](int64_t) { return current_rounding(layer, is_soft).position; };
-    add_layer(pieces, layer_name(config, entry.first), current_grid(layer),
-              {is_soft ? at::kShort : at::kByte, layer.cells.values.sizes().vec(), 1, position});
+    add_layer(tensors, layer_name(config, entry.first), current_grid(layer),
+              {is_soft ? at::kShort : at::kByte, layer.fixed.values.sizes().vec(), 1, position});
   }
-  add_floats(pieces, student.floats);
+  add_floats(tensors, student.floats);
   for (const auto& [module, norm] : student.norms)
-    add_floats(pieces, floats_of(module, norm, student.scale_types.at(0)));
-  return pieces;
+    add_floats(tensors, floats_of(module, norm, student.scale_types.at(0)));
+  return tensors;
 }
 
 }  // namespace vqround

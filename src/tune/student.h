@@ -2,22 +2,22 @@
 
 #include "quant/rounded_block.h"
 #include "rounding/soft_layer.h"
-#include "work/room.h"
+#include "store/spill_allocator.h"
 
 namespace vqround {
 
 /// What is being learned of some blocks. Linears point into it, so it stays where it is made.
 struct Student {
-  std::map<LayerId, SoftLayer> layers;
-  /// The norms whose gains are tuned, by module name. Each has its stretch, and is on the device.
+  std::map<MatrixId, SoftLayer> layers;
+  /// The norms whose gains are tuned, by module name. Each has its log_factor, and is on the device.
   std::map<std::string, Norm> norms;
   /// The float tensors that earlier stages changed.
   Tensors floats;
   ScaleTypes scale_types;
 };
 
-/// Keeps the layer's cells where `room` puts them. With `tunes_scales`, it gets a log_scale.
-void add_layer(Student& student, LayerId id, SoftLayer layer, Room& room, bool tunes_scales);
+/// Keeps the layer's fixed-point weights where `allocator` puts them. With `tunes_scales`, it gets a log_scale.
+void add_layer(Student& student, MatrixId id, SoftLayer layer, SpillAllocator& allocator, bool tunes_scales);
 
 /// Makes the gains of `block`'s stream norms tunable; and `final_norm`'s, if that is given and the block is the last.
 void add_norms(Student& student, const Block& block, const Norm* final_norm, Device device);
@@ -27,6 +27,6 @@ Block as_student(const Block& block, const Student& student);
 Decoder as_student(const Decoder& model, const Student& student);
 
 /// The student as it is now, for read_block(). Each layer is hardened only as it is written.
-Pieces student_pieces(const Student& student, const ModelConfig& config, bool is_soft);
+LazyTensors student_tensors(const Student& student, const ModelConfig& config, bool is_soft);
 
 }  // namespace vqround

@@ -1,19 +1,20 @@
 #include "tune/teacher.h"
 
-#include "work/sweep.h"
+#include "store/blockwise.h"
 
 namespace vqround {
 
-void teach(const Decoder& model, const Tensor& windows, Room room, const Shelf& shelf, double snapshot_seconds) {
-  Streams streams(model, windows, Streams::Follow::exact, std::move(room), shelf.team());
+void run_teacher(const Decoder& model, const Tensor& windows, SpillAllocator allocator, const StageCache& cache,
+                 double snapshot_seconds) {
+  Streams streams(model, windows, Streams::Follow::exact, std::move(allocator), cache.processes());
   // No block has a result of its own, so the whole sweep is a replay.
-  sweep_blocks(model, streams, shelf, {"teacher", model.config->blocks, nullptr, nullptr, snapshot_seconds});
-  streams.save(shelf, lessons_file, {windows.size(1), model.config->embedding},
+  run_blockwise(model, streams, cache, {"teacher", model.config->blocks, nullptr, nullptr, snapshot_seconds});
+  streams.save(cache, teacher_file, {windows.size(1), model.config->embedding},
                [&](const StreamBatch& window) { return model.finish(window.exact.cpu()); });
 }
 
-Lessons load_lessons(const Tensor& windows, const Shelf& shelf) {
-  return {windows, shelf.load(lessons_file).at(lessons_file)};
+TeacherOutputs load_teacher_outputs(const Tensor& windows, const StageCache& cache) {
+  return {windows, cache.load(teacher_file).at(teacher_file)};
 }
 
 }  // namespace vqround

@@ -3,7 +3,7 @@
 #include <ATen/ops/_foreach_div.h>
 
 #include "base/strings.h"
-#include "io/pages.h"
+#include "files/pages.h"
 #include "kernels/products.h"
 
 namespace vqround {
@@ -27,7 +27,7 @@ std::vector<Tensor> scale_parameters(const Student& student) {
 std::vector<Tensor> gain_parameters(const Student& student) {
   std::vector<Tensor> all;
   all.reserve(student.norms.size());
-  for (const auto& [module, norm] : student.norms) all.push_back(norm.stretch);
+  for (const auto& [module, norm] : student.norms) all.push_back(norm.log_factor);
   return all;
 }
 
@@ -58,14 +58,14 @@ ScalarType product_type(Precision precision, Device device) {
 }
 
 Tensor learn_batch(const Objective& objective, const std::vector<int64_t>& windows,
-                   const std::vector<const Adam*>& optimizers, const Team& team) {
-  const Tensor loss = at::zeros({}, team.device());
+                   const std::vector<const Adam*>& optimizers, const ProcessGroup& processes) {
+  const Tensor loss = at::zeros({}, processes.device());
   for (const int64_t window : windows) {
-    if (team.owns(window)) loss.add_(objective.learn(window));
+    if (processes.owns(window)) loss.add_(objective.learn(window));
   }
   std::vector<Tensor> sums = {loss};
   for (const Adam* optimizer : optimizers) std::ranges::copy(optimizer->gradients(), std::back_inserter(sums));
-  team.sum(sums);
+  processes.sum(sums);
   if (windows.size() > 1) at::_foreach_div_(sums, std::ssize(windows));
   return loss / objective.window_length();
 }
@@ -78,16 +78,16 @@ Tensor regularizer_gradient(const Members& members, const Tensor& offsets, doubl
   return power.mul_(lean.sign_()).mul_(members.count).mul_(size.le_(1)).mul_(-2 * beta);
 }
 
-Trainer::Trainer(Student& student, const Objective& objective, const TuneOptions& options, Team team)
+Trainer::Trainer(Student& student, const Objective& objective, const TuneOptions& options, ProcessGroup processes)
     : student_(student),
       objective_(objective),
       options_(options),
-      team_(std::move(team)),
+      processes_(std::move(processes)),
       rounding_(rounding_parameters(student)),
       scales_(scale_parameters(student)),
       gains_(gain_parameters(student)) {
   for (auto& [id, layer] : student_.layers) {
-    layer.cells.straight_through = options.straight_through;
+    layer.fixed.straight_through = options.straight_through;
     if (options.harden) continue;  // The first step will find the members.
     layer.is_latent ? enrol_all_weights(layer) : harden_to_share(layer, 1);
   }
@@ -98,7 +98,7 @@ Tensor Trainer::find_gradients(const std::vector<int64_t>& windows, int64_t step
   for (auto& [id, layer] : student_.layers) {
     if (settings.soft_share) harden_to_share(layer, *settings.soft_share);
   }
-  Tensor loss = learn_batch(objective_, windows, {&rounding_, &scales_, &gains_}, team_);
+  Tensor loss = learn_batch(objective_, windows, {&rounding_, &scales_, &gains_}, processes_);
   for (const auto& [id, layer] : student_.layers) {
     if (settings.regularizer > 0) regularize(layer, settings);
   }
@@ -125,19 +125,19 @@ void Trainer::update(int64_t step) {
 }
 
 double Trainer::score(int64_t begin, int64_t end) const {
-  for (auto& [id, layer] : student_.layers) layer.cells.straight_through = true;
+  for (auto& [id, layer] : student_.layers) layer.fixed.straight_through = true;
   const Tensor sum = at::zeros({1}, at::kDouble);
   for (int64_t window = begin; window < end; ++window) {
-    if (team_.owns(window)) sum.add_(objective_.score(window).item<double>());
+    if (processes_.owns(window)) sum.add_(objective_.score(window).item<double>());
   }
-  for (auto& [id, layer] : student_.layers) layer.cells.straight_through = options_.straight_through;
-  team_.sum({sum});
+  for (auto& [id, layer] : student_.layers) layer.fixed.straight_through = options_.straight_through;
+  processes_.sum({sum});
   return sum.item<double>() / static_cast<double>((end - begin) * objective_.window_length());
 }
 
 double Trainer::undecided_share() const {
   const NoGradients no_gradients;
-  const Tensor undecided = at::zeros({}, team_.device());
+  const Tensor undecided = at::zeros({}, processes_.device());
   double weights = 0;
   for (const auto& [id, layer] : student_.layers) {
     undecided.add_(mean_lean(layer.members, offsets_of(layer)).abs_().lt_(0.98).mul_(layer.members.count).sum());
@@ -152,21 +152,21 @@ std::vector<Tensor> Trainer::changing_tensors() const {
     std::ranges::copy(optimizer->state(), std::back_inserter(all));
   }
   for (const auto& [id, layer] : student_.layers) {
-    if (options_.harden) all.push_back(layer.cells.values);
+    if (options_.harden) all.push_back(layer.fixed.values);
   }
   return all;
 }
 
-Pieces Trainer::state() const {
-  Pieces pieces;
-  for (int64_t index = 0; const Tensor& tensor : changing_tensors()) pieces[strfmt("trainer/{}", index++)] = tensor;
-  return pieces;
+LazyTensors Trainer::state() const {
+  LazyTensors tensors;
+  for (int64_t index = 0; const Tensor& tensor : changing_tensors()) tensors[strfmt("trainer/{}", index++)] = tensor;
+  return tensors;
 }
 
 void Trainer::restore(const Tensors& state) {
   for (int64_t index = 0; const Tensor& tensor : changing_tensors()) {
     tensor.copy_(state.at(strfmt("trainer/{}", index++)));
-    give_back_pages();
+    release_pages();
   }
   for (auto& [id, layer] : student_.layers) {
     if (options_.harden) harden_to_share(layer, 1);

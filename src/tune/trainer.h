@@ -13,17 +13,17 @@ ScalarType product_type(Precision precision, Device device);
 /// Leaves in the optimizers' parameters the mean gradient of `windows`, of which each process takes those that it owns.
 /// Returns the mean loss of a token, on the device.
 Tensor learn_batch(const Objective& objective, const std::vector<int64_t>& windows,
-                   const std::vector<const Adam*>& optimizers, const Team& team);
+                   const std::vector<const Adam*>& optimizers, const ProcessGroup& processes);
 
 /// The gradient, by `offsets`, of Σ (1 − |2h − 1|^β) over the members. Each counts with the mean h of those that
 /// share its entry, so the cost is that of the codebook and not of the layer.
 Tensor regularizer_gradient(const Members& members, const Tensor& offsets, double beta);
 
-/// Tunes a student step by step. Neither half of a step makes the host wait for the device, unless cells that were
-/// spilled have to be hardened. `student` and `objective` must outlive it.
+/// Tunes a student step by step. Neither half of a step makes the host wait for the device, unless fixed-point weights
+/// that were spilled have to be hardened. `student` and `objective` must outlive it.
 class Trainer {
  public:
-  Trainer(Student& student, const Objective& objective, const TuneOptions& options, Team team);
+  Trainer(Student& student, const Objective& objective, const TuneOptions& options, ProcessGroup processes);
 
   /// Hardens what is due at `step`, and leaves the gradient of loss and regularizer in the parameters.
   /// Returns what learn_batch() does.
@@ -39,7 +39,7 @@ class Trainer {
   double undecided_share() const;
 
   /// All that the steps so far have changed, and the way back to it.
-  Pieces state() const;
+  LazyTensors state() const;
   void restore(const Tensors& state);
 
  private:
@@ -49,7 +49,7 @@ class Trainer {
   Student& student_;
   const Objective& objective_;
   TuneOptions options_;
-  Team team_;
+  ProcessGroup processes_;
   Adam rounding_, scales_, gains_;
 };
 

@@ -19,12 +19,12 @@ Validation stored_validation(const Tensors& result) {
 
 /// Keeps the best state in the result's file. The file says how good that is, so it stays true whatever checkpoint
 /// a run resumes from.
-class Guard {
+class BestState {
  public:
-  /// The trainer is at step 0, unless the shelf has a result.
-  Guard(const Trainer& trainer, const Course& course, bool has_result) : trainer_(trainer), course_(course) {
+  /// The trainer is at step 0, unless the cache has a result.
+  BestState(const Trainer& trainer, const TuningSetup& setup, bool has_result) : trainer_(trainer), setup_(setup) {
     if (has_result) {
-      best_ = stored_validation(course.shelf.load(course.name));
+      best_ = stored_validation(setup.cache.load(setup.name));
       return;
     }
     best_.before = best_.after = score();
@@ -42,18 +42,18 @@ class Guard {
   double last_score() const { return last_; }
 
  private:
-  double score() const { return trainer_.score(course_.windows, course_.windows + course_.held_out); }
+  double score() const { return trainer_.score(setup_.windows, setup_.windows + setup_.held_out); }
 
   void keep() const {
-    Pieces pieces = course_.result();
-    pieces["score_before"] = number_tensor(best_.before);
-    pieces["score"] = number_tensor(best_.after);
-    pieces["step"] = number_tensor(static_cast<double>(best_.kept_step));
-    course_.shelf.save(course_.name, pieces);
+    LazyTensors tensors = setup_.result();
+    tensors["score_before"] = number_tensor(best_.before);
+    tensors["score"] = number_tensor(best_.after);
+    tensors["step"] = number_tensor(static_cast<double>(best_.kept_step));
+    setup_.cache.save(setup_.name, tensors);
   }
 
   const Trainer& trainer_;
-  const Course& course_;
+  const TuningSetup& setup_;
   Validation best_;
   double last_ = 0;
 };
@@ -66,20 +66,20 @@ bool is_check_due(int64_t steps_done, const TuneOptions& options, int64_t held_o
 
 }  // namespace
 
-void tune(Student& student, const Objective& objective, const TuneOptions& options, const Course& course) {
-  const Shelf& shelf = course.shelf;
-  const std::string checkpoint = checkpoint_file(course.name);
-  Trainer trainer(student, objective, options, shelf.team());
+void tune(Student& student, const Objective& objective, const TuneOptions& options, const TuningSetup& setup) {
+  const StageCache& cache = setup.cache;
+  const std::string checkpoint = checkpoint_file(setup.name);
+  Trainer trainer(student, objective, options, cache.processes());
   History history(options.steps);
-  const bool has_best = course.held_out > 0 && shelf.has(course.name);
+  const bool has_best = setup.held_out > 0 && cache.has(setup.name);
   // Without the best state up to it, a checkpoint is of no use.
-  if (course.held_out > 0 && !has_best) shelf.remove(checkpoint);
-  std::optional<Guard> guard;
-  if (course.held_out > 0) guard.emplace(trainer, course, has_best);
+  if (setup.held_out > 0 && !has_best) cache.remove(checkpoint);
+  std::optional<BestState> best;
+  if (setup.held_out > 0) best.emplace(trainer, setup, has_best);
 
   int64_t step = 0;
-  if (shelf.has(checkpoint)) {
-    const Tensors stored = shelf.load(checkpoint);
+  if (cache.has(checkpoint)) {
+    const Tensors stored = cache.load(checkpoint);
     trainer.restore(stored);
     history = History(options.steps, stored.at("history"));
     step = stored.at("step").item<int64_t>();
@@ -88,7 +88,7 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
 
   // A signal waits for the end of its step, where all processes see it together and save.
   const HeldInterrupts held;
-  WindowOrder order(course.windows, options.batch, course.seed);
+  WindowOrder order(setup.windows, options.batch, setup.seed);
   std::optional<Progress> progress;
   if (options.objective == Target::model) progress.emplace("tune", options.steps - step);
   std::optional<BufferPool> pool;
@@ -97,17 +97,17 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
     const Tensor loss = trainer.find_gradients(order.at(step), step);
     trainer.update(step);
     history.add(step++, loss.item<double>(), [&] { return trainer.undecided_share(); });
-    if (guard && is_check_due(step, options, course.held_out)) {
+    if (best && is_check_due(step, options, setup.held_out)) {
       pool.reset();  // Scoring and saving have other shapes, and can use the memory.
-      guard->check(step);
+      best->check(step);
     }
     if (step < options.steps &&
-        shelf.team().any(interrupt_asked() || since_saved.seconds() >= options.checkpoint_seconds)) {
-      Pieces pieces = trainer.state();
-      pieces["history"] = history.tensor();
-      pieces["step"] = number_tensor(static_cast<double>(step));
-      shelf.save(checkpoint, pieces);
-      if (shelf.team().any(interrupt_asked())) throw Interrupted();
+        cache.processes().any(interrupt_asked() || since_saved.seconds() >= options.checkpoint_seconds)) {
+      LazyTensors tensors = trainer.state();
+      tensors["history"] = history.tensor();
+      tensors["step"] = number_tensor(static_cast<double>(step));
+      cache.save(checkpoint, tensors);
+      if (cache.processes().any(interrupt_asked())) throw Interrupted();
       since_saved = {};
     }
     check_interrupt();
@@ -117,23 +117,23 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
   }
   pool.reset();
 
-  if (!guard) shelf.save(course.name, course.result());
-  shelf.save(log_file(course.name),
-             {{"history", history.tensor()}, {"last_score", number_tensor(guard ? guard->last_score() : 0)}});
-  shelf.remove(checkpoint);
+  if (!best) cache.save(setup.name, setup.result());
+  cache.save(log_file(setup.name),
+             {{"history", history.tensor()}, {"last_score", number_tensor(best ? best->last_score() : 0)}});
+  cache.remove(checkpoint);
 }
 
-bool is_tuned(const Shelf& shelf, const std::string& name) {
-  if (!shelf.has(log_file(name))) return false;
-  const bool has_result = shelf.has(name);
+bool is_tuned(const StageCache& cache, const std::string& name) {
+  if (!cache.has(log_file(name))) return false;
+  const bool has_result = cache.has(name);
   // A kill may have left the checkpoint. A log without its result would vouch for a new course's first state.
-  shelf.remove(has_result ? checkpoint_file(name) : log_file(name));
+  cache.remove(has_result ? checkpoint_file(name) : log_file(name));
   return has_result;
 }
 
-TuneLog read_log(const Shelf& shelf, const std::string& name, int64_t steps) {
-  const Tensors log = shelf.load(log_file(name));
-  const Tensors result = shelf.load(name);
+TuneLog read_log(const StageCache& cache, const std::string& name, int64_t steps) {
+  const Tensors log = cache.load(log_file(name));
+  const Tensors result = cache.load(name);
   return {History(steps, log.at("history")),
           result.contains("score") ? std::optional(stored_validation(result)) : std::nullopt,
           log.at("last_score").item<double>()};

@@ -11,23 +11,23 @@
 namespace vqround {
 
 /// What one course of tuning learns from, and where it keeps its files.
-struct Course {
+struct TuningSetup {
   int64_t windows = 0;   ///< The objective's first windows are learned from,
   int64_t held_out = 0;  ///< and so many after them score the hard-rounded state before, during and after.
   uint64_t seed = 0;
-  Shelf shelf;
-  std::string name;                ///< Of the result's file. Others start with it.
-  std::function<Pieces()> result;  ///< The student as it is now.
+  StageCache cache;
+  std::string name;                     ///< Of the result's file. Others start with it.
+  std::function<LazyTensors()> result;  ///< The student as it is now.
 };
 
 /// Tunes `student`, and stores the state that scored best, or the last if no window is held out.
 ///
 /// The course is saved every `options.checkpoint_seconds` and on an interrupt. Given a new student, it then resumes,
 /// to the same bytes.
-void tune(Student& student, const Objective& objective, const TuneOptions& options, const Course& course);
+void tune(Student& student, const Objective& objective, const TuneOptions& options, const TuningSetup& setup);
 
 /// Whether the course of that name has ended.
-bool is_tuned(const Shelf& shelf, const std::string& name);
+bool is_tuned(const StageCache& cache, const std::string& name);
 
 /// How it went.
 struct TuneLog {
@@ -35,6 +35,6 @@ struct TuneLog {
   std::optional<Validation> validation;
   double last_score = 0;
 };
-TuneLog read_log(const Shelf& shelf, const std::string& name, int64_t steps);
+TuneLog read_log(const StageCache& cache, const std::string& name, int64_t steps);
 
 }  // namespace vqround

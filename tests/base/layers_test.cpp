@@ -20,10 +20,23 @@ std::vector<std::string> includes_of(const std::filesystem::path& file) {
 }
 
 TEST(Layers, AFolderIncludesOnlyFoldersBelowIt) {
-  const std::map<std::string, int> level = {{"vqround", 0}, {"base", 1},     {"kernels", 2},   {"io", 2},
-                                            {"model", 3},   {"text", 3},     {"team", 3},      {"work", 4},
-                                            {"quant", 5},   {"rounding", 6}, {"transform", 6}, {"tune", 7},
-                                            {"eval", 7},    {"export", 7},   {"report", 7},    {"pipeline", 8}};
+  const std::vector<std::vector<std::string>> rows = {{"vqround"},
+                                                      {"base"},
+                                                      {"kernels", "files"},
+                                                      {"weights"},
+                                                      {"hub", "tokenizer"},
+                                                      {"model", "corpus", "distributed"},
+                                                      {"store"},
+                                                      {"quant"},
+                                                      {"rounding", "transform"},
+                                                      {"tune", "eval", "export", "report"},
+                                                      {"recipe"},
+                                                      {"plan"},
+                                                      {"pipeline"}};
+  std::map<std::string, size_t> level;
+  for (size_t row = 0; row < rows.size(); ++row) {
+    for (const std::string& folder : rows[row]) level[folder] = row;
+  }
   const std::filesystem::path root = source_folder() / "src";
   int checked = 0;
   for (const auto& entry : std::filesystem::recursive_directory_iterator(root)) {

@@ -2,7 +2,7 @@
 
 #include "device/stand_in.h"
 #include "kernels/dispatch.h"
-#include "kernels/random_cells.h"
+#include "kernels/random_weights.h"
 #include "kernels/reference/twins.h"
 #include "kernels/transfer.h"
 
@@ -11,48 +11,48 @@ namespace {
 
 Tensor there(const Tensor& tensor) { return upload(tensor, test_device()); }
 
-Cells there(Cells cells) {
-  for (Tensor* part : {&cells.values, &cells.scale, &cells.zero, &cells.indices, &cells.offsets}) *part = there(*part);
-  return cells;
+FixedPointWeights there(FixedPointWeights fixed) {
+  for (Tensor* part : {&fixed.values, &fixed.scale, &fixed.zero, &fixed.indices, &fixed.offsets}) *part = there(*part);
+  return fixed;
 }
 
 TEST(TestDevice, RunsTheCudaKernelsAndCatchesATensorLeftOnTheHost) {
   EXPECT_EQ(kernels_for(there(at::ones({1}))), Kernels::cuda);
   EXPECT_ANY_THROW(there(at::ones({2})) + at::ones({2}));
   EXPECT_ANY_THROW(there(at::ones({2, 2})).mm(at::ones({2, 2})));
-  Cells cells = there(random_cells(cell_cases[1]));
-  cells.zero = cells.zero.cpu();
-  EXPECT_ANY_THROW(hard_codes(cells));
+  FixedPointWeights fixed = there(random_weights(cell_cases[1]));
+  fixed.zero = fixed.zero.cpu();
+  EXPECT_ANY_THROW(hard_codes(fixed));
 }
 
 TEST(CudaKernels, DecodeIntoEveryType) {
   for (const CellCase& c : cell_cases) {
-    Cells cells = random_cells(c);
+    FixedPointWeights fixed = random_weights(c);
     for (int turn = 0; turn < 3; ++turn) {
-      cells.straight_through = turn == 1;
-      if (turn == 2) cells.offsets = Tensor();
+      fixed.straight_through = turn == 1;
+      if (turn == 2) fixed.offsets = Tensor();
       const int64_t first = c.rows / 2;
       const Tensor expected = at::empty({c.rows - first, c.columns});
-      reference::decode_rows(cells, first, expected);
+      reference::decode_rows(fixed, first, expected);
       for (const ScalarType type : {at::kFloat, at::kBFloat16, at::kHalf}) {
-        EXPECT_TRUE(is_close(decoded_rows(there(cells), first, c.rows - first, type).cpu(), expected.to(type), 0))
+        EXPECT_TRUE(is_close(decoded_rows(there(fixed), first, c.rows - first, type).cpu(), expected.to(type), 0))
             << c.columns;
       }
-      EXPECT_TRUE(is_close(hard_codes(there(cells)).cpu(), reference::hard_codes(cells), 0)) << c.columns;
+      EXPECT_TRUE(is_close(hard_codes(there(fixed)).cpu(), reference::hard_codes(fixed), 0)) << c.columns;
     }
   }
 }
 
 TEST(CudaKernels, SumTheGradientTileByTileAndAlwaysAlike) {
   for (const CellCase& c : cell_cases) {
-    const Cells cells = random_cells(c);
+    const FixedPointWeights fixed = random_weights(c);
     const Tensor gradient = normal({c.rows, c.columns}, 8);
-    const Tensor expected = at::zeros(cells.offsets.sizes());
-    reference::add_offset_gradient(cells, 0, gradient, expected);
+    const Tensor expected = at::zeros(fixed.offsets.sizes());
+    reference::add_offset_gradient(fixed, 0, gradient, expected);
     const auto summed = [&] {
       const Tensor sum = there(at::zeros(expected.sizes()));
       for (int64_t first = 0; first < c.rows; first += 4) {
-        add_offset_gradient(there(cells), first, there(gradient.slice(0, first, first + 4)), sum);
+        add_offset_gradient(there(fixed), first, there(gradient.slice(0, first, first + 4)), sum);
       }
       return sum.cpu();
     };
@@ -64,12 +64,12 @@ TEST(CudaKernels, SumTheGradientTileByTileAndAlwaysAlike) {
 TEST(CudaKernels, Harden) {
   for (const CellCase& c : cell_cases) {
     for (const int64_t level : {int64_t{0}, decidedness_levels / 3, decidedness_levels}) {
-      const Cells twin = random_cells(c);
-      const Cells cells = there(twin);
-      EXPECT_TRUE(is_close(count_by_decidedness(cells).cpu(), reference::count_by_decidedness(twin), 0));
-      const Members members = harden_from_level(cells, there(at::tensor(level)));
+      const FixedPointWeights twin = random_weights(c);
+      const FixedPointWeights fixed = there(twin);
+      EXPECT_TRUE(is_close(count_by_decidedness(fixed).cpu(), reference::count_by_decidedness(twin), 0));
+      const Members members = harden_from_level(fixed, there(at::tensor(level)));
       const Members expected = reference::harden_from_level(twin, at::tensor(level));
-      EXPECT_TRUE(is_close(cells.values.cpu(), twin.values, 0));
+      EXPECT_TRUE(is_close(fixed.values.cpu(), twin.values, 0));
       EXPECT_TRUE(is_close(members.count.cpu(), expected.count, 0));
       EXPECT_TRUE(is_close(members.remainder_sum.cpu(), expected.remainder_sum, 0));
     }

@@ -2,7 +2,6 @@
 
 #include "device/stand_in.h"
 #include "eval/choices.h"
-#include "io/safetensors.h"
 #include "kernels/threads.h"
 #include "model/stored.h"
 #include "pipeline/quantize.h"
@@ -11,6 +10,7 @@
 #include "support/tensors.h"
 #include "tune/distillation.h"
 #include "tune/trainer.h"
+#include "weights/safetensors.h"
 
 #include <nlohmann/json.hpp>
 
@@ -55,7 +55,7 @@ class OnDevice : public testing::Test {
                 {"tune.checkpoint_seconds", "0"}});
     for (const auto& [key, value] : all) request.recipe.set(key, value);
     auto run = std::make_unique<vqround::Run>(request, at::kCPU, Launch());
-    run->team = Team(where);
+    run->processes = ProcessGroup(where);
     const double limit = spills ? 0 : 1e12;
     run->job.memory = {run->job.checkpoint, run->settings(), {!where.is_cpu(), 1, true, {limit, limit}}};
     return run;
@@ -94,15 +94,15 @@ TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
     sample_text(*run);
     const Clustered clustered = cluster(*run, initialize(*run));
     Student student;
-    Room room = run->room(Phase::tune);
+    SpillAllocator allocator = run->allocator(Phase::tune);
     for (int64_t block = 0; block < 2; ++block) {
-      clustered.layers(block,
-                       [&](LayerId id, SoftLayer layer) { add_layer(student, id, std::move(layer), room, true); });
+      clustered.layers(
+          block, [&](MatrixId id, SoftLayer layer) { add_layer(student, id, std::move(layer), allocator, true); });
       add_norms(student, run->model.blocks[block], &run->model.final_norm, device);
     }
-    const Lessons lessons = {run->job.windows, run->model.hidden(run->job.windows)};
+    const TeacherOutputs lessons = {run->job.windows, run->model.hidden(run->job.windows)};
     const Distillation objective(as_student(run->model, student).to(device), lessons, 1, precision, 1);
-    Trainer trainer(student, objective, run->settings().tune, run->team);
+    Trainer trainer(student, objective, run->settings().tune, run->processes);
 
     const int64_t before = host_waits();
     const Tensor loss = trainer.find_gradients({0, 1}, 0);

@@ -13,7 +13,7 @@
 #include <atomic>
 #include <set>
 
-#include "pipeline/device.h"
+#include "plan/device.h"
 
 namespace vqround {
 namespace {

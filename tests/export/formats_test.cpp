@@ -18,7 +18,7 @@ using testing::HasSubstr;
 constexpr auto packed_formats = {Format::compressed_tensors, Format::gptq};
 constexpr const char* first_layer = "model.layers.0.self_attn.q_proj";
 
-using QuantizedLayers = std::map<LayerId, Quantized>;
+using QuantizedLayers = std::map<MatrixId, Quantized>;
 
 Output as_format(Format format, bool widen = false) { return {"out", format, widen}; }
 
@@ -27,7 +27,7 @@ StoredTensor stored_copy(const Tensor& values, DType type) { return as_stored(va
 QuantizedLayers read_all(const Checkpoint& checkpoint) {
   const ModelLayers stored = read_layers(checkpoint);
   QuantizedLayers layers;
-  for (const LayerShape& layer : all_layers(checkpoint.config)) layers[layer.id] = stored.get(layer);
+  for (const MatrixSpec& layer : all_matrices(checkpoint.config)) layers[layer.id] = stored.get(layer);
   return layers;
 }
 
@@ -55,7 +55,7 @@ class Formats : public testing::Test {
   QuantizedLayers layers_on(const Checkpoint& source, const GridOptions& all) {
     QuantizedLayers layers;
     grid_ = all;
-    for (const LayerShape& layer : all_layers(source.config)) {
+    for (const MatrixSpec& layer : all_matrices(source.config)) {
       const GridOptions options = all.of(layer.id);
       const int levels = 1 << options.bits;
       const int64_t groups = options.group_size > 0 ? layer.inputs / options.group_size : 1;
@@ -72,7 +72,7 @@ class Formats : public testing::Test {
     const std::filesystem::path folder = scratch_.path() / std::to_string(++outputs_);
     std::filesystem::create_directory(folder);
     scale_error_ =
-        write_model(source, {grid_, [&](const LayerShape& layer) { return layers.at(layer.id); }}, output, folder);
+        write_model(source, {grid_, [&](const MatrixSpec& layer) { return layers.at(layer.id); }}, output, folder);
     return open_checkpoint(folder);
   }
 

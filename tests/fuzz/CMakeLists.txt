@@ -15,9 +15,7 @@ add_compile_options(-O1 -gline-tables-only -fsanitize=fuzzer-no-link,address,und
 add_compile_definitions(_GLIBCXX_ASSERTIONS ZLIB_CONST)
 add_link_options(-fsanitize=fuzzer,address,undefined)
 
-# The base and io layers, without the Hub.
-file(GLOB lower_sources CONFIGURE_DEPENDS ${root}/src/base/*.cpp ${root}/src/io/*.cpp)
-list(FILTER lower_sources EXCLUDE REGEX "/(hub[a-z_]*|http|url|etag)\\.cpp$")
+file(GLOB lower_sources CONFIGURE_DEPENDS ${root}/src/base/*.cpp ${root}/src/files/*.cpp ${root}/src/weights/*.cpp)
 add_library(lower_layers STATIC ${lower_sources})
 set_source_files_properties(${root}/src/base/strings.cpp PROPERTIES COMPILE_DEFINITIONS FMT_HEADER_ONLY)
 target_include_directories(lower_layers PUBLIC ${root}/include ${root}/src ${root}/tests)
@@ -35,10 +33,8 @@ function(vqround_fuzzer name)
 endfunction()
 
 vqround_fuzzer(pickle)
-vqround_fuzzer(recipe SOURCES model/config.cpp pipeline/key*.cpp pipeline/recipe.cpp)
+vqround_fuzzer(recipe SOURCES model/config.cpp recipe/*.cpp)
 include(Builtin)
 target_sources(recipe_fuzz PRIVATE ${PROJECT_BINARY_DIR}/builtin.cpp)
 vqround_fuzzer(safetensors)
-vqround_fuzzer(tokenizer SOURCES text/*token*.cpp text/bpe*.cpp text/byte_spelling.cpp text/normalizer.cpp text/regex.cpp
-                                 text/sentencepiece_file.cpp text/unicode.cpp
-               LINK pcre2-8 utf8proc sentencepiece)
+vqround_fuzzer(tokenizer SOURCES tokenizer/*.cpp LINK pcre2-8 utf8proc sentencepiece)

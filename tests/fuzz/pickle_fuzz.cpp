@@ -1,5 +1,5 @@
 #include "fuzz/weights_check.h"
-#include "io/torch_file.h"
+#include "weights/torch_file.h"
 
 // NOLINTNEXTLINE(readability-identifier-naming): libFuzzer chooses the name.
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {

@@ -2,7 +2,7 @@
 #include <nlohmann/json.hpp>
 
 #include "model/config.h"
-#include "pipeline/recipe_json.h"
+#include "recipe/recipe_json.h"
 #include "vqround/error.h"
 
 // Reads the input as a model's config.json and as a recipe. A recipe that is taken must survive a round trip.

@@ -1,5 +1,5 @@
 #include "fuzz/weights_check.h"
-#include "io/safetensors.h"
+#include "weights/safetensors.h"
 
 // NOLINTNEXTLINE(readability-identifier-naming): libFuzzer chooses the name.
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {

@@ -4,8 +4,8 @@
 #include <cstdlib>
 #include <vector>
 
-#include "io/file_image.h"
 #include "vqround/error.h"
+#include "weights/file_image.h"
 
 namespace vqround {
 

@@ -61,7 +61,7 @@ TEST(Config, RealConfigsGiveThePublishedParameterCounts) {
   for (const auto& [name, expected] : counts) {
     const ModelConfig config = read_config(folder / name).config;
     int64_t count = 0;
-    for (const LayerShape& layer : all_layers(config)) count += layer.outputs * layer.inputs;
+    for (const MatrixSpec& layer : all_matrices(config)) count += layer.outputs * layer.inputs;
     for (const TensorShape& tensor : float_tensors(config)) {
       count += std::accumulate(tensor.shape.begin(), tensor.shape.end(), int64_t{1}, std::multiplies<>());
     }

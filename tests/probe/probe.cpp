@@ -9,12 +9,12 @@
 
 #include "base/strings.h"
 #include "eval/choices.h"
-#include "io/safetensors.h"
 #include "model/stored.h"
-#include "pipeline/models.h"
 #include "pipeline/stages/stages.h"
+#include "plan/models.h"
 #include "tune/distillation.h"
 #include "tune/trainer.h"
+#include "weights/safetensors.h"
 
 namespace vqround {
 namespace {
@@ -60,24 +60,24 @@ void dump_trace(const std::string& folder, const std::vector<std::string>& words
   Run run(request, at::kCPU, {});
   const Tensor& windows = run.job.windows;
   dump.add("windows", windows);
-  const auto name = [&](LayerId id) { return layer_name(run.config(), id); };
+  const auto name = [&](MatrixId id) { return layer_name(run.config(), id); };
 
   const Clustered clustered = cluster(run, initialize(run));
   Student student;
-  Room room = run.room(Phase::tune);
+  SpillAllocator allocator = run.allocator(Phase::tune);
   for (int64_t block = 0; block < run.config().blocks; ++block) {
     for (const auto& [id, rounded] : clustered.start.block(block).layers)
       dump.add("codes/" + name(id), harden(rounded).codes);
-    clustered.layers(block, [&](LayerId id, SoftLayer layer) {
-      dump.add("indices/" + name(id), layer.cells.indices);
-      add_layer(student, id, std::move(layer), room, false);
+    clustered.layers(block, [&](MatrixId id, SoftLayer layer) {
+      dump.add("indices/" + name(id), layer.fixed.indices);
+      add_layer(student, id, std::move(layer), allocator, false);
     });
   }
 
   const TuneOptions& options = run.settings().tune;
   const Distillation objective(as_student(run.model, student), {windows, run.model.hidden(windows)},
                                options.temperature, at::kFloat, 1);
-  Trainer trainer(student, objective, options, run.team);
+  Trainer trainer(student, objective, options, run.processes);
   for (int64_t step = 0; step < std::stoi(words[0]); ++step) {
     dump.add(strfmt("loss/{}", step), trainer.find_gradients({step % windows.size(0)}, step) * windows.size(1));
     for (const auto& [id, layer] : student.layers) {

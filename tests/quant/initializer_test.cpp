@@ -8,9 +8,9 @@ namespace vqround {
 namespace {
 
 double stream_error(const Decoder& model, const GridOptions& grid, const InitOptions& options) {
-  const Team team(at::kCPU);
+  const ProcessGroup processes(at::kCPU);
   Streams streams(model, whole_numbers({40, 60}, 96, 1).to(at::kLong), Initializer::streams_for(options),
-                  Room(at::kCPU, {}, {}), team);
+                  SpillAllocator(at::kCPU, {}, {}), processes);
   Initializer initializer(streams, grid, options, {});
   Decoder rounded = model;
   for (Block& block : rounded.blocks) block = with_rounding(block, initializer.round_block(block));
@@ -34,11 +34,13 @@ TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
 
 TEST(Widths, ExtraBitsGoToTheMostHarmedAndFusedLayersShareThem) {
   const ModelConfig config = tiny_checkpoint("llama").config;
-  const auto harm = [](LayerId id) { return id == LayerId{1, Role::key} ? 100.0 : id.role == Role::down ? 10.0 : 1.0; };
+  const auto sensitivity = [](MatrixId id) {
+    return id == MatrixId{1, Role::key} ? 100.0 : id.role == Role::down ? 10.0 : 1.0;
+  };
   for (const double extra : {0.1, 0.25, 0.5, 0.9}) {
-    const GridOptions grid = choose_widths(config, {3}, {extra, {}}, harm);
+    const GridOptions grid = choose_widths(config, {3}, {extra, {}}, sensitivity);
     double bits = 0, weights = 0;
-    for (const LayerShape& layer : all_layers(config)) {
+    for (const MatrixSpec& layer : all_matrices(config)) {
       weights += layer.outputs * layer.inputs;
       bits += layer.outputs * layer.inputs * grid.of(layer.id).bits;
     }
@@ -52,7 +54,7 @@ TEST(Widths, ExtraBitsGoToTheMostHarmedAndFusedLayersShareThem) {
 TEST(Widths, PatternsMatchWholePartsOfANameAndTheLaterWins) {
   const ModelConfig config = tiny_checkpoint("llama", R"({"num_hidden_layers": 11})").config;
   const auto widths = [&](std::vector<LayerPattern> patterns) {
-    return choose_widths(config, {3}, {0, std::move(patterns)}, [](LayerId) { return 0; });
+    return choose_widths(config, {3}, {0, std::move(patterns)}, [](MatrixId) { return 0; });
   };
   const GridOptions grid = widths({{"down_proj", 4}, {"layers.1", 8}, {"layers.*.k_proj", 2}});
   EXPECT_EQ(grid.of({10, Role::down}).bits, 4);

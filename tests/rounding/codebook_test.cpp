@@ -109,7 +109,7 @@ TEST(Parameterizations, TheirGradientsAndTheScalesEqualPlainAutograds) {
       std::vector<Tensor> plain;
       plain.reserve(ours.size());
       for (const Tensor& tensor : ours) plain.push_back(tensor.detach().clone().requires_grad_());
-      const Tensor soft = (plain_latent(kind, plain, layer.cells.indices, 20).sigmoid() * 1.2 - 0.1).clamp(0, 1);
+      const Tensor soft = (plain_latent(kind, plain, layer.fixed.indices, 20).sigmoid() * 1.2 - 0.1).clamp(0, 1);
       const Tensor base = base_of(start);
       const Tensor codes = base.clamp(0, 7) + soft * ((base >= 0) & (base < 7));
       const Tensor scale = per_weight(start.grid.scale * plain[plain.size() - 2].exp(), 36);

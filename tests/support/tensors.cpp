@@ -44,7 +44,7 @@ Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes
   checkpoint.json = std::make_shared<const Json>(config);
   checkpoint.config = parse_config(*checkpoint.json, "config");
   std::vector<TensorShape> shapes = float_tensors(checkpoint.config);
-  for (const LayerShape& layer : all_layers(checkpoint.config))
+  for (const MatrixSpec& layer : all_matrices(checkpoint.config))
     shapes.push_back({layer.name + ".weight", {layer.outputs, layer.inputs}});
   for (const auto& [name, shape] : shapes) {
     const Tensor noise = normal(shape, Random(0, name).next());

@@ -61,7 +61,7 @@ TEST(Rotation, LeavesTheLogitsUnchanged) {
     const Decoder before = load_decoder(original);
     const Decoder after = load_decoder(rotated);
     EXPECT_TRUE(is_close(logits_of(after), logits_of(before), 2e-5)) << family << changes;
-    for (const LayerShape& layer : block_layers(original.config, 1)) {
+    for (const MatrixSpec& layer : block_layers(original.config, 1)) {
       EXPECT_FALSE(is_close(after.blocks[1][layer.id.role].weight->matrix(),
                             before.blocks[1][layer.id.role].weight->matrix(), 0.1));
     }

@@ -17,24 +17,24 @@ class Tuning : public testing::Test {
   Tuning() {
     set_threads(1);
     const auto form = make_parameterization(Learned::codebook, {64, 4, 3, true, true});
-    Room room(at::kCPU, {}, {});
+    SpillAllocator allocator(at::kCPU, {}, {});
     student.scale_types = {at::kFloat};
-    for (const LayerShape& layer : all_layers(*model.config)) {
+    for (const MatrixSpec& layer : all_matrices(*model.config)) {
       const Tensor weight = model[layer.id].weight->matrix();
       const Rounded rounded = round_nearest(weight, fit_grid(weight, {}, {3}, {}));
-      add_layer(student, layer.id, soft_layer(rounded, form, form->fit(latent_of(rounded), 0), true), room, true);
+      add_layer(student, layer.id, soft_layer(rounded, form, form->fit(latent_of(rounded), 0), true), allocator, true);
       start[layer.id].weight = quantized_linear(harden(rounded));
     }
     for (const Block& block : model.blocks) add_norms(student, block, &model.final_norm, at::kCPU);
   }
 
-  Lessons lessons(int64_t count, uint64_t seed) const {
+  TeacherOutputs lessons(int64_t count, uint64_t seed) const {
     const Tensor tokens = whole_numbers({count, 48}, 96, seed).to(at::kLong);
     return {tokens, model.hidden(tokens)};
   }
 
   /// From the definition, without the objective.
-  double divergence_of(const Decoder& other, const Lessons& on) const {
+  double divergence_of(const Decoder& other, const TeacherOutputs& on) const {
     const Tensor teacher = model.logits(on.hidden).log_softmax(2);
     return (teacher.exp() * (teacher - other.logits(other.hidden(on.tokens)).log_softmax(2)))
         .sum(2)
@@ -43,20 +43,20 @@ class Tuning : public testing::Test {
   }
 
   /// The model that tuning stores, with the last four windows held out.
-  Decoder tuned(const Lessons& from) {
-    shelf.claim();
+  Decoder tuned(const TeacherOutputs& from) {
+    cache.claim();
     const Distillation objective(as_student(model, student), from, 1, product_type(options.precision, at::kCPU), 2);
     tune(student, objective, options,
-         {from.tokens.size(0) - 4, 4, 0, shelf, "t", [&] { return student_pieces(student, *model.config, false); }});
+         {from.tokens.size(0) - 4, 4, 0, cache, "t", [&] { return student_tensors(student, *model.config, false); }});
     Decoder result = model;
     for (Block& block : result.blocks)
-      block = with_rounding(block, read_block(shelf.load("t"), *model.config, block.index, {3}));
-    return with_floats(result, read_block(shelf.load("t"), *model.config, 0, {3}).floats);
+      block = with_rounding(block, read_block(cache.load("t"), *model.config, block.index, {3}));
+    return with_floats(result, read_block(cache.load("t"), *model.config, 0, {3}).floats);
   }
 
   ScratchFolder scratch;
-  Team team = Team(at::kCPU);
-  Shelf shelf = {scratch.path(), team};
+  ProcessGroup processes = ProcessGroup(at::kCPU);
+  StageCache cache = {scratch.path(), processes};
   Decoder model = load_decoder(tiny_checkpoint("llama"));
   Decoder start = model;
   Student student;
@@ -72,18 +72,18 @@ class Tuning : public testing::Test {
 };
 
 TEST_F(Tuning, TheTeacherStoresTheHeadsInputEvenFromSpilledStreams) {
-  const Lessons expected = lessons(30, 1);
-  shelf.claim();
-  teach(model, expected.tokens, Room(at::kCPU, {0, 0}, scratch.path()), shelf, 0);
-  EXPECT_TRUE(is_close(load_lessons(expected.tokens, shelf).hidden, expected.hidden, 1e-5));
+  const TeacherOutputs expected = lessons(30, 1);
+  cache.claim();
+  run_teacher(model, expected.tokens, SpillAllocator(at::kCPU, {0, 0}, scratch.path()), cache, 0);
+  EXPECT_TRUE(is_close(load_teacher_outputs(expected.tokens, cache).hidden, expected.hidden, 1e-5));
 }
 
 TEST_F(Tuning, BringsUnseenTextCloserAndReportsTheStateThatItKeeps) {
   options.scale_rate = options.gain_rate = 0.03;
-  const Lessons all = lessons(104, 1);
+  const TeacherOutputs all = lessons(104, 1);
   const Decoder result = tuned(all);
   EXPECT_LT(divergence_of(result, lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
-  const TuneLog log = read_log(shelf, "t", options.steps);
+  const TuneLog log = read_log(cache, "t", options.steps);
   EXPECT_NEAR(divergence_of(result, {all.tokens.slice(0, 100), all.hidden.slice(0, 100)}), log.validation->after, 1e-5);
   EXPECT_FALSE(is_close(result.final_norm.gain, model.final_norm.gain, 1e-3));
   const std::vector<History::Point> points = log.history.points();
@@ -100,7 +100,7 @@ TEST_F(Tuning, ARuinousRateLeavesTheInitialRounding) {
   options.rate = 1000;
   options.steps = 6;
   Decoder result = tuned(lessons(10, 1));
-  EXPECT_EQ(read_log(shelf, "t", 6).validation->kept_step, 0);
+  EXPECT_EQ(read_log(cache, "t", 6).validation->kept_step, 0);
   for (const auto& [id, layer] : student.layers)
     EXPECT_TRUE(is_close(result[id].weight->matrix(), start[id].weight->matrix(), 0));
 }
@@ -123,7 +123,7 @@ TEST_F(Tuning, RecomputingActivationsChangesNoGradient) {
 TEST_F(Tuning, StepsStopTakingMemoryFromTheSystem) {
   options.warmup = 0;
   const Distillation objective(as_student(model, student), lessons(1, 1), 1, at::kFloat, 2);
-  Trainer trainer(student, objective, options, team);
+  Trainer trainer(student, objective, options, processes);
   const BufferPool pool;
   std::vector<int64_t> allocations;
   for (int64_t step = 0; step < 18; ++step) {
@@ -136,8 +136,8 @@ TEST_F(Tuning, StepsStopTakingMemoryFromTheSystem) {
 }
 
 TEST_F(Tuning, LearnedClippingBeatsTheFullRange) {
-  const Lessons on = lessons(8, 1);
-  Streams streams(model, on.tokens, Streams::Follow::both, Room(at::kCPU, {}, {}), team);
+  const TeacherOutputs on = lessons(8, 1);
+  Streams streams(model, on.tokens, Streams::Follow::both, SpillAllocator(at::kCPU, {}, {}), processes);
   const Clipping clipping = {{3}, {10, 0.05, Scaled::all, 0.005}, options, {at::kFloat}, 0};
   Decoder result = model;
   for (Block& block : result.blocks) block = with_rounding(block, clipping.round_block(block, streams));

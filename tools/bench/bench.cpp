@@ -19,10 +19,10 @@
 #include "kernels/reference/twins.h"
 #include "kernels/threads.h"
 #include "model/checkpoint.h"
-#include "pipeline/device.h"
-#include "pipeline/locate.h"
-#include "pipeline/settings.h"
+#include "plan/device.h"
+#include "plan/locate.h"
 #include "projection.h"
+#include "recipe/settings.h"
 #include "rounding/kmeans.h"
 #include "rounding/soft_linear.h"
 #include "vqround/quantize.h"
@@ -81,7 +81,7 @@ void bench_kernels() {
   SoftLayer layer = soft_layer(start, form, form->fit(latent_of(start), 0), true);
   layer.parameters[0] = noise({4096, 8}) * 0.1;
   harden_to_share(layer, 0.1);
-  const Cells cells = current_cells(layer);
+  const FixedPointWeights fixed = current_weights(layer);
   const Tensor tile = weight.clone(), sum = weight.new_zeros({4096, 8}), logits = noise({2, tokens, vocabulary});
   const Tensor scales = weight.new_ones({outputs, 1, 48}), angles = noise({tokens, 32}),
                columns = noise({3, 128, outputs});
@@ -100,13 +100,13 @@ void bench_kernels() {
     say("{:<24}{:>12.3f}{:>12.3f}", name, 1e3 * time_of([&] { kernel(arguments...); }),
         1e3 * time_of([&] { twin(arguments...); }));
   };
-  compare("decode_rows", decode_rows, reference::decode_rows, cells, 0, tile);
-  compare("add_offset_gradient", add_offset_gradient, reference::add_offset_gradient, cells, 0, tile.zero_(), sum);
-  compare("sparse_offset_gradient", sparse_offset_gradient, reference::sparse_offset_gradient, cells, x, y);
-  compare("harden_from_level", harden_from_level, reference::harden_from_level, cells, last_level);
+  compare("decode_rows", decode_rows, reference::decode_rows, fixed, 0, tile);
+  compare("add_offset_gradient", add_offset_gradient, reference::add_offset_gradient, fixed, 0, tile.zero_(), sum);
+  compare("sparse_offset_gradient", sparse_offset_gradient, reference::sparse_offset_gradient, fixed, x, y);
+  compare("harden_from_level", harden_from_level, reference::harden_from_level, fixed, last_level);
   compare("grid_errors", grid_errors, reference::grid_errors, weight, importance, scales, scales, 7);
   compare("round_columns", round_columns, reference::round_columns, block, 7);
-  compare("nearest_centroids", nearest_centroids, reference::nearest_centroids, noise({8192, 8}), cells.offsets);
+  compare("nearest_centroids", nearest_centroids, reference::nearest_centroids, noise({8192, 8}), fixed.offsets);
   compare("rms_norm", vqround::rms_norm, reference::rms_norm, x, importance, 1e-5);
   compare("rotary", rotary, reference::rotary, x.view({1, tokens, 9, 64}), angles, angles);
   compare("silu_gate", silu_gate, reference::silu_gate, y, y);
@@ -157,7 +157,7 @@ void bench_run(const std::vector<std::string>& words) {
 
   const ModelConfig config = read_config(locate_model(request.model, ModelFiles::config)).config;
   auto weights = static_cast<double>(config.vocabulary * config.embedding);
-  for (const LayerShape& layer : all_layers(config)) weights += layer.outputs * layer.inputs;
+  for (const MatrixSpec& layer : all_matrices(config)) weights += layer.outputs * layer.inputs;
   const Settings& settings = result.plan.recipe.settings();
   const double floor = 6 * weights * settings.calibration.seqlen / rate;
   const StageTime& time = *std::ranges::find(result.times, "tune", &StageTime::stage);

@@ -4,9 +4,9 @@
 
 #include "base/strings.h"
 #include "model/layout.h"
-#include "pipeline/budget.h"
-#include "pipeline/memory_plan.h"
-#include "pipeline/recipe_json.h"
+#include "plan/budget.h"
+#include "plan/memory_plan.h"
+#include "recipe/recipe_json.h"
 
 namespace vqround {
 namespace {
@@ -23,7 +23,7 @@ struct Costs {
 
 Costs costs_of(const ModelConfig& config, const Settings& settings, const MemoryPlan& memory, int gpus) {
   double weights = 0, solving = 0, summed = 0;
-  for (const LayerShape& layer : all_layers(config)) {
+  for (const MatrixSpec& layer : all_matrices(config)) {
     const auto n = static_cast<double>(layer.outputs), k = static_cast<double>(layer.inputs);
     weights += n * k;
     solving += 10 * n * k * k / gpus;

@@ -3,7 +3,7 @@
 
 #include "base/errors.h"
 #include "command.h"
-#include "text/tasks.h"
+#include "corpus/tasks.h"
 
 namespace vqround {
 

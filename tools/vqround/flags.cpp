@@ -4,7 +4,7 @@
 
 #include "base/errors.h"
 #include "command.h"
-#include "pipeline/records.h"
+#include "export/scheme.h"
 
 namespace vqround {
 

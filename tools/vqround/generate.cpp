@@ -4,7 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "command.h"
-#include "io/json.h"
+#include "files/json.h"
 
 namespace vqround {
 

@@ -4,11 +4,11 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "command.h"
-#include "pipeline/budget.h"
-#include "pipeline/builtin.h"
-#include "pipeline/keys.h"
-#include "pipeline/locate.h"
-#include "team/launch.h"
+#include "distributed/launch.h"
+#include "plan/budget.h"
+#include "plan/locate.h"
+#include "recipe/builtin.h"
+#include "recipe/keys.h"
 
 namespace vqround {
 namespace {

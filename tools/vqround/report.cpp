@@ -5,7 +5,7 @@
 
 #include "base/strings.h"
 #include "command.h"
-#include "io/json.h"
+#include "files/json.h"
 
 namespace vqround {
 

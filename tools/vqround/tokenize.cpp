@@ -2,9 +2,9 @@
 
 #include "base/strings.h"
 #include "command.h"
-#include "io/text_file.h"
-#include "pipeline/locate.h"
-#include "text/tokenizer.h"
+#include "files/text_file.h"
+#include "plan/locate.h"
+#include "tokenizer/tokenizer.h"
 
 namespace vqround {
 

@@ -72,7 +72,7 @@ std::map<std::string, GgufModule> gguf_modules(const ModelConfig& config) {
     modules[module_name(config, block, config.names.mlp_norm)] = {in_block("ffn_norm")};
     modules[module_name(config, block, "self_attn.q_norm")] = {in_block("attn_q_norm")};
     modules[module_name(config, block, "self_attn.k_norm")] = {in_block("attn_k_norm")};
-    for (const LayerShape& layer : block_layers(config, block)) {
+    for (const MatrixSpec& layer : block_layers(config, block)) {
       const bool rotates = layer.id.role == Role::query || layer.id.role == Role::key;
       modules[layer.name] = {in_block(projections.at(static_cast<size_t>(layer.id.role))), rotates && pairs_neighbours};
     }

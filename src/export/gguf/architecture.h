@@ -2,8 +2,8 @@
 
 #include <map>
 
-#include "export/gguf/file.h"
 #include "model/layout.h"
+#include "weights/gguf.h"
 
 namespace vqround {
 

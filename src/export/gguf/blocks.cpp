@@ -95,7 +95,7 @@ bool holds(const BlockType& type, const GridOptions& grid) {
 
 }  // namespace
 
-const BlockType& smallest_block_type(const Scheme& scheme, const LayerShape& layer) {
+const BlockType& smallest_block_type(const Scheme& scheme, const MatrixSpec& layer) {
   const int64_t group_size = scheme.group_size(layer);
   for (const BlockType& type : block_types) {
     if (holds(type, scheme.grid) && group_size % type.weights == 0) return type;

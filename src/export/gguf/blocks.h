@@ -2,8 +2,8 @@
 
 #include <span>
 
-#include "export/gguf/file.h"
 #include "export/scheme.h"
+#include "weights/gguf.h"
 
 namespace vqround {
 
@@ -29,7 +29,7 @@ struct BlockType {
 };
 
 /// The smallest type that holds `layer` exactly. Throws InputError, with the remedy, if none does.
-const BlockType& smallest_block_type(const Scheme& scheme, const LayerShape& layer);
+const BlockType& smallest_block_type(const Scheme& scheme, const MatrixSpec& layer);
 
 /// The blocks of `codes`, which are whole groups of one size with an entry each in `zeros` and in `scales` (fp16).
 std::vector<uint8_t> encode_blocks(const BlockType& type, std::span<const uint8_t> codes,

@@ -5,7 +5,7 @@
 #include "export/gguf/blocks.h"
 #include "export/gguf/tokenizer.h"
 #include "export/write_tensor.h"
-#include "io/file_image.h"
+#include "weights/file_image.h"
 
 namespace vqround {
 namespace {
@@ -33,7 +33,7 @@ GgufTensor float_tensor(const StoredTensor& stored, const GgufModule& module, co
 }
 
 GgufTensor block_tensor(const ModelLayers& layers, const GgufModule& module, const Scheme& scheme,
-                        const LayerShape& layer, int64_t head_size) {
+                        const MatrixSpec& layer, int64_t head_size) {
   const BlockType type = smallest_block_type(scheme, layer);
   const auto write = [=, &layers](FileWriter& file) {
     const Quantized stored = convert(layers.get(layer), scheme);
@@ -43,7 +43,7 @@ GgufTensor block_tensor(const ModelLayers& layers, const GgufModule& module, con
     const std::vector<uint8_t> blocks =
         encode_blocks(type, elements<uint8_t>(codes), elements<uint8_t>(zeros), elements<uint16_t>(scales));
     file.write(std::as_bytes(std::span(blocks)));
-    give_back_pages();
+    release_pages();
   };
   return {module.name + ".weight",
           type.id,
@@ -70,7 +70,7 @@ DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
 void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                       const std::filesystem::path& file) {
   const ModelConfig& config = source.config;
-  const std::vector<LayerShape> shapes = all_layers(config);
+  const std::vector<MatrixSpec> shapes = all_matrices(config);
   GgufKeys keys = architecture_keys(config);
   keys.emplace_back("general.file_type", smallest_block_type(scheme.of(shapes.front()), shapes.front()).file_type);
   keys.emplace_back("general.quantization_version", quantization_version);
@@ -86,7 +86,7 @@ void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const
     tensors.push_back(float_tensor(stored_tensor(source, name, shape), modules.at(name.substr(0, dot)),
                                    name.substr(dot), config.head_size));
   }
-  for (const LayerShape& layer : shapes) {
+  for (const MatrixSpec& layer : shapes) {
     tensors.push_back(block_tensor(layers, modules.at(layer.name), scheme.of(layer), layer, config.head_size));
   }
   write_gguf(file, keys, tensors);

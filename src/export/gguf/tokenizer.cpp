@@ -5,7 +5,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/errors.h"
-#include "text/tokenizer.h"
+#include "tokenizer/tokenizer.h"
 
 namespace vqround {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "export/gguf/file.h"
 #include "model/checkpoint.h"
+#include "weights/gguf.h"
 
 namespace vqround {
 

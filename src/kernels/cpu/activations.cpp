@@ -96,10 +96,10 @@ float diverge(float* student, float* teacher, float temperature, int64_t size) {
     return hn::Mul(hn::Sub(hn::LoadU(tag, logit), hn::Set(tag, top)), hn::Set(tag, cool));
   };
   // Sums run in stretches: across a whole vocabulary, fp32 would drop the many small probabilities.
-  constexpr int64_t stretch = 1024;
+  constexpr int64_t log_factor = 1024;
   double gap = 0, student_total = 0, teacher_total = 0;
-  for (int64_t start = 0; start < size; start += stretch) {
-    const int64_t length = std::min(stretch, size - start);
+  for (int64_t start = 0; start < size; start += log_factor) {
+    const int64_t length = std::min(log_factor, size - start);
     float* s = student + start;
     float* t = teacher + start;
     gap += sum_vectors(length, [=](auto tag, int64_t i) HWY_ATTR {

@@ -36,16 +36,17 @@ void launch(const Kernel& kernel, int64_t rows, int64_t columns, std::initialize
 }
 
 template <class Kernel>
-void launch(const Kernel& kernel, int64_t rows, int64_t columns, const Cells& cells, const Tensor& operand) {
-  launch(kernel, rows, columns, {cells.values, cells.scale, cells.zero, cells.indices, cells.offsets, operand});
+void launch(const Kernel& kernel, int64_t rows, int64_t columns, const FixedPointWeights& fixed,
+            const Tensor& operand) {
+  launch(kernel, rows, columns, {fixed.values, fixed.scale, fixed.zero, fixed.indices, fixed.offsets, operand});
 }
 
 /// Readers, with the tensors that it points into. Sorting anew each time keeps the state at two bytes a vector.
 struct SortedVectors {
-  SortedVectors(const Cells& cells, int64_t begin, int64_t end) {
-    const int64_t codewords = cells.offsets.size(0);
-    const int64_t dim = cells.offsets.size(1);
-    const Tensor indices = cells.indices.slice(0, begin / dim, ceil_div(end, dim)).to(at::kInt);
+  SortedVectors(const FixedPointWeights& fixed, int64_t begin, int64_t end) {
+    const int64_t codewords = fixed.offsets.size(0);
+    const int64_t dim = fixed.offsets.size(1);
+    const Tensor indices = fixed.indices.slice(0, begin / dim, ceil_div(end, dim)).to(at::kInt);
     Tensor sorted;
     std::tie(sorted, order) = indices.sort(/*stable=*/true, 0, /*descending=*/false);
     starts = at::searchsorted(sorted, at::arange(codewords + 1, indices.options()));
@@ -60,8 +61,8 @@ struct SortedVectors {
 };
 
 template <class Number>
-void decode_as(const Cells& cells, int64_t first, const Tensor& out) {
-  launch(Decode<Number>{view_of(cells), first, out.data_ptr<Number>()}, out.size(0), out.size(1), cells, out);
+void decode_as(const FixedPointWeights& fixed, int64_t first, const Tensor& out) {
+  launch(Decode<Number>{view_of(fixed), first, out.data_ptr<Number>()}, out.size(0), out.size(1), fixed, out);
 }
 
 }  // namespace
@@ -75,42 +76,42 @@ bool is_compiled() {
 #endif
 }
 
-void decode_rows(const Cells& cells, int64_t first, const Tensor& out) {
-  if (out.scalar_type() == at::kBFloat16) return decode_as<c10::BFloat16>(cells, first, out);
-  if (out.scalar_type() == at::kHalf) return decode_as<c10::Half>(cells, first, out);
-  decode_as<float>(cells, first, out);
+void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out) {
+  if (out.scalar_type() == at::kBFloat16) return decode_as<c10::BFloat16>(fixed, first, out);
+  if (out.scalar_type() == at::kHalf) return decode_as<c10::Half>(fixed, first, out);
+  decode_as<float>(fixed, first, out);
 }
 
-Tensor hard_codes(const Cells& cells) {
-  Tensor codes = at::empty(cells.values.sizes(), cells.values.options().dtype(at::kByte));
-  launch(RoundToCodes{view_of(cells), codes.data_ptr<uint8_t>()}, codes.size(0), codes.size(1), cells, codes);
+Tensor hard_codes(const FixedPointWeights& fixed) {
+  Tensor codes = at::empty(fixed.values.sizes(), fixed.values.options().dtype(at::kByte));
+  launch(RoundToCodes{view_of(fixed), codes.data_ptr<uint8_t>()}, codes.size(0), codes.size(1), fixed, codes);
   return codes;
 }
 
-void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
+void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
   const int64_t begin = first * row_gradient.size(1);
-  const SortedVectors vectors(cells, begin, begin + row_gradient.numel());
+  const SortedVectors vectors(fixed, begin, begin + row_gradient.numel());
   const Tensor sums = row_gradient.new_empty({vectors.readers.slices, sum.numel()});
-  launch(GatherGradient{view_of(cells), vectors.readers, row_gradient.const_data_ptr<float>(), sums.data_ptr<float>()},
-         sums.size(0), sums.size(1), cells, row_gradient);
+  launch(GatherGradient{view_of(fixed), vectors.readers, row_gradient.const_data_ptr<float>(), sums.data_ptr<float>()},
+         sums.size(0), sums.size(1), fixed, row_gradient);
   sum.view(-1).add_(sums.sum(0));
 }
 
-Tensor count_by_decidedness(const Cells& cells) {
-  const int64_t weights = cells.values.numel();
+Tensor count_by_decidedness(const FixedPointWeights& fixed) {
+  const int64_t weights = fixed.values.numel();
   const int64_t threads = std::min<int64_t>(ceil_div(weights, 1024), 4096);
-  const Tensor counts = at::zeros({decidedness_levels, threads}, cells.values.options().dtype(at::kInt));
-  launch(CountLevels{view_of(cells), weights, threads, counts.data_ptr<int32_t>()}, 1, threads, cells, counts);
+  const Tensor counts = at::zeros({decidedness_levels, threads}, fixed.values.options().dtype(at::kInt));
+  launch(CountLevels{view_of(fixed), weights, threads, counts.data_ptr<int32_t>()}, 1, threads, fixed, counts);
   return counts.sum(1);
 }
 
-Members harden_from_level(const Cells& cells, const Tensor& level) {
-  const SortedVectors vectors(cells, 0, cells.values.numel());
-  const Tensor sums = cells.scale.new_empty({2, vectors.readers.slices, vectors.readers.entries});
-  launch(Harden{view_of(cells), vectors.readers, level.const_data_ptr<int64_t>(), sums[0].data_ptr<float>(),
+Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level) {
+  const SortedVectors vectors(fixed, 0, fixed.values.numel());
+  const Tensor sums = fixed.scale.new_empty({2, vectors.readers.slices, vectors.readers.entries});
+  launch(Harden{view_of(fixed), vectors.readers, level.const_data_ptr<int64_t>(), sums[0].data_ptr<float>(),
                 sums[1].data_ptr<float>()},
-         sums.size(1), sums.size(2), cells, level);
-  return {sums[0].sum(0).view_as(cells.offsets), sums[1].sum(0).view_as(cells.offsets)};
+         sums.size(1), sums.size(2), fixed, level);
+  return {sums[0].sum(0).view_as(fixed.offsets), sums[1].sum(0).view_as(fixed.offsets)};
 }
 
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top) {

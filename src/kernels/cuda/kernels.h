@@ -1,21 +1,22 @@
 #pragma once
 
-#include "kernels/cells.h"
+#include "kernels/fixed_point.h"
 #include "kernels/search.h"
 
-/// The CUDA kernels, under the names and contracts of kernels/cells.h and kernels/search.h. They run on LibTorch's
-/// current stream, and none waits for the GPU. Given tensors in host memory, they run their threads in a loop.
+/// The CUDA kernels, under the names and contracts of kernels/fixed_point.h and kernels/search.h. They run on
+/// LibTorch's current stream, and none waits for the GPU. Given tensors in host memory, they run their threads in a
+/// loop.
 namespace vqround::cuda {
 
 /// Whether this build has the kernels' code for the current GPU, which takes nvcc and sm_80 or newer.
 bool is_compiled();
 
 /// `out` may also be bf16 or fp16.
-void decode_rows(const Cells& cells, int64_t first, const Tensor& out);
-Tensor hard_codes(const Cells& cells);
-void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum);
-Tensor count_by_decidedness(const Cells& cells);
-Members harden_from_level(const Cells& cells, const Tensor& level);
+void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out);
+Tensor hard_codes(const FixedPointWeights& fixed);
+void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum);
+Tensor count_by_decidedness(const FixedPointWeights& fixed);
+Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level);
 
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top);
 Tensor round_columns(const ColumnBlock& block, int top);

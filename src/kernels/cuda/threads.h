@@ -6,7 +6,7 @@
 
 #include <cmath>
 
-#include "kernels/cell_view.h"
+#include "kernels/fixed_point_view.h"
 
 #ifdef __CUDACC__
 #define VQROUND_HOST_DEVICE __host__ __device__
@@ -16,17 +16,17 @@
 
 namespace vqround::cuda {
 
-/// One cell, unpacked.
+/// One weight, unpacked.
 struct Weight {
-  VQROUND_HOST_DEVICE Weight(const CellView& cells, int64_t place) {
+  VQROUND_HOST_DEVICE Weight(const FixedPointView& fixed, int64_t place) {
     const int cell =
-        cells.wide ? static_cast<int16_t*>(cells.values)[place] : static_cast<uint8_t*>(cells.values)[place];
-    code = cell >> cells.fraction_bits;
-    remainder = static_cast<float>(cell - (code << cells.fraction_bits)) / static_cast<float>(1 << cells.fraction_bits);
+        fixed.wide ? static_cast<int16_t*>(fixed.values)[place] : static_cast<uint8_t*>(fixed.values)[place];
+    code = cell >> fixed.fraction_bits;
+    remainder = static_cast<float>(cell - (code << fixed.fraction_bits)) / static_cast<float>(1 << fixed.fraction_bits);
     lift = remainder;
-    if (!is_soft() || cells.offsets == nullptr) return;
-    const int64_t vector = place / cells.dim;
-    lift += cells.offsets[cells.indices[vector] * cells.dim + (place - vector * cells.dim)];
+    if (!is_soft() || fixed.offsets == nullptr) return;
+    const int64_t vector = place / fixed.dim;
+    lift += fixed.offsets[fixed.indices[vector] * fixed.dim + (place - vector * fixed.dim)];
   }
 
   VQROUND_HOST_DEVICE bool is_soft() const { return remainder > 0; }
@@ -40,10 +40,10 @@ struct Weight {
   float lift;  ///< r + offset; zero for a hard weight.
 };
 
-VQROUND_HOST_DEVICE inline int64_t group_at(const CellView& cells, int64_t row, int64_t column) {
+VQROUND_HOST_DEVICE inline int64_t group_at(const FixedPointView& fixed, int64_t row, int64_t column) {
   // In 32 bits, where a GPU divides several times faster.
-  const auto group_size = static_cast<uint32_t>(cells.columns) / static_cast<uint32_t>(cells.groups);
-  return row * cells.groups + static_cast<uint32_t>(column) / group_size;
+  const auto group_size = static_cast<uint32_t>(fixed.columns) / static_cast<uint32_t>(fixed.groups);
+  return row * fixed.groups + static_cast<uint32_t>(column) / group_size;
 }
 
 VQROUND_HOST_DEVICE inline float nearest_code(float steps, float zero, float top) {
@@ -53,27 +53,27 @@ VQROUND_HOST_DEVICE inline float nearest_code(float steps, float zero, float top
 /// A thread for each weight of some rows.
 template <class Number>
 struct Decode {
-  CellView cells;
+  FixedPointView fixed;
   int64_t first_row;
   Number* out;
 
   VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
-    const Weight weight(cells, (first_row + row) * cells.columns + column);
-    const int64_t group = group_at(cells, first_row + row, column);
-    const float lift = cells.straight_through ? (weight.lift >= 0.5F ? 1.0F : 0.0F) : fminf(fmaxf(weight.lift, 0), 1);
-    out[row * cells.columns + column] =
-        Number(cells.scale[group] * (static_cast<float>(weight.code) - cells.zero[group] + lift));
+    const Weight weight(fixed, (first_row + row) * fixed.columns + column);
+    const int64_t group = group_at(fixed, first_row + row, column);
+    const float lift = fixed.straight_through ? (weight.lift >= 0.5F ? 1.0F : 0.0F) : fminf(fmaxf(weight.lift, 0), 1);
+    out[row * fixed.columns + column] =
+        Number(fixed.scale[group] * (static_cast<float>(weight.code) - fixed.zero[group] + lift));
   }
 };
 
 /// A thread for each weight.
 struct RoundToCodes {
-  CellView cells;
+  FixedPointView fixed;
   uint8_t* codes;
 
   VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
-    const int64_t place = row * cells.columns + column;
-    codes[place] = static_cast<uint8_t>(Weight(cells, place).rounded());
+    const int64_t place = row * fixed.columns + column;
+    codes[place] = static_cast<uint8_t>(Weight(fixed, place).rounded());
   }
 };
 
@@ -96,7 +96,7 @@ struct Readers {
 };
 
 struct GatherGradient {
-  CellView cells;
+  FixedPointView fixed;
   Readers readers;
   const float* gradient;  ///< Of the weights from `readers.begin` on.
   float* sums;            ///< [slices, entries]
@@ -104,17 +104,17 @@ struct GatherGradient {
   VQROUND_HOST_DEVICE void operator()(int64_t slice, int64_t entry) const {
     float sum = 0;
     readers.for_each(slice, entry, [&](int64_t place) {
-      const Weight weight(cells, place);
+      const Weight weight(fixed, place);
       if (!weight.is_soft() || weight.lift < 0 || weight.lift > 1) return;
-      const int64_t row = place / cells.columns;
-      sum += cells.scale[group_at(cells, row, place - row * cells.columns)] * gradient[place - readers.begin];
+      const int64_t row = place / fixed.columns;
+      sum += fixed.scale[group_at(fixed, row, place - row * fixed.columns)] * gradient[place - readers.begin];
     });
     sums[slice * readers.entries + entry] = sum;
   }
 };
 
 struct Harden {
-  CellView cells;
+  FixedPointView fixed;
   Readers readers;
   const int64_t* from_level;
   float* counts;  ///< Both [slices, entries].
@@ -124,15 +124,15 @@ struct Harden {
     float count = 0;
     float remainder_sum = 0;
     readers.for_each(slice, entry, [&](int64_t place) {
-      const Weight weight(cells, place);
+      const Weight weight(fixed, place);
       if (!weight.is_soft()) return;
       if (weight.level() < *from_level) {
         count += 1;
         remainder_sum += weight.remainder;
-      } else if (cells.wide) {
-        static_cast<int16_t*>(cells.values)[place] = static_cast<int16_t>(weight.rounded() << cells.fraction_bits);
+      } else if (fixed.wide) {
+        static_cast<int16_t*>(fixed.values)[place] = static_cast<int16_t>(weight.rounded() << fixed.fraction_bits);
       } else {
-        static_cast<uint8_t*>(cells.values)[place] = static_cast<uint8_t>(weight.rounded() << cells.fraction_bits);
+        static_cast<uint8_t*>(fixed.values)[place] = static_cast<uint8_t>(weight.rounded() << fixed.fraction_bits);
       }
     });
     counts[slice * readers.entries + entry] = count;
@@ -142,13 +142,13 @@ struct Harden {
 
 /// Each of `threads` takes every so many weights, and counts them in a histogram of its own.
 struct CountLevels {
-  CellView cells;
+  FixedPointView fixed;
   int64_t weights, threads;
   int32_t* counts;  ///< [levels, threads], zeros.
 
   VQROUND_HOST_DEVICE void operator()(int64_t /*row*/, int64_t thread) const {
     for (int64_t place = thread; place < weights; place += threads) {
-      const Weight weight(cells, place);
+      const Weight weight(fixed, place);
       if (weight.is_soft()) ++counts[weight.level() * threads + thread];
     }
   }

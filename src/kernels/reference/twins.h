@@ -1,19 +1,19 @@
 #pragma once
 
-#include "kernels/cells.h"
+#include "kernels/fixed_point.h"
 #include "kernels/search.h"
 
 /// Each hand kernel again in plain tensor operations, under the same name and contract:
 /// the oracle of the tests, and what runs wherever there is no hand kernel.
 namespace vqround::reference {
 
-// kernels/cells.h
-void decode_rows(const Cells& cells, int64_t first, const Tensor& out);
-Tensor hard_codes(const Cells& cells);
-void add_offset_gradient(const Cells& cells, int64_t first, const Tensor& row_gradient, const Tensor& sum);
-Tensor sparse_offset_gradient(const Cells& cells, const Tensor& x, const Tensor& y_gradient);
-Tensor count_by_decidedness(const Cells& cells);
-Members harden_from_level(const Cells& cells, const Tensor& level);
+// kernels/fixed_point.h
+void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out);
+Tensor hard_codes(const FixedPointWeights& fixed);
+void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum);
+Tensor sparse_offset_gradient(const FixedPointWeights& fixed, const Tensor& x, const Tensor& y_gradient);
+Tensor count_by_decidedness(const FixedPointWeights& fixed);
+Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level);
 
 // kernels/search.h
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top);

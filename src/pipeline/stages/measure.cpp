@@ -1,31 +1,31 @@
 #include "eval/perplexity.h"
-#include "io/pages.h"
+#include "files/pages.h"
 #include "model/floats.h"
 #include "pipeline/stages/stages.h"
 
 namespace vqround {
 namespace {
 
-std::shared_ptr<const Linear> measured_linear(const Rounded& layer, bool is_soft, Room& room) {
+std::shared_ptr<const Linear> measured_linear(const Rounded& layer, bool is_soft, SpillAllocator& allocator) {
   const int bits = layer.fraction_bits();
   if (bits == 0) return quantized_linear(harden(layer));  // Stays in its mapped file.
-  if (!is_soft) return quantized_linear({layer.grid, room.hold(harden(layer).codes)});
-  return fixed_point_linear(layer.grid, room.hold(layer.position.clamp(0, layer.grid.top() << bits)), bits);
+  if (!is_soft) return quantized_linear({layer.grid, allocator.hold(harden(layer).codes)});
+  return fixed_point_linear(layer.grid, allocator.hold(layer.position.clamp(0, layer.grid.top() << bits)), bits);
 }
 
 }  // namespace
 
 std::vector<EvalResult> measure(const Run& run, const RoundedModel& rounded, bool is_soft) {
   Decoder model = run.model;
-  Room room = run.room(Phase::measure);
+  SpillAllocator allocator = run.allocator(Phase::measure);
   Tensors floats;
   for (int64_t index = 0; index < run.config().blocks; ++index) {
     RoundedBlock block = rounded.block(index);
-    for (const auto& [id, layer] : block.layers) model[id].weight = measured_linear(layer, is_soft, room);
+    for (const auto& [id, layer] : block.layers) model[id].weight = measured_linear(layer, is_soft, allocator);
     floats.merge(block.floats);
-    give_back_pages();
+    release_pages();
   }
-  model = with_floats(model, floats).to(run.team.device(), run.job.memory.fitting_blocks(Phase::measure));
+  model = with_floats(model, floats).to(run.processes.device(), run.job.memory.fitting_blocks(Phase::measure));
 
   std::vector<EvalResult> results;
   for (size_t i = 0; i < run.request.eval.size(); ++i) {

@@ -6,7 +6,7 @@
 #include "tune/history.h"
 
 // Each stage makes what the work directory lacks of its result, and returns a way to read that result from there.
-// The whole team calls them.
+// All processes call them.
 
 namespace vqround {
 
@@ -16,8 +16,8 @@ struct RoundedModel {
   std::vector<History::Point> history = {};  ///< Of the tuning that made it.
 };
 
-/// Reads the file of each block from `shelf`.
-RoundedModel stored_blocks(const Run& run, const Shelf& shelf);
+/// Reads the file of each block from `cache`.
+RoundedModel stored_blocks(const Run& run, const StageCache& cache);
 
 /// Gives the run its windows, if they are the model's own text.
 void sample_text(Run& run);
@@ -32,7 +32,7 @@ RoundedModel initialize(Run& run);
 struct Clustered {
   RoundedModel start;
   /// Calls `take` with each layer of a block, on the device.
-  std::function<void(int64_t block, const std::function<void(LayerId, SoftLayer)>& take)> layers;
+  std::function<void(int64_t block, const std::function<void(MatrixId, SoftLayer)>& take)> layers;
 };
 Clustered cluster(Run& run, const RoundedModel& start);
 
@@ -42,7 +42,7 @@ RoundedModel untuned(const Clustered& clustered);
 /// Runs the teacher too, where the objective needs one.
 RoundedModel tune(Run& run, const Clustered& clustered);
 
-// The rest is for the lead alone.
+// The rest is for the main process alone.
 
 /// The perplexity of `rounded` on each of the request's texts, with its weights hardened or as they are.
 std::vector<EvalResult> measure(const Run& run, const RoundedModel& rounded, bool is_soft);

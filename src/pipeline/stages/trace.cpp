@@ -1,7 +1,7 @@
 #include "base/strings.h"
-#include "io/pages.h"
-#include "pipeline/locate.h"
+#include "files/pages.h"
 #include "pipeline/stages/stages.h"
+#include "plan/locate.h"
 #include "report/run_files.h"
 #include "rounding/approximation.h"
 #include "rounding/matrices.h"
@@ -43,7 +43,7 @@ Json layers_json(const Run& run, const RoundedModel& start, const RoundedModel& 
                         {"bits", grid.bits},
                         {"error", shortened((miss.norm() / wanted.norm().clamp_min(1e-30)).item<double>())}});
     }
-    give_back_pages();
+    release_pages();
   }
   return layers;
 }
@@ -57,8 +57,8 @@ Json density_json(const ErrorDensity& errors) {
 
 /// The paper's figures, for the attention's output projection in the middle block.
 Json latent_json(const Run& run, const RoundedModel& start) {
-  const LayerId id = {run.config().blocks / 2, Role::output};
-  const Tensor latent = latent_of(start.block(id.block).layers.at(id).to(run.team.device()));
+  const MatrixId id = {run.config().blocks / 2, Role::output};
+  const Tensor latent = latent_of(start.block(id.block).layers.at(id).to(run.processes.device()));
   constexpr int64_t most_values = 512;
   const Tensor values = singular_values(latent).slice(0, 0, most_values).to(at::kCPU, at::kDouble);
   Json json = {{"layer", layer_name(run.config(), id)},

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <optional>
+#include <string>
+
+#include "files/text_file.h"
+
+namespace vqround {
+
+/// Cuts a file into the text of its records without parsing them, and so in little memory. The records are the
+/// top-level values, as in JSON Lines, with each top-level array opened. Comments with // may stand between them.
+class JsonRecords {
+ public:
+  explicit JsonRecords(const std::filesystem::path& file) : file_(file), reader_(file) {}
+
+  /// Sets `record` to the next one; false at the end. Refuses a record or an array that is never closed, and a record
+  /// past `record_size_limit`. Any other fault is left in the record, for the parser to name.
+  bool next(std::string& record);
+
+  /// The file and the line at which the last record starts, to open a message.
+  std::string origin() const;
+
+ private:
+  std::optional<char> peek();
+  void advance();
+  void skip_comment();
+  /// Moves to the start of the next record, if there is one.
+  bool skip_separators();
+
+  std::filesystem::path file_;
+  TextReader reader_;
+  std::string chunk_;
+  size_t used_ = 0;
+  int64_t line_ = 1;
+  int64_t record_line_ = 1;
+  bool in_array_ = false;
+};
+
+}  // namespace vqround

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "hub/hub.h"
+
+namespace vqround {
+
+/// One repository's part of huggingface_hub's cache:
+///
+///     models--OWNER--NAME/refs/REVISION             the commit that a branch or tag last stood for
+///                         blobs/ETAG                a file's content
+///                         snapshots/COMMIT/FILE     a relative link to that blob
+///                         .no_exist/COMMIT/FILE     marks a file that the commit lacks
+///     .locks/models--OWNER--NAME/ETAG.lock          held while the blob is downloaded
+///
+/// Revisions, commits, etags and file names become paths here, so callers must have checked them.
+class HubCache {
+ public:
+  HubCache(const std::filesystem::path& root, const HubRepo& repo);
+
+  std::filesystem::path snapshot(std::string_view commit) const { return folder_ / "snapshots" / commit; }
+  std::filesystem::path blob(std::string_view etag) const { return folder_ / "blobs" / etag; }
+  std::filesystem::path partial_blob(std::string_view etag) const { return blob(etag) += ".incomplete"; }
+  std::filesystem::path lock_file(std::string_view etag) const { return (locks_ / etag) += ".lock"; }
+
+  /// The commit that `revision` is, or last stood for.
+  std::optional<std::string> commit_of(const std::string& revision) const;
+  bool has_file(std::string_view commit, std::string_view name) const;
+  bool is_marked_absent(std::string_view commit, std::string_view name) const;
+
+  // These two do nothing in a cache that cannot be written, which is still good for reading.
+  void record_commit(const std::string& revision, const std::string& commit) const;
+  void mark_absent(std::string_view commit, std::string_view name) const;
+
+  /// Makes the folders for blobs and locks. Refuses a cache that cannot be written.
+  void prepare() const;
+  /// Makes a blob appear in a snapshot. On a file system without links, the blob is moved there.
+  void link(std::string_view etag, std::string_view commit, std::string_view name) const;
+
+ private:
+  std::filesystem::path folder_;
+  std::filesystem::path locks_;
+};
+
+}  // namespace vqround

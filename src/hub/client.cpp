@@ -1,0 +1,199 @@
+#include "hub/client.h"
+
+#include <algorithm>
+#include <chrono>
+#include <thread>
+
+#include "base/errors.h"
+#include "base/interrupt.h"
+#include "base/log.h"
+#include "base/progress.h"
+#include "files/file.h"
+#include "hub/etag.h"
+#include "hub/url.h"
+
+namespace vqround {
+namespace {
+
+constexpr int retry_limit = 5;
+constexpr int redirect_limit = 10;
+constexpr double longest_pause = 300;
+
+bool may_pass(const HttpReply& reply) {
+  return !reply.failure.empty() || reply.status == 408 || reply.status == 429 || reply.status >= 500;
+}
+
+/// Never the server's own words, which could echo the token.
+std::string cause_of(const HttpReply& reply) {
+  if (!reply.failure.empty()) return reply.failure;
+  return strfmt("HTTP status {}{}", reply.status, reply.status == 429 ? ", too many requests" : "");
+}
+
+/// Waits before the retry that follows `retries` others. Returns false if there should be none.
+bool pause_for_retry(const HttpReply& reply, int retries, const std::string& name) {
+  std::optional<uint64_t> asked = reply.number("retry-after");
+  if (!asked && reply.status == 429) asked = reply.number("ratelimit", "t=");
+  const double seconds = asked ? static_cast<double>(*asked) : 0.5 * (1 << retries);
+  if (!may_pass(reply) || retries >= retry_limit || seconds > longest_pause) return false;
+  note("{}: {}; trying again in {}s", quote(name), cause_of(reply), seconds);
+  for (const Stopwatch clock; clock.seconds() < seconds; check_interrupt()) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(50));
+  }
+  return true;
+}
+
+/// Without its quotes and its mark of weakness; empty unless it is safe as a file name.
+std::string etag_of(const HttpReply& reply) {
+  std::string etag = reply.header(reply.headers.contains("x-linked-etag") ? "x-linked-etag" : "etag");
+  if (etag.starts_with("W/")) etag.erase(0, 2);
+  std::erase(etag, '"');
+  const bool safe = etag.size() <= 200 && url_encode(etag) == etag && etag.find('.') == std::string::npos;
+  return safe ? etag : "";
+}
+
+uint64_t size_so_far(const std::filesystem::path& partial) { return exists(partial) ? file_size(partial) : 0; }
+
+}  // namespace
+
+HubClient::HubClient(HubSettings settings, HubRepo repo, bool patient)
+    : settings_(std::move(settings)),
+      repo_(std::move(repo)),
+      patient_(patient),
+      origin_(url_origin(settings_.endpoint)),
+      http_(settings_.certificates) {
+  if (origin_.empty())
+    refuse("HF_ENDPOINT is not an address that starts with https:// or http://; correct or unset it");
+}
+
+RemoteFile HubClient::look_up(const std::string& revision, const std::string& name) {
+  const HttpRequest request = {url_of(revision, name), {}, settings_.head_timeout, nullptr};
+  HttpReply reply = follow_redirects(request);
+  // Where nothing answers twice, there is most likely no network, and the user should hear of it soon.
+  for (int retries = 0; patient_ && (reply.status != 0 || retries == 0) && pause_for_retry(reply, retries, name);
+       ++retries) {
+    reply = follow_redirects(request);
+  }
+
+  const std::string error = reply.header("x-error-code");
+  if (error == "RevisionNotFound") {
+    refuse("{} has no revision {} on the Hub; name a branch, tag or commit of it", quote(repo_.id), quote(revision));
+  }
+  std::string commit = reply.header("x-repo-commit");
+  if (!is_commit(commit)) commit.clear();
+  if (reply.status == 404 && (error == "EntryNotFound" || error.empty())) return {name, commit, "", std::nullopt};
+  if (!reply.failure.empty() || !(reply.is_success() || reply.is_redirect())) give_up(reply, name);
+
+  RemoteFile file = {name, commit, etag_of(reply), reply.number("x-linked-size")};
+  if (!file.size && reply.is_success()) file.size = reply.number("content-length");
+  if (commit.empty() || !file.exists() || (is_commit(revision) && commit != revision)) {
+    blame_server(strfmt("{} gave no valid commit and etag for {} of {}", origin_, quote(name), quote(repo_.id)));
+  }
+  return file;
+}
+
+void HubClient::download(const RemoteFile& file, const std::filesystem::path& partial) {
+  // The second round starts afresh, in case the damage lay in what an earlier run left.
+  for (int round = 0; round < 2; ++round) {
+    transfer(file, partial);
+    if ((!file.size || file_size(partial) == *file.size) && matches_etag(partial, file.etag)) return;
+    std::filesystem::remove(partial);
+  }
+  blame_server(strfmt("{} of {} arrived twice with a wrong size or checksum", quote(file.name), quote(repo_.id)));
+}
+
+std::string HubClient::url_of(const std::string& revision, const std::string& name) const {
+  return strfmt("{}/{}{}/resolve/{}/{}", settings_.endpoint, repo_.kind == HubRepo::Kind::dataset ? "datasets/" : "",
+                repo_.id, url_encode(revision), url_encode(name, "/"));
+}
+
+HttpReply HubClient::follow_redirects(const HttpRequest& request) {
+  std::string url = request.url;
+  for (int redirects = 0; redirects <= redirect_limit && !url.empty(); ++redirects) {
+    HttpRequest hop = request;
+    hop.url = url;
+    hop.headers.emplace_back("Accept-Encoding: identity");
+    if (!settings_.token.empty() && url_origin(url) == origin_) {
+      hop.headers.push_back("Authorization: Bearer " + settings_.token);
+    }
+    HttpReply reply = http_.send(hop);
+    if (!reply.is_redirect()) return reply;
+    url = resolve_url(url, reply.header("location"));
+    // The Hub describes a large file in the very reply that points to the host that stores it.
+    const bool described = reply.headers.contains("x-repo-commit") && url_origin(url) != url_origin(hop.url);
+    if (!request.receive && described) return reply;
+  }
+  blame_server(strfmt("{} redirects {} in a circle or to an invalid address", origin_, quote(repo_.id)));
+}
+
+HttpReply HubClient::receive_rest(const RemoteFile& file, const std::filesystem::path& partial) {
+  FileWriter output(partial, FileWriter::Mode::append);
+  const uint64_t start = output.position();
+  std::optional<Progress> progress;
+  bool spoiled = false;
+
+  HttpRequest request = {url_of(file.commit, file.name), {}, settings_.get_timeout, nullptr};
+  if (start > 0) request.headers.push_back(strfmt("Range: bytes={}-", start));
+  request.receive = [&](const HttpReply& reply, std::string_view bytes) {
+    if (!progress) {
+      // A server may ignore the range and send the whole file.
+      if (reply.status != 206) output = FileWriter(partial);
+      spoiled = reply.status == 206 && reply.number("content-range", "bytes ") != start;
+      const uint64_t due = file.size ? *file.size - output.position() : reply.number("content-length").value_or(0);
+      progress.emplace(file.name, static_cast<int64_t>(due), Progress::Unit::bytes);
+    }
+    spoiled = spoiled || (file.size && output.position() + bytes.size() > *file.size);
+    if (spoiled) return false;
+    output.write(bytes);
+    progress->advance(static_cast<int64_t>(bytes.size()));
+    return true;
+  };
+  HttpReply reply = follow_redirects(request);
+  output.close();
+
+  if (spoiled || reply.status == 416) {
+    std::filesystem::remove(partial);
+    reply.failure = "The server sent other bytes than were asked for";
+  } else if (reply.is_success() && reply.failure.empty() && output.position() < file.size.value_or(0)) {
+    reply.failure = "The file was cut short";
+  }
+  return reply;
+}
+
+void HubClient::transfer(const RemoteFile& file, const std::filesystem::path& partial) {
+  uint64_t furthest = size_so_far(partial);
+  if (furthest > 0 && file.size && furthest >= *file.size) return;
+  for (int retries = 0;; ++retries) {
+    const HttpReply reply = receive_rest(file, partial);
+    if (reply.is_success() && reply.failure.empty()) return;
+    // A download that still gains ground is never given up.
+    if (size_so_far(partial) > furthest) retries = 0;
+    furthest = std::max(furthest, size_so_far(partial));
+    if (!pause_for_retry(reply, retries, file.name)) give_up(reply, file.name);
+  }
+}
+
+void HubClient::give_up(const HttpReply& reply, const std::string& name) const {
+  const std::string id = quote(repo_.id);
+  const std::string error = reply.header("x-error-code");
+  const std::string use_token = settings_.token.empty() ? "set HF_TOKEN or run `hf auth login`"
+                                                        : "check that your token (HF_TOKEN) is valid and has access";
+  if (error == "GatedRepo") {
+    throw HubUnavailable(strfmt("{} is gated", id), "accept its terms on its Hub page, then " + use_token);
+  }
+  if (error == "RepoNotFound" || reply.status == 401) {
+    throw HubUnavailable(strfmt("{} is not on the Hub, or is private ({})", id, cause_of(reply)),
+                         "check the name, or " + use_token);
+  }
+  if (reply.status == 403) {
+    throw HubUnavailable(strfmt("access to {} is forbidden ({})", id, cause_of(reply)),
+                         strfmt("{}, or {}", use_token, repo_.without_hub));
+  }
+  throw HubUnavailable(strfmt("cannot get {} of {} from the Hub at {} ({})", quote(name), id, origin_, cause_of(reply)),
+                       "try again later, or " + repo_.without_hub);
+}
+
+void HubClient::blame_server(const std::string& cause) const {
+  throw HubUnavailable(cause, "check HF_ENDPOINT and any proxy, or " + repo_.without_hub);
+}
+
+}  // namespace vqround

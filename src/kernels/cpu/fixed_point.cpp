@@ -1,0 +1,290 @@
+#include "kernels/cpu/fixed_point.h"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+#include <vector>
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "kernels/cpu/fixed_point.cpp"
+#include <hwy/foreach_target.h>
+
+#include "kernels/cpu/vectors-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace vqround::cpu::HWY_NAMESPACE {
+
+/// Calls `body` with a pointer of the weights' own type to the start of a row.
+template <class Body>
+HWY_INLINE void with_row(const FixedPointView& fixed, int64_t row, const Body& body) {
+  if (fixed.wide) {
+    body(static_cast<int16_t*>(fixed.values) + row * fixed.columns);
+  } else {
+    body(static_cast<uint8_t*>(fixed.values) + row * fixed.columns);
+  }
+}
+
+template <class Tag, class Cell>
+HWY_INLINE auto load_cells(Tag /*floats*/, const Cell* from) {
+  return hn::PromoteTo(hn::RebindToSigned<Tag>(), hn::LoadU(hn::Rebind<Cell, Tag>(), from));
+}
+
+/// Calls `body(tag, column, entry)` over a row, for runs of weights that read consecutive codebook entries.
+template <class Body>
+HWY_INLINE void for_each_run(const FixedPointView& fixed, int64_t row, const Body& body) {
+  const hn::CappedTag<float, 8> eight;
+  const int64_t lanes = hn::Lanes(eight);
+  const int64_t dim = fixed.dim;
+  const int64_t columns = fixed.columns;
+  const uint16_t* index = fixed.indices + row * columns / dim;
+  if (dim == lanes && columns % dim == 0) {
+    for (int64_t column = 0; column < columns; column += lanes) body(eight, column, *index++ * lanes);
+    return;
+  }
+  for (int64_t start = -(row * columns % dim); start < columns; start += dim, ++index) {
+    const int64_t shift = *index * dim - start;
+    const int64_t stop = std::min(start + dim, columns);
+    int64_t column = std::max<int64_t>(start, 0);
+    for (; column + lanes <= stop; column += lanes) body(eight, column, column + shift);
+    for (; column < stop; ++column) body(Single(), column, column + shift);
+  }
+}
+
+HWY_INLINE void gather_offsets(const FixedPointView& fixed, int64_t row, float* to) {
+  const float* offsets = fixed.offsets;
+  if (offsets == nullptr) {
+    std::fill_n(to, fixed.columns, 0.0F);
+    return;
+  }
+  for_each_run(fixed, row, [=](auto tag, int64_t column, int64_t entry) HWY_ATTR {
+    hn::StoreU(hn::LoadU(tag, offsets + entry), tag, to + column);
+  });
+}
+
+/// Calls `body(tag, column, scale, zero, code, is_soft, r + offset)` for each vector of a row.
+template <class Body>
+HWY_INLINE void for_each_weight(const FixedPointView& fixed, int64_t row, const float* offsets, const Body& body) {
+  const int64_t group_size = fixed.columns / fixed.groups;
+  const int mask = (1 << fixed.fraction_bits) - 1;
+  const float unit = 1.0F / static_cast<float>(mask + 1);
+  with_row(fixed, row, [&](const auto* values) HWY_ATTR {
+    for (int64_t group = 0; group < fixed.groups; ++group) {
+      const float scale = fixed.scale[row * fixed.groups + group];
+      const float zero = fixed.zero[row * fixed.groups + group];
+      for_each_vector(group * group_size, (group + 1) * group_size, [=](auto tag, int64_t i) HWY_ATTR {
+        const auto cell = load_cells(tag, values + i);
+        const auto fraction = hn::And(cell, hn::Set(hn::RebindToSigned<decltype(tag)>(), mask));
+        const auto code = hn::Mul(hn::ConvertTo(tag, hn::Sub(cell, fraction)), hn::Set(tag, unit));
+        const auto remainder = hn::Mul(hn::ConvertTo(tag, fraction), hn::Set(tag, unit));
+        body(tag, i, hn::Set(tag, scale), hn::Set(tag, zero), code, hn::Gt(remainder, hn::Zero(tag)),
+             hn::Add(remainder, hn::LoadU(tag, offsets + i)));
+      });
+    }
+  });
+}
+
+/// Calls `body(cell, column, entry, r, r + offset)` for the soft weights in the columns [first, last) of a row.
+/// `found` has room for them and one vector more.
+template <class Body>
+HWY_INLINE void for_each_soft(const FixedPointView& fixed, int64_t row, int64_t first, int64_t last, int32_t* found,
+                              const Body& body) {
+  const int mask = (1 << fixed.fraction_bits) - 1;
+  const float unit = 1.0F / static_cast<float>(mask + 1);
+  const auto dim = static_cast<uint32_t>(fixed.dim);
+  const int dim_bits = std::has_single_bit(dim) ? std::countr_zero(dim) : -1;
+  const uint16_t* indices = fixed.indices + row * fixed.columns / dim;
+  const auto lead = static_cast<uint32_t>(row * fixed.columns % dim);
+  with_row(fixed, row, [&](auto* values) HWY_ATTR {
+    int64_t count = 0;
+    for_each_vector(first, last, [&](auto tag, int64_t i) HWY_ATTR {
+      const hn::RebindToSigned<decltype(tag)> integers;
+      const auto is_soft = hn::Gt(hn::And(load_cells(tag, values + i), hn::Set(integers, mask)), hn::Zero(integers));
+      const auto columns = hn::Add(hn::Iota(integers, 0), hn::Set(integers, i));
+      hn::StoreU(hn::Compress(columns, is_soft), integers, found + count);
+      count += hn::CountTrue(integers, is_soft);
+    });
+    for (int64_t i = 0; i < count; ++i) {
+      const uint32_t place = lead + found[i];
+      const uint32_t vector = dim_bits >= 0 ? place >> dim_bits : place / dim;
+      const int64_t entry = int64_t{indices[vector]} * dim + (place - vector * dim);
+      const float remainder = static_cast<float>(values[found[i]] & mask) * unit;
+      body(values[found[i]], found[i], entry, remainder, remainder + fixed.offsets[entry]);
+    }
+  });
+}
+
+HWY_INLINE int64_t level_of(float lift, int64_t levels) {
+  const float level = std::abs(lift - 0.5F) * static_cast<float>(2 * levels);
+  return level < static_cast<float>(levels) ? static_cast<int64_t>(level) : levels - 1;
+}
+
+void decode(const FixedPointView& fixed, int64_t begin, int64_t end, float* weights) {
+  const bool rounds = fixed.straight_through;
+  for (int64_t row = begin; row < end; ++row, weights += fixed.columns) {
+    gather_offsets(fixed, row, weights);
+    for_each_weight(fixed, row, weights,
+                    [=](auto tag, int64_t i, auto scale, auto zero, auto code, auto is_soft, auto lift) HWY_ATTR {
+                      const auto one = hn::Set(tag, 1.0F);
+                      lift = rounds ? hn::IfThenElseZero(hn::Ge(lift, hn::Set(tag, 0.5F)), one)
+                                    : hn::Min(hn::Max(lift, hn::Zero(tag)), one);
+                      lift = hn::IfThenElseZero(is_soft, lift);
+                      hn::StoreU(hn::Mul(scale, hn::Add(hn::Sub(code, zero), lift)), tag, weights + i);
+                    });
+  }
+}
+
+void round_to_codes(const FixedPointView& fixed, int64_t begin, int64_t end, uint8_t* codes) {
+  std::vector<float> offsets(fixed.columns);
+  for (int64_t row = begin; row < end; ++row, codes += fixed.columns) {
+    gather_offsets(fixed, row, offsets.data());
+    for_each_weight(fixed, row, offsets.data(),
+                    [=](auto tag, int64_t i, auto, auto, auto code, auto is_soft, auto lift) HWY_ATTR {
+                      const hn::Rebind<uint8_t, decltype(tag)> bytes;
+                      const auto is_up = hn::And(is_soft, hn::Ge(lift, hn::Set(tag, 0.5F)));
+                      code = hn::Add(code, hn::IfThenElseZero(is_up, hn::Set(tag, 1.0F)));
+                      hn::StoreU(hn::DemoteTo(bytes, hn::NearestInt(code)), bytes, codes + i);
+                    });
+  }
+}
+
+void scatter_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, float* gradient, float* sums) {
+  std::vector<float> offsets(fixed.columns);
+  for (int64_t row = begin; row < end; ++row, gradient += fixed.columns) {
+    gather_offsets(fixed, row, offsets.data());
+    for_each_weight(fixed, row, offsets.data(),
+                    [=](auto tag, int64_t i, auto scale, auto, auto, auto is_soft, auto lift) HWY_ATTR {
+                      const auto is_inside = hn::And(hn::Ge(lift, hn::Zero(tag)), hn::Le(lift, hn::Set(tag, 1.0F)));
+                      const auto scaled = hn::Mul(scale, hn::LoadU(tag, gradient + i));
+                      hn::StoreU(hn::IfThenElseZero(hn::And(is_soft, is_inside), scaled), tag, gradient + i);
+                    });
+    for_each_run(fixed, row, [=](auto tag, int64_t column, int64_t entry) HWY_ATTR {
+      hn::StoreU(hn::Add(hn::LoadU(tag, sums + entry), hn::LoadU(tag, gradient + column)), tag, sums + entry);
+    });
+  }
+}
+
+void sparse_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, const float* inputs,
+                     const float* output_gradient, int64_t tokens, float* sums) {
+  // Every row visits one band of the inputs while that band is in the second-level cache.
+  constexpr int64_t band_values = 96 * 1024;
+  const int64_t band = std::max<int64_t>(band_values / tokens / most_lanes, 4) * most_lanes;
+  const auto group_size = static_cast<int32_t>(fixed.columns / fixed.groups);
+  std::vector<int32_t> found(band + most_lanes);
+  for (int64_t first = 0; first < fixed.columns; first += band) {
+    for (int64_t row = begin; row < end; ++row) {
+      const float* scales = fixed.scale + row * fixed.groups;
+      for_each_soft(fixed, row, first, std::min(first + band, fixed.columns), found.data(),
+                    [&](auto, int32_t column, int64_t entry, float, float lift) HWY_ATTR {
+                      if (lift < 0 || lift > 1) return;
+                      const float gradient = dot(output_gradient + row * tokens, inputs + column * tokens, tokens);
+                      sums[entry] += scales[column / group_size] * gradient;
+                    });
+    }
+  }
+}
+
+void count_levels(const FixedPointView& fixed, int64_t begin, int64_t end, int64_t levels, int64_t* counts) {
+  std::vector<int32_t> found(fixed.columns + most_lanes);
+  for (int64_t row = begin; row < end; ++row) {
+    for_each_soft(fixed, row, 0, fixed.columns, found.data(),
+                  [=](auto, int32_t, int64_t, float, float lift) HWY_ATTR { ++counts[level_of(lift, levels)]; });
+  }
+}
+
+void harden(const FixedPointView& fixed, int64_t begin, int64_t end, int64_t levels, int64_t from_level, float* counts,
+            float* remainder_sums) {
+  const int bits = fixed.fraction_bits;
+  std::vector<int32_t> found(fixed.columns + most_lanes);
+  for (int64_t row = begin; row < end; ++row) {
+    for_each_soft(fixed, row, 0, fixed.columns, found.data(),
+                  [=](auto& cell, int32_t, int64_t entry, float remainder, float lift) HWY_ATTR {
+                    if (level_of(lift, levels) >= from_level) {
+                      cell = ((cell >> bits) + (lift >= 0.5F ? 1 : 0)) << bits;
+                    } else {
+                      counts[entry] += 1;
+                      remainder_sums[entry] += remainder;
+                    }
+                  });
+  }
+}
+
+/// Transposes a square of 4 × 4 values. The strides are those of the two matrices' rows.
+HWY_INLINE void transpose_square(const float* from, int64_t from_stride, float* to, int64_t to_stride) {
+#if HWY_TARGET == HWY_SCALAR
+  for (int64_t i = 0; i < 16; ++i) to[i % 4 * to_stride + i / 4] = from[i / 4 * from_stride + i % 4];
+#else
+  const hn::FixedTag<float, 4> tag;
+  const auto a = hn::LoadU(tag, from), b = hn::LoadU(tag, from + from_stride);
+  const auto c = hn::LoadU(tag, from + 2 * from_stride), d = hn::LoadU(tag, from + 3 * from_stride);
+  const auto ac_low = hn::InterleaveLower(tag, a, c), ac_high = hn::InterleaveUpper(tag, a, c);
+  const auto bd_low = hn::InterleaveLower(tag, b, d), bd_high = hn::InterleaveUpper(tag, b, d);
+  hn::StoreU(hn::InterleaveLower(tag, ac_low, bd_low), tag, to);
+  hn::StoreU(hn::InterleaveUpper(tag, ac_low, bd_low), tag, to + to_stride);
+  hn::StoreU(hn::InterleaveLower(tag, ac_high, bd_high), tag, to + 2 * to_stride);
+  hn::StoreU(hn::InterleaveUpper(tag, ac_high, bd_high), tag, to + 3 * to_stride);
+#endif
+}
+
+void transpose(const float* from, int64_t rows, int64_t columns, int64_t begin, int64_t end, float* to) {
+  // Tiles of whole cache lines on both sides, then the ragged edges.
+  constexpr int64_t side = 16;
+  const int64_t bottom = rows / side * side;
+  const int64_t right = begin + (end - begin) / side * side;
+  for (int64_t top = 0; top < bottom; top += side) {
+    for (int64_t column = begin; column < right; column += 4) {
+      for (int64_t row = top; row < top + side; row += 4) {
+        transpose_square(from + row * columns + column, columns, to + column * rows + row, rows);
+      }
+    }
+  }
+  for (int64_t column = begin; column < end; ++column) {
+    for (int64_t row = column < right ? bottom : 0; row < rows; ++row)
+      to[column * rows + row] = from[row * columns + column];
+  }
+}
+
+}  // namespace vqround::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace vqround::cpu {
+
+HWY_EXPORT(decode);
+void decode(const FixedPointView& fixed, int64_t begin, int64_t end, float* weights) {
+  HWY_DYNAMIC_DISPATCH(decode)(fixed, begin, end, weights);
+}
+
+HWY_EXPORT(round_to_codes);
+void round_to_codes(const FixedPointView& fixed, int64_t begin, int64_t end, uint8_t* codes) {
+  HWY_DYNAMIC_DISPATCH(round_to_codes)(fixed, begin, end, codes);
+}
+
+HWY_EXPORT(scatter_gradient);
+void scatter_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, float* weight_gradient, float* sums) {
+  HWY_DYNAMIC_DISPATCH(scatter_gradient)(fixed, begin, end, weight_gradient, sums);
+}
+
+HWY_EXPORT(sparse_gradient);
+void sparse_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, const float* inputs,
+                     const float* output_gradient, int64_t tokens, float* sums) {
+  HWY_DYNAMIC_DISPATCH(sparse_gradient)(fixed, begin, end, inputs, output_gradient, tokens, sums);
+}
+
+HWY_EXPORT(count_levels);
+void count_levels(const FixedPointView& fixed, int64_t begin, int64_t end, int64_t levels, int64_t* counts) {
+  HWY_DYNAMIC_DISPATCH(count_levels)(fixed, begin, end, levels, counts);
+}
+
+HWY_EXPORT(harden);
+void harden(const FixedPointView& fixed, int64_t begin, int64_t end, int64_t levels, int64_t from_level, float* counts,
+            float* remainder_sums) {
+  HWY_DYNAMIC_DISPATCH(harden)(fixed, begin, end, levels, from_level, counts, remainder_sums);
+}
+
+HWY_EXPORT(transpose);
+void transpose(const float* from, int64_t rows, int64_t columns, int64_t begin, int64_t end, float* to) {
+  HWY_DYNAMIC_DISPATCH(transpose)(from, rows, columns, begin, end, to);
+}
+
+}  // namespace vqround::cpu
+#endif

@@ -1,0 +1,90 @@
+#include <ATen/core/List.h>
+#include <ATen/ops/bincount.h>
+
+#include "kernels/reference/twins.h"
+
+namespace vqround::reference {
+namespace {
+
+/// Some rows of a FixedPointWeights value with every part expanded to [rows, K].
+struct Expanded {
+  Tensor code, remainder, is_soft, lift, scale, zero;
+  Tensor entry;  ///< Into the flattened codebook; int64.
+};
+
+Expanded expand(const FixedPointWeights& fixed, int64_t first, int64_t rows) {
+  const int64_t columns = fixed.values.size(1);
+  const auto per_weight = [&](const Tensor& per_group) {
+    return per_group.narrow(0, first, rows).repeat_interleave(columns / per_group.size(1), 1);
+  };
+  const Tensor position = fixed.values.narrow(0, first, rows).to(at::kFloat) / (1 << fixed.fraction_bits);
+  Expanded all;
+  all.code = position.floor();
+  all.remainder = position - all.code;
+  all.is_soft = all.remainder > 0;
+  all.lift = all.remainder;
+  all.scale = per_weight(fixed.scale);
+  all.zero = per_weight(fixed.zero);
+  if (fixed.offsets.defined()) {
+    const int64_t dim = fixed.offsets.size(1);
+    const int64_t start = first * columns;
+    const Tensor codewords = fixed.indices.slice(0, start / dim, ceil_div(start + rows * columns, dim)).to(at::kLong);
+    const Tensor entries = codewords.unsqueeze(1) * dim + at::arange(dim, codewords.options());
+    all.entry = entries.view(-1).narrow(0, start % dim, rows * columns).view({rows, columns});
+    all.lift = all.remainder + fixed.offsets.take(all.entry);
+  }
+  return all;
+}
+
+Expanded expand(const FixedPointWeights& fixed) { return expand(fixed, 0, fixed.values.size(0)); }
+
+Tensor rounded(const Expanded& all) { return all.code + (all.is_soft & (all.lift >= 0.5)); }
+
+Tensor level_of(const Expanded& all) {
+  return ((all.lift - 0.5).abs() * (2 * decidedness_levels)).clamp_max(decidedness_levels - 1).to(at::kLong);
+}
+
+/// Sums `values` [rows, K] by codebook entry. index_put_ sorts first on CUDA, so its result is reproducible there.
+Tensor sum_by_entry(const FixedPointWeights& fixed, const Expanded& all, const Tensor& values) {
+  const Tensor sums = at::zeros({fixed.offsets.numel()}, values.options());
+  const c10::List<std::optional<Tensor>> entries({all.entry.reshape(-1)});
+  const Tensor flat = values.reshape(-1);
+  if (sums.is_cpu()) return sums.index_add_(0, all.entry.reshape(-1), flat).view_as(fixed.offsets);
+  return sums.index_put_(entries, flat, true).view_as(fixed.offsets);
+}
+
+}  // namespace
+
+void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out) {
+  const Expanded all = expand(fixed, first, out.size(0));
+  const Tensor lift = fixed.straight_through ? all.lift >= 0.5 : all.lift.clamp(0, 1);
+  out.copy_(all.scale * (all.code - all.zero + lift * all.is_soft));
+}
+
+Tensor hard_codes(const FixedPointWeights& fixed) { return rounded(expand(fixed)).to(at::kByte); }
+
+void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
+  const Expanded all = expand(fixed, first, row_gradient.size(0));
+  const Tensor moves = all.is_soft & (all.lift >= 0) & (all.lift <= 1);
+  sum.add_(sum_by_entry(fixed, all, row_gradient * all.scale * moves));
+}
+
+Tensor sparse_offset_gradient(const FixedPointWeights& fixed, const Tensor& x, const Tensor& y_gradient) {
+  Tensor sum = at::zeros(fixed.offsets.sizes(), x.options());
+  reference::add_offset_gradient(fixed, 0, y_gradient.t().mm(x), sum);
+  return sum;
+}
+
+Tensor count_by_decidedness(const FixedPointWeights& fixed) {
+  const Expanded all = expand(fixed);
+  return at::bincount(level_of(all).masked_select(all.is_soft), {}, decidedness_levels);
+}
+
+Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level) {
+  const Expanded all = expand(fixed);
+  const Tensor stays = all.is_soft & (level_of(all) < level);
+  fixed.values.copy_(at::where(stays, all.code + all.remainder, rounded(all)) * (1 << fixed.fraction_bits));
+  return {sum_by_entry(fixed, all, stays.to(at::kFloat)), sum_by_entry(fixed, all, all.remainder * stays)};
+}
+
+}  // namespace vqround::reference

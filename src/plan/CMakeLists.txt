@@ -1,0 +1,5 @@
+vqround_library(plan_paths SOURCES destination.cpp locate.cpp LINK vqround_export_layouts vqround_hub vqround_recipe)
+
+vqround_library(plan TENSORS
+  SOURCES budget.cpp device.cpp memory_estimate.cpp memory_plan.cpp models.cpp preflight.cpp stage_keys.cpp
+  LINK vqround_corpus vqround_export vqround_plan_paths vqround_tune)

@@ -1,0 +1,57 @@
+#include "plan/budget.h"
+
+#include <cmath>
+
+#include "rounding/parameterization.h"
+#include "transform/scaling.h"
+#include "tune/clipping.h"
+
+namespace vqround {
+
+WindowSplit split_windows(const Settings& settings) {
+  const CalibrationOptions& options = settings.calibration;
+  const auto share = [&](double wanted, int64_t most) {
+    return wanted > 0 ? std::min(std::max<int64_t>(std::llround(wanted * options.samples), 1), most) : 0;
+  };
+  // With very few windows, initialization keeps one, and then validation.
+  const int64_t held_out = share(options.validation_share, options.samples - 1);
+  const int64_t fresh = share(options.tune_share, options.samples - held_out - 1);
+  const int64_t tune_end = options.samples - held_out;
+
+  WindowSplit split;
+  if (settings.init.compensate || settings.clipping.epochs > 0) split.init = {0, tune_end - fresh};
+  constexpr int64_t enough_to_rank_layers = 16;
+  if (settings.mix.extra_bits > 0) split.sensitivity = {0, std::min(tune_end - fresh, enough_to_rank_layers)};
+  if (settings.tune.runs()) {
+    split.tune = {tune_end - std::min(fresh > 0 ? fresh : tune_end, settings.tune.steps * settings.tune.batch),
+                  tune_end};
+    split.validation = {tune_end, options.samples};
+  }
+  return split;
+}
+
+int64_t rounding_parameters(const ModelConfig& config, const Settings& settings) {
+  if (settings.tune.rounding == Learned::none) return 0;
+  const auto form = make_parameterization(settings.tune.rounding, settings.codebook);
+  int64_t count = 0;
+  for (const MatrixSpec& layer : block_layers(config, 0)) count += form->parameter_count(layer.outputs, layer.inputs);
+  return count * config.blocks;
+}
+
+int64_t trainable_parameters(const ModelConfig& config, const Settings& settings) {
+  const TuneOptions& tune = settings.tune;
+  int64_t groups = 0;
+  for (const MatrixSpec& layer : all_matrices(config)) {
+    groups += layer.outputs * (settings.grid.group_size > 0 ? layer.inputs / settings.grid.group_size : 1);
+  }
+  int64_t count = settings.clipping.epochs > 0 ? 2 * groups : 0;
+  if (scales_channels(settings.clipping, config)) {
+    for (const auto& [role, scales] : neutral_scales(config, at::kCPU)) count += scales.numel() * config.blocks;
+  }
+  if (!tune.runs()) return count;
+  const int64_t norms = 2 * config.blocks + (config.final_norm && tune.objective == Target::model ? 1 : 0);
+  if (tune.gain_rate > 0 && config.norm_has_weights) count += norms * config.hidden;
+  return count + rounding_parameters(config, settings) + (tune.scale_rate > 0 ? groups : 0);
+}
+
+}  // namespace vqround

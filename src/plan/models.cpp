@@ -1,0 +1,56 @@
+#include "plan/models.h"
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "export/formats.h"
+#include "model/stored.h"
+#include "plan/budget.h"
+#include "plan/device.h"
+#include "plan/memory_plan.h"
+
+namespace vqround {
+
+Decoder load_any_decoder(const Checkpoint& checkpoint) {
+  if (!checkpoint.is_quantized) return load_decoder(checkpoint);
+  const ModelLayers layers = read_layers(checkpoint);
+  return load_decoder(checkpoint, [&](const MatrixSpec& layer) { return quantized_linear(layers.get(layer)); });
+}
+
+int64_t resident_blocks(const Use& use, const Checkpoint& checkpoint, double free_bytes) {
+  // The plan of a run that samples one such sequence, and measures on the like.
+  Settings settings;
+  settings.init.compensate = true;
+  settings.calibration.data = own_text;
+  settings.calibration.samples = 1;
+  settings.calibration.seqlen = use.tokens;
+  const Hardware site = {.on_gpu = true, .measures = true, .limit = {.device = use.share * free_bytes}};
+  const double room = MemoryPlan(checkpoint, settings, site).spare(use.phase).near;
+
+  const double weight = checkpoint.is_quantized ? 1.25 : element_size(checkpoint.type);
+  double block = 0;
+  for (const MatrixSpec& layer : block_layers(checkpoint.config, 0)) block += weight * layer.outputs * layer.inputs;
+  return std::min(checkpoint.config.blocks, static_cast<int64_t>(room / block));
+}
+
+Decoder load_for(const Use& use, const Checkpoint& checkpoint, Device device) {
+  Decoder model = load_any_decoder(checkpoint);
+  return device.is_cpu() ? model : model.to(device, resident_blocks(use, checkpoint, free_memory(device)));
+}
+
+int64_t window_length(const ModelConfig& config, int64_t seqlen) {
+  if (config.positions < 2) refuse("config.json allows windows of one token: mend max_position_embeddings");
+  if (seqlen > config.positions) note("windows have {} tokens, the model's limit", config.positions);
+  return std::min(seqlen, config.positions);
+}
+
+Tensor checked_tokens(const Windows& windows, const ModelConfig& config) {
+  Tensor tokens = token_tensor(windows);
+  const auto highest = tokens.max().item<int64_t>();
+  if (highest >= config.vocabulary) {
+    refuse("the tokenizer gives id {}, but the model has {} tokens: use the tokenizer that came with the weights",
+           highest, config.vocabulary);
+  }
+  return tokens;
+}
+
+}  // namespace vqround

@@ -1,0 +1,208 @@
+#include "plan/preflight.h"
+
+#include <numeric>
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "export/formats.h"
+#include "files/atomic.h"
+#include "files/memory.h"
+#include "plan/budget.h"
+#include "plan/destination.h"
+#include "plan/device.h"
+#include "plan/locate.h"
+#include "plan/models.h"
+#include "quant/widths.h"
+#include "rounding/parameterization.h"
+#include "transform/rotation.h"
+#include "weights/weights.h"
+
+namespace vqround {
+namespace {
+
+void check_shapes_for(const ModelConfig& config, const Settings& settings) {
+  const int64_t group_size = settings.grid.group_size;
+  const std::vector<MatrixSpec> layers = block_layers(config, 0);
+  int64_t common = 0;
+  for (const MatrixSpec& layer : layers) common = std::gcd(common, layer.inputs);
+  for (const MatrixSpec& layer : layers) {
+    if (group_size > 0 && layer.inputs % group_size != 0) {
+      refuse("--group-size {} does not divide the {} inputs of {}: use a divisor of {}, or 0 for whole rows",
+             group_size, layer.inputs, layer.name, common);
+    }
+    if (settings.tune.rounding > Learned::codebook && layer.outputs > most_entries) {
+      refuse("{} has {} outputs, and only tune.rounding=codebook takes more than {}", layer.name, layer.outputs,
+             most_entries);
+    }
+  }
+  if (settings.transform.rotate) check_rotation(config);
+}
+
+/// Any layer that no pattern names may come to have either width of a fractional one.
+void check_every_width(const Checkpoint& checkpoint, const Settings& settings, const Output& output) {
+  MixOptions most = settings.mix;
+  most.extra_bits = std::ceil(most.extra_bits);
+  for (const MixOptions& mix : {settings.mix, most}) {
+    check_format(checkpoint, choose_widths(checkpoint.config, settings.grid, mix, [](MatrixId) { return 0; }), output);
+  }
+}
+
+/// --max-memory bounds the device that computes. Each of a machine's processes has its share of the host.
+Memory memory_limit(uint64_t max_memory, Device device, const Launch& launch) {
+  Memory limit = {static_cast<double>(available_memory()) / launch.local_size,
+                  static_cast<double>(free_memory(device))};
+  if (max_memory > 0) (device.is_cpu() ? limit.host : limit.device) = static_cast<double>(max_memory);
+  return limit;
+}
+
+uint64_t whole_bytes(double bytes) { return static_cast<uint64_t>(std::min(bytes, 1e19)); }
+
+/// Everything that needs neither tokenizer nor weights.
+Job outline(const QuantizeRequest& request, Device device, const Launch& launch) {
+  const Settings& asked = request.recipe.settings();
+  check_settings(asked);
+  const bool reads_text = split_windows(asked).reads_text();
+  if (reads_text && asked.calibration.data != own_text) check_data(asked.calibration.data);
+  for (const std::string& data : request.eval) check_data(data);
+  if (request.eval_soft && request.eval.empty()) refuse("--eval-soft has no text to score: add --eval DATA");
+
+  Job job;
+  const std::filesystem::path folder = locate_model(request.model, ModelFiles::config);
+  job.checkpoint = read_config(folder);
+  if (job.checkpoint.is_quantized) {
+    refuse("model {} is quantized already: give the float model, in fp32, fp16 or bf16", quote(request.model));
+  }
+  if (folder == request.model && has_weights(folder)) job.checkpoint = open_checkpoint(folder);
+  const ModelConfig& config = job.checkpoint.config;
+  check_shapes_for(config, asked);
+  job.grid = choose_widths(config, asked.grid, asked.mix, [](MatrixId) { return 0; });
+
+  Plan& plan = job.plan;
+  job.output = request.output;
+  plan.out = job.output.path = request.output.path.empty() ? output_name(request) : request.output.path;
+  plan.work_dir = request.work_dir.empty() ? usual_work_dir(plan.out) : request.work_dir;
+  job.store = plan.work_dir / work_format;
+  check_every_width(job.checkpoint, asked, job.output);
+  if (launch.rank == 0) {
+    check_output(job.output, folder);
+    check_work_dir(plan.work_dir, plan.out);
+  }
+
+  plan.recipe = request.recipe;
+  if (reads_text || !request.eval.empty()) {
+    plan.recipe.set("calibration.seqlen", std::to_string(window_length(config, asked.calibration.seqlen)));
+  }
+  Checkpoint written = job.checkpoint;
+  if (asked.transform.rotate) written.config = rotated_config(config);
+  const OutputSize size = output_size(written, job.grid, job.output);
+  job.memory = {
+      written,
+      plan.recipe.settings(),
+      {!device.is_cpu(), launch.size, !request.eval.empty(), memory_limit(request.max_memory, device, launch)}};
+  plan.trainable_parameters = trainable_parameters(config, asked);
+  plan.bits_per_weight = size.bits_per_weight;
+  plan.memory_bytes = whole_bytes(job.memory.peak().host);
+  plan.device_memory_bytes = whole_bytes(job.memory.peak().device);
+  plan.disk_bytes = size.bytes;
+  plan.work_bytes = whole_bytes(job.memory.work_bytes());
+  return job;
+}
+
+void check_memory(const Job& job, const QuantizeRequest& request, Device device, const Launch& launch) {
+  const Memory limit = memory_limit(request.max_memory, device, launch);
+  const Memory least = job.memory.least();
+  const auto check = [&](double needed, double allowed, bool is_asked, std::string_view kind) {
+    if (needed <= allowed) return;
+    refuse("this run needs at least {} of {}, but {} {}: lower --seqlen, or give it more",
+           human_bytes(whole_bytes(needed)), kind, is_asked ? "--max-memory is" : "what is available is",
+           human_bytes(whole_bytes(allowed)));
+  };
+  check(least.host, limit.host, request.max_memory > 0 && device.is_cpu(), "memory");
+  check(least.device, limit.device, request.max_memory > 0, "GPU memory");
+  const Memory free = memory_limit(0, device, launch);
+  if (job.memory.peak().host > std::max(free.host, least.host) ||
+      job.memory.peak().device > std::max(free.device, least.device)) {
+    refuse("--max-memory {} lets this run take more than the {} that is available: lower it, or leave it out",
+           human_bytes(request.max_memory), human_bytes(whole_bytes(device.is_cpu() ? free.host : free.device)));
+  }
+}
+
+bool has_tokenizer(const std::filesystem::path& folder) {
+  return std::ranges::any_of(std::array{"tokenizer.json", "tokenizer.model", "vocab.json"},
+                             [&](const char* name) { return exists(folder / name); });
+}
+
+void warn_of_waste(const ModelConfig& config, const Settings& settings, int processes) {
+  const WindowSplit split = split_windows(settings);
+  const int64_t tokens = split.init.size() * settings.calibration.seqlen;
+  const int64_t inputs = std::max(config.hidden, config.intermediate);
+  if (settings.init.compensate && tokens < inputs) {
+    warn("the calibration data is thin: {} tokens to initialize a layer with {} inputs; raise --samples or --seqlen",
+         tokens, inputs);
+  }
+  if (settings.tune.runs() && settings.calibration.validation_share > 0 && split.validation.size() == 0) {
+    warn("one window leaves none for validation, so tuning goes unchecked; raise --samples");
+  }
+  if ((settings.tune.runs() || settings.clipping.epochs > 0) && settings.tune.batch % processes != 0) {
+    warn("steps of {} windows keep some of the {} processes waiting; --set tune.batch={} would use all",
+         settings.tune.batch, processes, processes);
+  }
+}
+
+}  // namespace
+
+Plan plan(const QuantizeRequest& request) {
+  const Launch launch = read_launch();
+  const Device device = select_device(request.device, launch.local_rank);
+  const Job job = outline(request, device, launch);
+  try {
+    check_memory(job, request, device, launch);
+    check_disk(job.plan, 0);
+  } catch (const InputError& shortage) {
+    warn("{}", shortage.what());  // A plan is often made for a larger machine.
+  }
+  return job.plan;
+}
+
+Job prepare(const QuantizeRequest& request, Device device, const Launch& launch) {
+  Job job = outline(request, device, launch);
+  check_memory(job, request, device, launch);
+  // Which of the stored files are this run's is known only once the weights have been read.
+  if (launch.rank == 0) check_disk(job.plan, folder_bytes(job.store));
+  const Settings& settings = job.plan.recipe.settings();
+  const CalibrationOptions& text = settings.calibration;
+  const ModelConfig config = job.checkpoint.config;
+
+  const bool reads_text = split_windows(settings).reads_text();
+  std::optional<Tokenizer> tokenizer;
+  if (reads_text || !request.eval.empty())
+    tokenizer = Tokenizer::load(locate_model(request.model, ModelFiles::tokenizer));
+  if (reads_text && text.data != own_text) {
+    job.windows =
+        checked_tokens(calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed), config);
+  } else if (reads_text && tokenizer->vocabulary().add_bos && tokenizer->bos()) {
+    job.first_token = checked_tokens({{*tokenizer->bos()}}, config).item<int32_t>();
+  }
+  for (const std::string& data : request.eval) {
+    job.eval_windows.push_back(checked_tokens(evaluation_windows(data, *tokenizer, text.seqlen, 0), config));
+  }
+
+  if (job.checkpoint.tensors.empty()) job.checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
+  check_companions(job.checkpoint, job.output.format);
+  job.scale_types = scale_types(job.checkpoint, job.output.format);
+  job.weights_digest = digest_weights(job.checkpoint);
+  job.folders =
+      stage_folders(job.weights_digest, settings, job.windows, job.first_token, job.scale_types, request.eval_soft);
+  // The download may have taken the room. Text that is yet to be sampled leaves the stages' folders unknown.
+  uint64_t stored = 0;
+  for (const std::string& folder : job.folders.all()) stored += folder_bytes(job.store / folder);
+  if (launch.rank == 0) check_disk(job.plan, reads_text && !job.windows.defined() ? folder_bytes(job.store) : stored);
+  if (!has_tokenizer(job.checkpoint.folder)) {
+    warn("{} has no tokenizer, so the output will have none: copy the model's into it before you use it",
+         quote(job.checkpoint.folder));
+  }
+  warn_of_waste(config, settings, launch.size);
+  return job;
+}
+
+}  // namespace vqround

@@ -1,0 +1,99 @@
+#include "plan/stage_keys.h"
+
+#include <nlohmann/json.hpp>
+
+#include "base/errors.h"
+#include "base/progress.h"
+#include "files/digest.h"
+#include "model/layout.h"
+#include "model/stored.h"
+#include "plan/budget.h"
+#include "recipe/keys.h"
+
+namespace vqround {
+namespace {
+
+bool is_finite(std::span<const std::byte> bytes, DType type) {
+  const auto count = static_cast<int64_t>(bytes.size() / element_size(type));
+  const auto [least, most] = as_tensor({type, {count}, bytes, {}, {}}).aminmax();  // Both are NaN if any value is.
+  return std::isfinite(least.item<float>()) && std::isfinite(most.item<float>());
+}
+
+/// The keys that start with any of `prefixes` and are not at their initial values, with their values.
+std::string changed_keys(const Settings& settings, std::initializer_list<std::string_view> prefixes) {
+  std::string text;
+  for (const Key& key : recipe_keys()) {
+    const auto starts = [&](std::string_view prefix) { return key.name.starts_with(prefix); };
+    if (std::ranges::none_of(prefixes, starts) || key.get(settings) == key.get({})) continue;
+    text += strfmt("{}={}\n", key.name, value_text(key, settings));
+  }
+  return text;
+}
+
+std::string folder_for(std::string_view stage, const std::vector<std::string>& inputs) {
+  Digest digest;
+  for (const std::string& input : inputs) digest.add(input);
+  return strfmt("{}-{}", stage, digest.hex());
+}
+
+}  // namespace
+
+std::string digest_weights(const Checkpoint& checkpoint) {
+  std::vector<std::string> names;
+  for (const TensorShape& tensor : float_tensors(checkpoint.config)) names.push_back(tensor.name);
+  for (const MatrixSpec& layer : all_matrices(checkpoint.config)) names.push_back(layer.name + ".weight");
+  // With its keys sorted, and without those that only say how it was saved.
+  nlohmann::json config = *checkpoint.json;
+  for (const char* key : {"_name_or_path", "transformers_version"}) config.erase(key);
+
+  Digest digest;
+  digest.add(json_line(config));
+  Progress progress("check weights", std::ssize(names));
+  for (const std::string& name : names) {
+    const StoredTensor& stored = checkpoint.tensors.at(name);
+    digest.add(strfmt("{} {}", name, static_cast<int>(stored.type)));
+    visit_bytes(stored, [&](std::span<const std::byte> part) {
+      if (!is_finite(part, stored.type)) {
+        refuse("{}: tensor {} holds NaN or infinity: fetch or save the model again", quote(stored.file), quote(name));
+      }
+      digest.add_bytes(part);
+    });
+    progress.advance();
+  }
+  return digest.hex();
+}
+
+StageFolders stage_folders(const std::string& weights, const Settings& settings, const Tensor& windows,
+                           std::optional<int32_t> first_token, const ScaleTypes& scale_types, bool keeps_soft) {
+  StageFolders folders;
+  const auto keys = [&](std::initializer_list<std::string_view> prefixes) { return changed_keys(settings, prefixes); };
+  folders.text = folder_for("text", {weights, std::to_string(first_token.value_or(-1)),
+                                     keys({"calibration.samples", "calibration.seqlen", "seed"})});
+  const auto text_of = [&](WindowRange range) -> std::string {
+    if (range.size() == 0) return "";
+    if (!windows.defined()) return strfmt("{} {} {}", folders.text, range.begin, range.end);
+    return strfmt("{} {}", windows.size(1),
+                  Digest().add_bytes(as_stored(windows.slice(0, range.begin, range.end)).bytes).hex());
+  };
+  std::string types;
+  for (const ScalarType type : scale_types) types += std::to_string(static_cast<int>(stored_type(type)));
+
+  const WindowSplit split = split_windows(settings);
+  folders.transform = folder_for("transform", {weights, settings.transform.rotate ? keys({"transform.", "seed"}) : ""});
+  folders.sensitivity =
+      folder_for("sensitivity", {folders.transform, text_of(split.sensitivity), keys({"grid.", "seed"})});
+  folders.initialize = folder_for(
+      "initialize", {folders.transform, text_of(split.init), keys({"grid.", "init."}), types,
+                     split.sensitivity.size() > 0 ? folders.sensitivity : "",
+                     settings.clipping.epochs > 0 ? keys({"clipping.", "tune.batch", "tune.precision", "seed"}) : "",
+                     keeps_soft || settings.tune.rounding != Learned::none ? "soft" : "hard"});
+  folders.cluster = folder_for("cluster", {folders.initialize, keys({"codebook.", "tune.rounding", "seed"})});
+  folders.teacher = folder_for("teacher", {folders.transform, text_of(split.lessons())});
+  Settings deciding = settings;
+  deciding.tune.checkpoint_seconds = TuneOptions().checkpoint_seconds;
+  folders.tune = folder_for("tune", {folders.cluster, folders.teacher, std::to_string(split.validation.size()),
+                                     changed_keys(deciding, {"tune."}), keeps_soft ? "soft" : "hard"});
+  return folders;
+}
+
+}  // namespace vqround

@@ -1,0 +1,151 @@
+#include "recipe/key_values.h"
+
+#include <algorithm>
+#include <charconv>
+#include <cmath>
+#include <nlohmann/json.hpp>
+#include <optional>
+#include <sstream>
+
+#include "base/strings.h"
+
+namespace vqround {
+namespace {
+
+Key key_with(std::string allowed, const std::function<Json(Settings&)>& get,
+             std::function<bool(Settings&, const Json&)> set) {
+  const auto get_from_copy = [=](const Settings& settings) {
+    Settings copy = settings;
+    return get(copy);
+  };
+  return {"", "", "", std::move(allowed), get_from_copy, std::move(set)};
+}
+
+template <class T>
+Key value_of(Field<T> field, std::string allowed, const std::function<std::optional<T>(const Json&)>& read) {
+  const auto set = [=](Settings& settings, const Json& json) {
+    const std::optional<T> value = read(json);
+    if (value) field(settings) = *value;
+    return value.has_value();
+  };
+  return key_with(std::move(allowed), [=](Settings& settings) { return Json(field(settings)); }, set);
+}
+
+std::optional<double> number_within(const Json& json, double least, double most) {
+  double value = json.is_number() ? json.get<double>() : NAN;
+  if (json.is_string()) {
+    const std::string_view text = trim(json.get_ref<const std::string&>());
+    if (std::from_chars(text.begin(), text.end(), value).ptr != text.end()) return {};
+  }
+  return value >= least && value <= most ? std::optional(value) : std::nullopt;
+}
+
+std::optional<int64_t> whole_within(const Json& json, int64_t least, int64_t most) {
+  const std::optional<double> value = number_within(json, least, most);
+  return value && *value == std::floor(*value) ? std::optional<int64_t>(*value) : std::nullopt;
+}
+
+std::optional<double> width_within(const Json& json) {
+  const std::optional<double> bits = number_within(json, 2, 8);
+  return bits <= 4 || bits == 8 ? bits : std::nullopt;
+}
+
+/// From an object, or from its spelling as PATTERN=BITS with commas between.
+std::optional<std::vector<LayerPattern>> read_patterns(const Json& json) {
+  std::vector<std::pair<std::string, Json>> entries;
+  if (json.is_object()) {
+    for (const auto& [pattern, bits] : json.items()) entries.emplace_back(pattern, bits);
+  } else if (!json.is_string()) {
+    return {};
+  } else if (const std::string text = json; trim(text) != "none") {
+    std::istringstream list(text);
+    for (std::string entry; std::getline(list, entry, ',');) {
+      const size_t equals = entry.rfind('=');
+      entries.emplace_back(entry.substr(0, equals), equals == std::string::npos ? "" : entry.substr(equals + 1));
+    }
+  }
+  constexpr size_t most_patterns = 4096;
+  std::vector<LayerPattern> patterns;
+  for (const auto& [pattern, value] : entries) {
+    const std::optional<double> bits = width_within(value);
+    if (!bits || *bits != std::floor(*bits) || trim(pattern).empty() || pattern.find(',') != std::string::npos)
+      return {};
+    patterns.push_back({std::string(trim(pattern)), static_cast<int64_t>(*bits)});
+  }
+  return patterns.size() <= most_patterns ? std::optional(patterns) : std::nullopt;
+}
+
+}  // namespace
+
+Key real(Field<double> field, double least, double most) {
+  return value_of<double>(field, strfmt("{} to {}", least, most),
+                          [=](const Json& json) { return number_within(json, least, most); });
+}
+
+Key whole(Field<int64_t> field, int64_t least, int64_t most) {
+  return value_of<int64_t>(field, strfmt("a whole number, {} to {}", least, most),
+                           [=](const Json& json) { return whole_within(json, least, most); });
+}
+
+Key on_off(Field<bool> field) {
+  return value_of<bool>(field, "true or false", [](const Json& json) -> std::optional<bool> {
+    const std::string word = json.is_string() ? ascii_lower(trim(json.get<std::string>())) : json_line(json);
+    if (word == "true" || word == "1") return true;
+    if (word == "false" || word == "0") return false;
+    return {};
+  });
+}
+
+Key data_name(Field<std::string> field) {
+  return value_of<std::string>(field, "c4, wikitext2, self or a file",
+                               [](const Json& json) -> std::optional<std::string> {
+                                 if (!json.is_string() || json.get_ref<const std::string&>().empty()) return {};
+                                 return json.get<std::string>();
+                               });
+}
+
+Key group_size(Field<int64_t> field) {
+  return value_of<int64_t>(field, "0 (or -1), or a divisor of every layer's inputs", [](const Json& json) {
+    const std::optional<int64_t> size = whole_within(json, -1, 1 << 24);
+    return size == -1 ? 0 : size;
+  });
+}
+
+Key mean_width(Field<int64_t> field) {
+  const auto get = [=](Settings& settings) {
+    return settings.mix.extra_bits > 0 ? Json(field(settings) + settings.mix.extra_bits) : Json(field(settings));
+  };
+  return key_with("2, 3, 4 or 8, or a mean between 2 and 4", get, [=](Settings& settings, const Json& json) {
+    const std::optional<double> bits = width_within(json);
+    if (!bits) return false;
+    field(settings) = static_cast<int64_t>(*bits);
+    settings.mix.extra_bits = *bits - std::floor(*bits);
+    return true;
+  });
+}
+
+Key layer_patterns(Field<std::vector<LayerPattern>> field) {
+  const auto get = [=](Settings& settings) {
+    std::vector<std::string> entries;
+    for (const LayerPattern& rule : field(settings)) entries.push_back(strfmt("{}={}", rule.pattern, rule.bits));
+    return Json(entries.empty() ? "none" : join(entries, ","));
+  };
+  return key_with("none, or a list like down_proj=4,layers.0=8 with 2, 3, 4 or 8 bits", get,
+                  [=](Settings& settings, const Json& json) {
+                    const auto patterns = read_patterns(json);
+                    if (patterns) field(settings) = *patterns;
+                    return patterns.has_value();
+                  });
+}
+
+Key named_value(const std::vector<std::string>& names, const std::function<size_t(Settings&)>& get,
+                const std::function<void(Settings&, size_t)>& set) {
+  const auto read = [=](Settings& settings, const Json& json) {
+    const auto found = std::ranges::find(names, json.is_string() ? ascii_lower(trim(json.get<std::string>())) : "");
+    if (found != names.end()) set(settings, found - names.begin());
+    return found != names.end();
+  };
+  return key_with(join(names, " or "), [=](Settings& settings) { return Json(names[get(settings)]); }, read);
+}
+
+}  // namespace vqround

@@ -1,0 +1,34 @@
+#pragma once
+
+#include "recipe/keys.h"
+
+// The kinds of value that keys have. Each function gives a Key without its name, flag and help.
+
+namespace vqround {
+
+/// Where a key's value lives.
+template <class T>
+using Field = T& (*)(Settings&);
+
+Key real(Field<double> field, double least, double most);
+Key whole(Field<int64_t> field, int64_t least, int64_t most);
+Key on_off(Field<bool> field);
+Key data_name(Field<std::string> field);
+Key group_size(Field<int64_t> field);
+/// The whole part goes to `field`, and the rest to MixOptions::extra_bits.
+Key mean_width(Field<int64_t> field);
+Key layer_patterns(Field<std::vector<LayerPattern>> field);
+
+/// One of `names`, whose place among them `get` and `set` take.
+Key named_value(const std::vector<std::string>& names, const std::function<size_t(Settings&)>& get,
+                const std::function<void(Settings&, size_t)>& set);
+
+/// `names` are in the order of the enumerators.
+template <class Enum>
+Key choice(Field<Enum> field, const std::vector<std::string>& names) {
+  return named_value(
+      names, [=](Settings& settings) { return static_cast<size_t>(field(settings)); },
+      [=](Settings& settings, size_t place) { field(settings) = static_cast<Enum>(place); });
+}
+
+}  // namespace vqround

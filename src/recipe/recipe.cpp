@@ -1,0 +1,104 @@
+#include "vqround/recipe.h"
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/errors.h"
+#include "recipe/builtin.h"
+#include "recipe/keys.h"
+#include "recipe/recipe_json.h"
+
+namespace vqround {
+namespace {
+
+/// The key that `name` most likely means, also when its section was left out.
+std::string nearest_key(std::string_view name) {
+  std::vector<std::string> names;
+  for (const Key& key : recipe_keys()) {
+    if (key.name.ends_with(strfmt(".{}", name)) || key.flag.ends_with(strfmt("--{}", name))) return key.name;
+    names.push_back(key.name);
+  }
+  return nearest_word(name, names);
+}
+
+std::string shown(const Json& value) { return quote(value.is_string() ? value.get<std::string>() : json_line(value)); }
+
+}  // namespace
+
+Settings preset_settings(std::string_view name) {
+  const auto found = builtin_presets().find(name);
+  if (found == builtin_presets().end()) {
+    std::vector<std::string> names;
+    for (const auto& [known, text] : builtin_presets()) names.emplace_back(known);
+    refuse("there is no preset {}: choose from {}", quote(name), join(names));
+  }
+  Settings settings;
+  apply_recipe(settings, parse_json(found->second, name), name);
+  settings.preset = name;
+  return settings;
+}
+
+void apply_key(Settings& settings, std::string_view name, const Json& value, std::string_view origin) {
+  const std::string where = origin.empty() ? "" : strfmt("{}: ", origin);
+  const auto key = std::ranges::find(recipe_keys(), name, &Key::name);
+  if (key == recipe_keys().end()) {
+    refuse("{}there is no recipe key {}: did you mean {}?", where, quote(name), nearest_key(name));
+  }
+  if (!key->set(settings, value)) {
+    const std::string flag = key->flag.empty() || !origin.empty() ? "" : strfmt(" ({})", key->flag);
+    refuse("{}{}{} is {}, but must be {}", where, name, flag, shown(value), key->allowed);
+  }
+}
+
+void apply_recipe(Settings& settings, const Json& recipe, std::string_view origin) {
+  if (!recipe.is_object())
+    refuse(R"({} is not a recipe: it should hold an object like {{"grid": {{"bits": 3}}}})", origin);
+  if (recipe.contains("version") && recipe["version"] != recipe_version) {
+    refuse("{} is a recipe of version {}, but this vqround reads version {}: upgrade it", origin,
+           shown(recipe["version"]), recipe_version);
+  }
+  if (recipe.contains("preset")) {
+    if (!recipe["preset"].is_string()) refuse("{}: preset is {}, but must be a name", origin, shown(recipe["preset"]));
+    settings = preset_settings(recipe["preset"].get<std::string>());
+  }
+  for (const auto& [name, value] : recipe.items()) {
+    if (name == "version" || name == "preset") continue;
+    if (!value.is_object() || name.find('.') != std::string::npos) {
+      apply_key(settings, name, value, origin);
+      continue;
+    }
+    for (const auto& [inner, leaf] : value.items()) apply_key(settings, strfmt("{}.{}", name, inner), leaf, origin);
+  }
+}
+
+Json recipe_json(const Settings& settings) {
+  Json recipe = {{"version", recipe_version}, {"preset", settings.preset}};
+  for (const Key& key : recipe_keys()) {
+    const size_t dot = key.name.find('.');
+    (dot == std::string::npos ? recipe[key.name] : recipe[key.name.substr(0, dot)][key.name.substr(dot + 1)]) =
+        key.get(settings);
+  }
+  return recipe;
+}
+
+Recipe::Recipe(std::string_view preset) : settings_(std::make_shared<const Settings>(preset_settings(preset))) {}
+
+void Recipe::load(const std::filesystem::path& file) {
+  const Json json = read_json(file);
+  if (json.is_object() && json.contains("model_type")) {
+    refuse("{} is a model's config, not a recipe: give its folder as --model, and leave out --config", quote(file));
+  }
+  Settings changed = *settings_;
+  apply_recipe(changed, json.is_object() && json.contains("recipe") ? json["recipe"] : json, quote(file));
+  settings_ = std::make_shared<const Settings>(std::move(changed));
+}
+
+void Recipe::set(std::string_view key, std::string_view value) {
+  Settings changed = *settings_;
+  apply_key(changed, key, value, "");
+  settings_ = std::make_shared<const Settings>(std::move(changed));
+}
+
+std::string Recipe::json() const { return json_line(recipe_json(*settings_)); }
+
+}  // namespace vqround

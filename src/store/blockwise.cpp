@@ -1,0 +1,32 @@
+#include "store/blockwise.h"
+
+#include "base/progress.h"
+#include "files/pages.h"
+
+namespace vqround {
+
+void run_blockwise(const Decoder& model, Streams& streams, const StageCache& cache, const BlockwiseStage& stage) {
+  const int64_t blocks = model.config->blocks;
+  const bool has_streams = streams.windows() > 0;
+  const int64_t first = has_streams ? streams.load_snapshot(cache, stage.stored_blocks) : stage.stored_blocks;
+  Progress progress(stage.label, blocks - first);
+  Stopwatch since_snapshot;
+  for (int64_t block = first; block < blocks; ++block) {
+    if (block >= stage.stored_blocks) {
+      stage.work(block);
+    } else {
+      streams.advance(&StreamBatch::exact, model.blocks[block]);
+      if (stage.stored_block) streams.advance(&StreamBatch::rounded, stage.stored_block(block));
+    }
+    release_pages();
+    release_heap();
+    if (has_streams && block + 1 < blocks &&
+        cache.processes().any(since_snapshot.seconds() >= stage.snapshot_seconds)) {
+      streams.save_snapshot(cache, block + 1);
+      since_snapshot = {};
+    }
+    progress.advance();
+  }
+}
+
+}  // namespace vqround

@@ -1,0 +1,138 @@
+#include "store/stage_cache.h"
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "files/atomic.h"
+#include "files/descriptor.h"
+#include "files/digest.h"
+#include "files/pages.h"
+#include "model/stored.h"
+#include "weights/safetensors.h"
+
+namespace vqround {
+namespace {
+
+/// As bytes under the last name of all, it is written after the tensors that it covers.
+constexpr const char* checksum_name = "~checksum";
+
+void write_pieces(const std::filesystem::path& file, const LazyTensors& tensors) {
+  Digest digest;
+  std::vector<TensorSource> sources;
+  for (const auto& entry : tensors) {
+    const auto write = [&digest, &name = entry.first, &tensor = entry.second](FileWriter& writer) {
+      digest.add(name);
+      for (int64_t i = 0; i < tensor.parts; ++i) {
+        const StoredTensor part = as_stored(tensor.part(i).detach().cpu());
+        digest.add_bytes(part.bytes);
+        writer.write(part.bytes);
+        release_pages(part.bytes.data());
+      }
+    };
+    sources.push_back({entry.first, stored_type(entry.second.type), entry.second.shape, write});
+  }
+  sources.push_back(
+      {checksum_name, DType::u8, {Digest::digits}, [&](FileWriter& writer) { writer.write(digest.hex()); }});
+  write_safetensors(file, std::move(sources));
+}
+
+bool is_sound(const std::filesystem::path& file) try {
+  const StoredTensors tensors = read_safetensors(file);
+  std::vector<const StoredTensors::value_type*> in_order;
+  for (const auto& entry : tensors) in_order.push_back(&entry);
+  std::ranges::stable_sort(in_order, std::greater(),
+                           [](const auto* entry) { return element_size(entry->second.type); });
+  Digest digest;
+  for (const auto* entry : in_order) {
+    if (entry->first == checksum_name) return as_text(entry->second.bytes) == digest.hex();
+    digest.add(entry->first);
+    visit_bytes(entry->second, [&](std::span<const std::byte> part) { digest.add_bytes(part); });
+  }
+  return false;
+} catch (const InputError&) {
+  return false;
+}
+
+}  // namespace
+
+LazyTensor::LazyTensor(const Tensor& tensor)
+    : LazyTensor(tensor.scalar_type(), tensor.sizes().vec(), 1, [tensor](int64_t) { return tensor; }) {}
+
+Tensor number_tensor(double number) { return at::empty({1}, at::kDouble).fill_(number); }
+
+std::optional<FileLock> StageCache::claim() const {
+  std::optional<FileLock> lock;
+  if (processes_.is_main()) {
+    std::error_code error;
+    std::filesystem::create_directories(folder_, error);
+    if (error) fail("cannot create {}: {}", quote(folder_), ascii_lower(error.message()));
+    if (lock.emplace(folder_ / "lock").try_lock() == FileLock::Outcome::busy) {
+      note("waiting for another run, which is making {}", quote(folder_));
+      lock->lock();
+    }
+  }
+  return lock;
+}
+
+void StageCache::build_on(const std::string& basis) const {
+  constexpr const char* name = "basis";
+  const std::string digest = Digest().add(basis).hex();
+  Tensor noted = at::empty({Digest::digits}, at::kByte);
+  std::ranges::copy(digest, noted.data_ptr<uint8_t>());
+  // Release 0.2.0 noted none, and its files are taken on trust.
+  if (has(name)) {
+    if (!processes_.any(processes_.is_main() && !load(name).at(name).equal(noted))) return;
+    if (processes_.is_main()) {
+      warn("{} was built on results that have since been made anew, so it is made again", quote(folder_));
+      for (const auto& entry : std::filesystem::directory_iterator(folder_)) {
+        if (entry.path().extension() == file(name).extension() && entry != file(name)) std::filesystem::remove(entry);
+      }
+    }
+  }
+  save(name, {{name, noted}});
+}
+
+std::string StageCache::checksum(const std::string& name) const {
+  return std::string(as_text(read_safetensors(file(name)).at(checksum_name).bytes));
+}
+
+bool StageCache::has(const std::string& name) const {
+  bool found = processes_.is_main() && std::filesystem::exists(file(name));
+  if (found) open_input(file(name));  // A file that cannot be opened just now is not damaged.
+  if (found && !is_sound(file(name))) {
+    warn("{} is damaged, so it is made again", quote(file(name)));
+    std::filesystem::remove(file(name));
+    found = false;
+  }
+  return processes_.any(found);
+}
+
+Tensors StageCache::load(const std::string& name) const {
+  Tensors tensors;
+  for (const auto& [key, stored] : read_safetensors(file(name))) {
+    if (key != checksum_name) tensors[key] = as_tensor(stored);
+  }
+  return tensors;
+}
+
+void StageCache::save(const std::string& name, const LazyTensors& tensors) const {
+  if (processes_.is_main()) {
+    std::optional<StagedOutput> staged;
+    try {
+      staged.emplace(file(name), true, StagedOutput::Kind::file);
+    } catch (const InputError& error) {
+      throw Error(error.what());  // The folder could be written when the run started.
+    }
+    write_pieces(staged->path(), tensors);
+    staged->commit();
+  }
+  processes_.any(false);
+}
+
+void StageCache::remove(const std::string& name) const {
+  processes_.any(false);
+  if (processes_.is_main()) std::filesystem::remove(file(name));
+}
+
+std::string block_file(int64_t block) { return strfmt("block-{}", block); }
+
+}  // namespace vqround

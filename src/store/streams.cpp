@@ -1,0 +1,128 @@
+#include "store/streams.h"
+
+#include "base/interrupt.h"
+#include "files/pages.h"
+#include "kernels/transfer.h"
+
+namespace vqround {
+namespace {
+
+constexpr const char* snapshot_file = "streams";
+
+std::vector<Tensor> followed(const StreamBatch& batch) {
+  std::vector<Tensor> streams = {batch.exact, batch.rounded};
+  std::erase_if(streams, [](const Tensor& stream) { return !stream.defined(); });
+  return streams;
+}
+
+void release(const StreamBatch& batch) {
+  for (const Tensor& stream : followed(batch)) release_pages(stream.const_data_ptr());
+}
+
+StreamBatch uploaded(const StreamBatch& batch, Device device) {
+  return {upload(batch.exact, device), upload(batch.rounded, device)};
+}
+
+}  // namespace
+
+Streams::Streams(const Decoder& model, const Tensor& windows, Follow follow, SpillAllocator allocator,
+                 ProcessGroup processes)
+    : processes_(std::move(processes)), allocator_(std::move(allocator)) {
+  if (!windows.defined()) return;
+  const NoGradients no_gradients;
+  const int64_t length = windows.size(1);
+  windows_ = windows.size(0);
+  batch_size_ = batch_windows(length);
+  snapshot_shape_ = {follow == Follow::both ? 2 : 1, length, model.config->hidden};
+  pass_ = model.pass(0, length, processes_.device());
+  const int64_t owned = ceil_div(windows_ - processes_.rank(), processes_.size());
+  for (int64_t batch = 0; batch * batch_size_ < owned; ++batch) {
+    check_interrupt();
+    const Tensor stream = model.embed(windows.index_select(0, windows_of(batch)), pass_);
+    batches_.push_back({follow != Follow::rounded ? allocator_.hold(stream) : Tensor(),
+                        follow != Follow::exact ? allocator_.hold(stream) : Tensor()});
+    release(batches_.back());
+    release_pages(model.embedding.const_data_ptr());
+  }
+}
+
+void Streams::update(const std::function<void(int64_t, StreamBatch&)>& visit) {
+  const auto fetch = [&](int64_t index) { return uploaded(batches_[index], processes_.device()); };
+  for_each_fetched(std::ssize(batches_), processes_.device(), fetch, [&](int64_t index, const StreamBatch& before) {
+    check_interrupt();
+    StreamBatch batch = before;
+    visit(index, batch);
+    for (const auto stream : {&StreamBatch::exact, &StreamBatch::rounded}) {
+      if (!(batch.*stream).is_same(before.*stream)) (batches_[index].*stream).copy_(batch.*stream);
+    }
+    release(batches_[index]);
+  });
+}
+
+Tensor Streams::windows_of(int64_t batch) const {
+  const int64_t first = batch * batch_size_ * processes_.size() + processes_.rank();
+  return at::arange(first, std::min(first + batch_size_ * processes_.size(), windows_), processes_.size(), at::kLong);
+}
+
+StreamBatch Streams::place_of(int64_t index) const {
+  const int64_t turn = index / processes_.size();
+  const StreamBatch& batch = batches_.at(turn / batch_size_);
+  const auto row = [&](const Tensor& stream) {
+    return stream.defined() ? stream.narrow(0, turn % batch_size_, 1) : stream;
+  };
+  return {row(batch.exact), row(batch.rounded)};
+}
+
+StreamBatch Streams::window(int64_t index) const { return uploaded(place_of(index), processes_.device()); }
+
+void Streams::advance(Tensor StreamBatch::* stream, const Block& block) {
+  if (batches_.empty() || !(batches_[0].*stream).defined()) return;
+  const NoGradients no_gradients;
+  const Block near = block.to(processes_.device());
+  update([&](int64_t, StreamBatch& batch) { batch.*stream = near.forward(batch.*stream, pass_); });
+}
+
+void Streams::save(const StageCache& cache, const std::string& name, std::vector<int64_t> shape,
+                   const std::function<Tensor(const StreamBatch&)>& make, LazyTensors extra) const {
+  const NoGradients no_gradients;
+  const auto gather = [&](int64_t index) {
+    Tensor made;
+    if (processes_.owns(index)) {
+      made = make(place_of(index)).clone();
+      release(place_of(index));
+    }
+    return processes_.share(made, processes_.owner(index));
+  };
+  // The main process gathers as it writes, and the others keep step with it here.
+  for (int64_t index = 0; !processes_.is_main() && index < windows_; ++index) gather(index);
+  shape.insert(shape.begin(), windows_);
+  extra[name] = {at::kFloat, shape, windows_, gather};
+  cache.save(name, extra);
+}
+
+void Streams::save_snapshot(const StageCache& cache, int64_t block) const {
+  const auto joined = [](const StreamBatch& window) { return at::cat({window.exact.cpu(), window.rounded.cpu()}); };
+  const auto make = [&](const StreamBatch& window) {
+    return followed(window).size() == 2 ? joined(window) : followed(window)[0];
+  };
+  save(cache, snapshot_file, snapshot_shape_, make, {{"block", number_tensor(static_cast<double>(block))}});
+}
+
+int64_t Streams::load_snapshot(const StageCache& cache, int64_t last_block) {
+  if (!cache.has(snapshot_file)) return 0;
+  const Tensors snapshot = cache.load(snapshot_file);
+  const auto block = snapshot.at("block").item<int64_t>();
+  if (block > last_block) return 0;
+  for (int64_t index = processes_.rank(); index < windows_; index += processes_.size()) {
+    const Tensor stored = snapshot.at(snapshot_file)[index];
+    const std::vector<Tensor> places = followed(place_of(index));
+    for (int64_t i = 0; i < std::ssize(places); ++i) places[i].copy_(stored[i]);
+    release(place_of(index));
+    release_pages(stored.const_data_ptr());
+  }
+  return block;
+}
+
+void Streams::remove_snapshot(const StageCache& cache) { cache.remove(snapshot_file); }
+
+}  // namespace vqround

@@ -1,0 +1,64 @@
+#pragma once
+
+#include "model/decoder.h"
+#include "store/spill_allocator.h"
+#include "store/stage_cache.h"
+
+namespace vqround {
+
+/// Some windows' residual streams [B, T, D] in the float model and in the rounded one, where each is followed.
+struct StreamBatch {
+  Tensor exact;
+  Tensor rounded;
+};
+
+/// Carries windows from block to block, so that a stage needs one block at a time. Each process has the windows
+/// that it owns.
+class Streams {
+ public:
+  enum class Follow { exact, rounded, both };
+
+  /// Starts from the embeddings of `windows` [B, T]. If that is undefined, there are no streams.
+  Streams(const Decoder& model, const Tensor& windows, Follow follow, SpillAllocator allocator, ProcessGroup processes);
+
+  const ProcessGroup& processes() const { return processes_; }
+  const Pass& pass() const { return pass_; }
+  /// What the streams have left of it.
+  SpillAllocator& allocator() { return allocator_; }
+  /// Of all processes.
+  int64_t windows() const { return windows_; }
+
+  /// Calls `visit` with each batch on the device, and its number. What it assigns to the batch is kept.
+  void update(const std::function<void(int64_t, StreamBatch&)>& visit);
+  /// One of this process's windows, on the device.
+  StreamBatch window(int64_t index) const;
+
+  /// Passes one of the two streams, if it is followed, through `block`.
+  void advance(Tensor StreamBatch::* stream, const Block& block);
+
+  /// Stores `extra`, and as `name` what `make` gives, in `shape`, for each window of all processes.
+  void save(const StageCache& cache, const std::string& name, std::vector<int64_t> shape,
+            const std::function<Tensor(const StreamBatch&)>& make, LazyTensors extra = {}) const;
+
+  /// Stores the streams as they are before `block`.
+  void save_snapshot(const StageCache& cache, int64_t block) const;
+  /// Takes the stored streams, unless they are past `last_block`. Returns the block that the streams are before.
+  int64_t load_snapshot(const StageCache& cache, int64_t last_block);
+  static void remove_snapshot(const StageCache& cache);
+
+ private:
+  /// The windows [B] of a batch, as indices on the host.
+  Tensor windows_of(int64_t batch) const;
+  /// Views of where a window is kept.
+  StreamBatch place_of(int64_t index) const;
+
+  ProcessGroup processes_;
+  SpillAllocator allocator_;
+  Pass pass_;
+  int64_t windows_ = 0;
+  int64_t batch_size_ = 1;
+  std::vector<int64_t> snapshot_shape_;
+  std::vector<StreamBatch> batches_;
+};
+
+}  // namespace vqround

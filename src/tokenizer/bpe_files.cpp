@@ -1,0 +1,81 @@
+#include "tokenizer/bpe_files.h"
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/errors.h"
+#include "files/json.h"
+#include "files/text_file.h"
+#include "tokenizer/tokenizer_json.h"
+
+namespace vqround {
+namespace {
+
+constexpr size_t merges_file_limit = 64'000'000;
+
+/// Returns `read()`, and puts the name of `file` before any refusal.
+template <class Read>
+auto naming_file(const std::filesystem::path& file, const Read& read) try {
+  return read();
+} catch (const InputError& error) {
+  refuse("{}: {}", quote(file), error.what());
+}
+
+std::vector<std::pair<std::string, std::string>> parse_merge_lines(std::string_view text) {
+  std::vector<std::pair<std::string, std::string>> merges;
+  while (!text.empty()) {
+    const size_t end = std::min(text.find('\n'), text.size() - 1);
+    const std::string_view line = trim(text.substr(0, end + 1));
+    if (!line.empty() && !line.starts_with("#version")) merges.push_back(split_merge(line));
+    text.remove_prefix(end + 1);
+  }
+  return merges;
+}
+
+bool is_qwen2_tokenizer(const std::filesystem::path& folder, const TokenizerConfig& config) {
+  if (config.tokenizer_class.empty()) return config.model_type.starts_with("qwen");
+  if (config.tokenizer_class.starts_with("Qwen2Tokenizer")) return true;
+  if (config.tokenizer_class.starts_with("GPT2Tokenizer")) return false;
+  refuse("{}: the class {} is not supported without a tokenizer.json, as GPT2Tokenizer and Qwen2Tokenizer are; add one",
+         quote(folder / "tokenizer_config.json"), quote(config.tokenizer_class));
+}
+
+Split qwen2_split() {
+  return {Regex(R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*)"
+                R"(|\s*[\r\n]+|\s+(?!\S)|\s+)")};
+}
+
+}  // namespace
+
+TokenizerParts read_tokenizer_json(const std::filesystem::path& file) {
+  const nlohmann::json document = read_large_json(file);
+  return naming_file(file, [&] { return build_tokenizer(parse_tokenizer_json(document)); });
+}
+
+TokenizerParts read_vocab_and_merges(const std::filesystem::path& folder, const TokenizerConfig& config) {
+  BpePipeline pipeline;
+  ByteLevel byte_level{config.add_prefix_space.value_or(false), std::nullopt};
+  if (is_qwen2_tokenizer(folder, config)) {
+    pipeline.normalizer = {NormalForm{}};
+    pipeline.pre_tokenizer.splits = {qwen2_split()};
+  } else {
+    byte_level.split = gpt2_split();
+  }
+  pipeline.pre_tokenizer.spelling = byte_level;
+  pipeline.detokenizer = {ByteLevel{}};
+  pipeline.added_tokens = config.added_tokens;
+
+  const nlohmann::json ids = read_large_json(folder / "vocab.json");
+  const std::string merges = read_text(folder / "merges.txt", merges_file_limit);
+  pipeline.model.tokens = naming_file(folder / "vocab.json", [&] { return parse_token_ids(ids); });
+  TokenizerParts parts = naming_file(folder / "merges.txt", [&] {
+    pipeline.model.merges = parse_merge_lines(merges);
+    if (pipeline.model.merges.empty()) refuse("it holds no merges; use the model's original file");
+    return build_tokenizer(std::move(pipeline));
+  });
+  parts.vocabulary.add_bos = config.add_bos.value_or(config.model_type == "opt");
+  parts.vocabulary.add_eos = config.add_eos.value_or(false);
+  return parts;
+}
+
+}  // namespace vqround

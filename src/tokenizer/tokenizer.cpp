@@ -1,0 +1,87 @@
+#include "tokenizer/tokenizer.h"
+
+#include "base/errors.h"
+#include "tokenizer/bpe_files.h"
+#include "tokenizer/codec.h"
+#include "tokenizer/sentencepiece_file.h"
+#include "tokenizer/tokenizer_config.h"
+#include "tokenizer/unicode.h"
+
+namespace vqround {
+namespace {
+
+/// A link without a target counts, so that it is refused and not passed over.
+bool is_listed(const std::filesystem::path& file) {
+  std::error_code ignored;
+  return std::filesystem::exists(std::filesystem::symlink_status(file, ignored));
+}
+
+TokenizerParts read_tokenizer_files(const std::filesystem::path& folder, const TokenizerConfig& config) {
+  const std::filesystem::path model_file = folder / "tokenizer.model";
+  if (is_listed(folder / "tokenizer.json")) {
+    TokenizerParts parts = read_tokenizer_json(folder / "tokenizer.json");
+    if (parts.vocabulary.style == Vocabulary::Style::sentencepiece && is_listed(model_file)) {
+      copy_sentencepiece_scores(model_file, parts.vocabulary.tokens);
+    }
+    return parts;
+  }
+  if (is_listed(model_file)) return read_sentencepiece(model_file, config);
+  if (is_listed(folder / "vocab.json")) return read_vocab_and_merges(folder, config);
+  refuse("{} has no tokenizer.json, tokenizer.model, or vocab.json with merges.txt; copy the model's tokenizer there",
+         quote(folder));
+}
+
+void append_ids(const Codec& codec, std::string_view text, Tokens& ids) {
+  if (is_valid_utf8(text)) {
+    codec.encode(text, ids);
+  } else {
+    codec.encode(to_valid_utf8(text), ids);
+  }
+}
+
+}  // namespace
+
+Tokenizer Tokenizer::load(const std::filesystem::path& folder) {
+  const TokenizerConfig config = read_tokenizer_config(folder);
+  TokenizerParts parts = read_tokenizer_files(folder, config);
+  Vocabulary& vocabulary = parts.vocabulary;
+  complete_vocabulary(vocabulary, config);
+  if ((vocabulary.add_bos && !vocabulary.bos) || (vocabulary.add_eos && !vocabulary.eos)) {
+    refuse(
+        "the tokenizer in {} adds a BOS or EOS token but names none; set bos_token and eos_token in its "
+        "tokenizer_config.json",
+        quote(folder));
+  }
+  return Tokenizer(std::move(parts));
+}
+
+Tokenizer::Tokenizer(TokenizerParts parts) : parts_(std::make_shared<const TokenizerParts>(std::move(parts))) {}
+
+const Vocabulary& Tokenizer::vocabulary() const { return parts_->vocabulary; }
+
+Tokens Tokenizer::encode(std::string_view text) const {
+  Tokens ids;
+  if (vocabulary().add_bos) ids.push_back(bos().value());
+  append_ids(*parts_->codec, text, ids);
+  if (vocabulary().add_eos) ids.push_back(eos().value());
+  return ids;
+}
+
+Tokens Tokenizer::encode_plain(std::string_view text) const {
+  Tokens ids;
+  append_ids(*parts_->codec, text, ids);
+  return ids;
+}
+
+std::string Tokenizer::decode(std::span<const int32_t> ids) const {
+  std::vector<std::string> texts;
+  for (const int32_t id : ids) {
+    if (id < 0 || id >= size()) continue;
+    const Token& token = vocabulary().tokens[id];
+    const bool special = token.kind == TokenKind::control || token.kind == TokenKind::unknown;
+    if (!special && !token.text.empty()) texts.push_back(token.text);
+  }
+  return parts_->codec->decode(std::move(texts));
+}
+
+}  // namespace vqround

@@ -1,0 +1,87 @@
+#include "weights/gguf.h"
+
+#include <bit>
+
+#include "base/errors.h"
+#include "base/interrupt.h"
+
+namespace vqround {
+namespace {
+
+static_assert(std::endian::native == std::endian::little);
+
+constexpr uint32_t gguf_version = 3;
+constexpr uint64_t gguf_alignment = 32;
+
+constexpr uint64_t aligned(uint64_t offset) { return (offset + gguf_alignment - 1) / gguf_alignment * gguf_alignment; }
+
+template <class T>
+constexpr uint32_t value_type() {
+  if (std::is_same_v<T, uint32_t>) return 4;
+  if (std::is_same_v<T, int32_t>) return 5;
+  if (std::is_same_v<T, float>) return 6;
+  if (std::is_same_v<T, bool>) return 7;
+  return std::is_same_v<T, std::string> ? 8 : 9;
+}
+
+template <class T>
+  requires std::is_scalar_v<T>
+void put(FileWriter& out, T number) {
+  out.write(std::as_bytes(std::span(&number, 1)));
+}
+
+void put(FileWriter& out, const std::string& text) {
+  put<uint64_t>(out, text.size());
+  out.write(text);
+}
+
+template <class T>
+void put(FileWriter& out, const std::vector<T>& items) {
+  put(out, value_type<T>());
+  put<uint64_t>(out, items.size());
+  for (const T& item : items) put(out, item);
+}
+
+void pad(FileWriter& out) { out.write(std::string(aligned(out.position()) - out.position(), '\0')); }
+
+}  // namespace
+
+void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const std::vector<GgufTensor>& tensors) {
+  FileWriter out(file);
+  out.write("GGUF");
+  put(out, gguf_version);
+  put<uint64_t>(out, tensors.size());
+  put<uint64_t>(out, keys.size());
+  for (const auto& [key, value] : keys) {
+    put(out, key);
+    std::visit(
+        [&]<class T>(const T& content) {
+          put(out, value_type<T>());
+          put(out, content);
+        },
+        value);
+  }
+
+  uint64_t offset = 0;
+  for (const GgufTensor& tensor : tensors) {
+    put(out, tensor.name);
+    put<uint32_t>(out, tensor.shape.size());
+    for (size_t axis = tensor.shape.size(); axis > 0; --axis) put(out, tensor.shape[axis - 1]);
+    put(out, tensor.type);
+    put(out, offset);
+    offset += aligned(tensor.bytes);
+  }
+  pad(out);
+
+  for (const GgufTensor& tensor : tensors) {
+    check_interrupt();
+    const uint64_t start = out.position();
+    tensor.write(out);
+    const uint64_t written = out.position() - start;
+    if (written != tensor.bytes) fail("tensor {} has {} bytes in place of {}", tensor.name, written, tensor.bytes);
+    pad(out);
+  }
+  out.close();
+}
+
+}  // namespace vqround

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <functional>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "files/file.h"
+
+namespace vqround {
+
+using GgufValue = std::variant<uint32_t, float, bool, std::string, std::vector<int32_t>, std::vector<float>,
+                               std::vector<std::string>>;
+using GgufKeys = std::vector<std::pair<std::string, GgufValue>>;
+
+/// ggml's numbers for its element and block types.
+enum class GgmlType : uint32_t {
+  f32 = 0,
+  f16 = 1,
+  q4_0 = 2,
+  q5_0 = 6,
+  q8_0 = 8,
+  q2_k = 10,
+  q3_k = 11,
+  q4_k = 12,
+  bf16 = 30,
+  q2_0 = 42,
+};
+
+/// A tensor whose bytes are made only when its turn comes.
+struct GgufTensor {
+  std::string name;
+  GgmlType type = GgmlType::f32;
+  std::vector<int64_t> shape;  ///< Rows first, as everywhere else in vqround.
+  uint64_t bytes = 0;
+  std::function<void(FileWriter&)> write;
+};
+
+/// Writes version 3 of the format, in the order given. Throws Error if a tensor writes a wrong size.
+void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const std::vector<GgufTensor>& tensors);
+
+}  // namespace vqround

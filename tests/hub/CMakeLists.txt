@@ -1,0 +1,1 @@
+vqround_test(hub SOURCES hub_test.cpp LINK vqround_hub)

@@ -1,0 +1,1 @@
+vqround_test(plan TENSORS SOURCES budget_test.cpp LINK vqround_plan)

@@ -1,0 +1,108 @@
+#include "plan/budget.h"
+
+#include <nlohmann/json.hpp>
+
+#include "model/stored.h"
+#include "plan/memory_plan.h"
+#include "plan/models.h"
+#include "plan/stage_keys.h"
+#include "recipe/keys.h"
+#include "recipe/recipe_json.h"
+#include "support/files.h"
+#include "support/tensors.h"
+
+namespace vqround {
+namespace {
+
+TEST(Budget, StagesReadDisjointWindowsWithinTheSamples) {
+  Settings settings = preset_settings("default");
+  for (int64_t samples = 3; samples < 400; ++samples) {
+    settings.calibration.samples = samples;
+    const auto [init, sensitivity, tune, validation] = split_windows(settings);
+    EXPECT_TRUE(init.size() > 0 && tune.size() > 0 && validation.size() > 0) << samples;
+    EXPECT_TRUE(init.end <= tune.begin && tune.end == validation.begin && validation.end == samples) << samples;
+  }
+}
+
+TEST(Budget, ThePaperTunesOnTheWindowsThatItInitializedOn) {
+  const auto [init, sensitivity, tune, validation] = split_windows(preset_settings("paper"));
+  EXPECT_EQ(std::tuple(init.begin, init.end, tune.begin, tune.end, validation.size()), std::tuple(0, 128, 0, 128, 0));
+}
+
+const std::map<std::string, std::string> papers_models = {
+    {"opt-1.3b", R"({"model_type": "opt", "vocab_size": 50272, "hidden_size": 2048, "ffn_dim": 8192,
+                     "num_hidden_layers": 24, "num_attention_heads": 32})"},
+    {"llama-7b", R"({"model_type": "llama", "vocab_size": 32000, "hidden_size": 4096, "intermediate_size": 11008,
+                     "num_hidden_layers": 32, "num_attention_heads": 32})"}};
+
+ModelConfig papers_config(const std::string& name) {
+  return parse_config(parse_json(papers_models.at(name), name), name);
+}
+
+TEST(Budget, TrainableParametersAreThePapers) {
+  const auto count = [](const char* model, const char* preset) {
+    return static_cast<double>(trainable_parameters(papers_config(model), preset_settings(preset)));
+  };
+  EXPECT_NEAR(count("opt-1.3b", "paper") / 1e6, 4.72, 0.005);
+  EXPECT_NEAR(count("llama-7b", "paper") / 1e6, 7.34, 0.005);
+  EXPECT_NEAR(count("opt-1.3b", "adaround") / 1e9, 1.21, 0.005);
+  EXPECT_NEAR(count("llama-7b", "adaround") / 1e9, 6.48, 0.005);
+}
+
+TEST(MemoryPlan, KeepsWithinALimitAndSpillsNoMoreThanItMust) {
+  Checkpoint checkpoint;
+  checkpoint.config = papers_config("llama-7b");
+  checkpoint.type = DType::f16;
+  for (const bool on_gpu : {false, true}) {
+    double spilled = INFINITY;
+    for (const double limit : {8e9, 16e9, 24e9, 48e9, 200e9}) {
+      const MemoryPlan plan(checkpoint, preset_settings("default"), {on_gpu, 1, true, {on_gpu ? 8e9 : limit, limit}});
+      const double peak = on_gpu ? plan.peak().device : plan.peak().host;
+      EXPECT_TRUE(peak <= limit && peak >= std::min(0.8 * limit, 30e9)) << limit << " " << peak;
+      EXPECT_LE(plan.work_bytes(), spilled);
+      spilled = plan.work_bytes();
+      EXPECT_EQ(plan.fitting_blocks(Phase::tune) == 32, limit >= 48e9) << limit;
+    }
+  }
+}
+
+TEST(MemoryPlan, ALoadedModelLeavesRoomForItsSequences) {
+  Checkpoint checkpoint;
+  checkpoint.config = papers_config("llama-7b");
+  checkpoint.type = DType::f16;
+  const auto blocks = [&](const Use& use, double free) { return resident_blocks(use, checkpoint, free); };
+  EXPECT_EQ(blocks({Phase::measure, 2048}, 24e9), 32);
+  EXPECT_EQ(blocks({Phase::measure, 2048}, 1e9), 0);
+  EXPECT_EQ(blocks({Phase::measure, 2048, 0.5}, 24e9), blocks({Phase::measure, 2048}, 12e9));
+  EXPECT_LT(blocks({Phase::measure, 16384}, 12e9), blocks({Phase::measure, 2048}, 12e9));
+  // The keys and values of 4,096 tokens take 4.3 GB, which is as much as ten blocks.
+  EXPECT_NEAR(blocks({Phase::sample, 16}, 12e9) - blocks({Phase::sample, 4096}, 12e9), 10, 1);
+}
+
+TEST(StageKeys, AWeightThatIsNotFiniteIsNamed) {
+  for (const float fault : {NAN, -INFINITY}) {
+    const Checkpoint checkpoint = tiny_checkpoint("llama");
+    digest_weights(checkpoint);
+    as_tensor(checkpoint.tensors.at("model.layers.1.mlp.up_proj.weight"))[7][3].fill_(fault);
+    EXPECT_THAT(refusal([&] { digest_weights(checkpoint); }), testing::HasSubstr("model.layers.1.mlp.up_proj.weight"));
+  }
+}
+
+TEST(StageKeys, EveryKeyThatChangesTheResultChangesTheLastFolder) {
+  Settings settings = preset_settings("best");
+  settings.clipping.epochs = 1;
+  const auto last_folder = [](const Settings& of) { return stage_folders("w", of, {}, 1, {at::kHalf}, false).tune; };
+  for (const Key& key : recipe_keys()) {
+    if (key.name == "calibration.data") continue;  // The text counts, not its name.
+    Settings changed = settings;
+    const std::vector<Json> others = {true,    false, 0.25,      3,      7,       "up_proj=2", "float",
+                                      "paper", "opt", "kaiming", "lora", "block", "fp16"};
+    ASSERT_TRUE(std::ranges::any_of(others, [&](const Json& value) {
+      return key.set(changed, value) && key.get(changed) != key.get(settings);
+    })) << key.name;
+    EXPECT_EQ(last_folder(changed) == last_folder(settings), key.name == "tune.checkpoint_seconds") << key.name;
+  }
+}
+
+}  // namespace
+}  // namespace vqround

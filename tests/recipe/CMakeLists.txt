@@ -1,0 +1,1 @@
+vqround_test(recipe SOURCES recipe_test.cpp LINK vqround_recipe)
