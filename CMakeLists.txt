@@ -17,6 +17,7 @@ include(Toolchain)
 include(Cuda)
 include(LibTorch)
 include(Faiss)
+include(Ggml)
 include(Targets)
 
 # Lowest layer first: see docs/architecture.md.
