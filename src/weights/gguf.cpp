@@ -17,10 +17,13 @@ constexpr uint64_t aligned(uint64_t offset) { return (offset + gguf_alignment - 
 
 template <class T>
 constexpr uint32_t value_type() {
+  if (std::is_same_v<T, uint16_t>) return 2;
   if (std::is_same_v<T, uint32_t>) return 4;
   if (std::is_same_v<T, int32_t>) return 5;
   if (std::is_same_v<T, float>) return 6;
   if (std::is_same_v<T, bool>) return 7;
+  if (std::is_same_v<T, uint64_t>) return 10;
+  if (std::is_same_v<T, int64_t>) return 11;
   return std::is_same_v<T, std::string> ? 8 : 9;
 }
 

@@ -11,8 +11,9 @@
 
 namespace vqround {
 
-using GgufValue = std::variant<uint32_t, float, bool, std::string, std::vector<int32_t>, std::vector<float>,
-                               std::vector<std::string>>;
+using GgufValue =
+    std::variant<uint32_t, float, bool, std::string, std::vector<int32_t>, std::vector<float>, std::vector<std::string>,
+                 int32_t, uint16_t, uint64_t, int64_t, std::vector<bool>, std::vector<uint32_t>>;
 using GgufKeys = std::vector<std::pair<std::string, GgufValue>>;
 
 /// ggml's numbers for its element and block types.
