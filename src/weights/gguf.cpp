@@ -27,30 +27,33 @@ constexpr uint32_t value_type() {
   return std::is_same_v<T, std::string> ? 8 : 9;
 }
 
+/// Stands in for a FileWriter where only the size is wanted.
+struct ByteCounter {
+  uint64_t bytes = 0;
+
+  void write(std::span<const std::byte> part) { bytes += part.size(); }
+  void write(std::string_view text) { bytes += text.size(); }
+};
+
 template <class T>
   requires std::is_scalar_v<T>
-void put(FileWriter& out, T number) {
+void put(auto& out, T number) {
   out.write(std::as_bytes(std::span(&number, 1)));
 }
 
-void put(FileWriter& out, const std::string& text) {
+void put(auto& out, const std::string& text) {
   put<uint64_t>(out, text.size());
   out.write(text);
 }
 
 template <class T>
-void put(FileWriter& out, const std::vector<T>& items) {
+void put(auto& out, const std::vector<T>& items) {
   put(out, value_type<T>());
   put<uint64_t>(out, items.size());
   for (const T& item : items) put(out, item);
 }
 
-void pad(FileWriter& out) { out.write(std::string(aligned(out.position()) - out.position(), '\0')); }
-
-}  // namespace
-
-void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const std::vector<GgufTensor>& tensors) {
-  FileWriter out(file);
+void put_header(auto& out, const GgufKeys& keys, const std::vector<GgufTensor>& tensors) {
   out.write("GGUF");
   put(out, gguf_version);
   put<uint64_t>(out, tensors.size());
@@ -74,6 +77,15 @@ void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const s
     put(out, offset);
     offset += aligned(tensor.bytes);
   }
+}
+
+void pad(FileWriter& out) { out.write(std::string(aligned(out.position()) - out.position(), '\0')); }
+
+}  // namespace
+
+void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const std::vector<GgufTensor>& tensors) {
+  FileWriter out(file);
+  put_header(out, keys, tensors);
   pad(out);
 
   for (const GgufTensor& tensor : tensors) {
@@ -85,6 +97,14 @@ void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const s
     pad(out);
   }
   out.close();
+}
+
+uint64_t gguf_size(const GgufKeys& keys, const std::vector<GgufTensor>& tensors) {
+  ByteCounter header;
+  put_header(header, keys, tensors);
+  uint64_t bytes = aligned(header.bytes);
+  for (const GgufTensor& tensor : tensors) bytes += aligned(tensor.bytes);
+  return bytes;
 }
 
 }  // namespace vqround

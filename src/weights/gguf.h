@@ -42,4 +42,7 @@ struct GgufTensor {
 /// Writes version 3 of the format, in the order given. Throws Error if a tensor writes a wrong size.
 void write_gguf(const std::filesystem::path& file, const GgufKeys& keys, const std::vector<GgufTensor>& tensors);
 
+/// The bytes that write_gguf() writes.
+uint64_t gguf_size(const GgufKeys& keys, const std::vector<GgufTensor>& tensors);
+
 }  // namespace vqround
