@@ -40,7 +40,8 @@ class Bpe::Run {
       const auto rank = static_cast<int32_t>(queue_.top() >> 32);
       const auto at = static_cast<int32_t>(queue_.top());
       queue_.pop();
-      if (links_[at].rank == rank) merge_with_next(at);  // Otherwise an earlier merge took one of the pair.
+      // An earlier merge may have taken one of the pair.
+      if (links_[at].merge != none && bpe_.rank(links_[at].merge) == rank) merge_with_next(at);
     }
     for (int32_t at = 0; at != none; at = links_[at].next) ids.push_back(links_[at].id);
   }
@@ -52,21 +53,21 @@ class Bpe::Run {
     int32_t id;
     int32_t previous;
     int32_t next;
-    int32_t rank;  ///< Of the merge with the next token.
+    int32_t merge;  ///< The one that joins this token to the next.
   };
 
   void offer(int32_t at) {
     Link& link = links_[at];
-    link.rank = link.next == none ? none : bpe_.rank(link.id, links_[link.next].id);
-    if (link.rank != none) queue_.push(pair_key(link.rank, at));
+    link.merge = link.next == none ? none : bpe_.merge_of(link.id, links_[link.next].id);
+    if (link.merge != none) queue_.push(pair_key(bpe_.rank(link.merge), at));
   }
 
   void merge_with_next(int32_t at) {
     Link& link = links_[at];
     Link& taken = links_[link.next];
-    link.id = bpe_.merges_[link.rank].merged;
+    link.id = bpe_.merges_[link.merge].merged;
     link.next = taken.next;
-    taken.rank = none;
+    taken.merge = none;
     if (link.next != none) links_[link.next].previous = at;
     if (link.previous != none) offer(link.previous);
     offer(at);
@@ -92,11 +93,11 @@ Bpe::Bpe(BpeModel model) : model_(std::move(model)) {
   if (model_.byte_fallback) {
     for (int byte = 0; byte < 256; ++byte) byte_ids_[byte] = find(byte_token(byte));
   }
-  ranks_.reserve(model_.merges.size());
+  merge_indices_.reserve(model_.merges.size());
   for (const auto& [left, right] : model_.merges) {
     const Merge merge{id_of(left, "a merge's part"), id_of(right, "a merge's part"),
                       id_of(left + right, "a merge's result")};
-    ranks_[pair_key(merge.left, merge.right)] = static_cast<int32_t>(merges_.size());
+    merge_indices_[pair_key(merge.left, merge.right)] = static_cast<int32_t>(merges_.size());
     seams_.insert(seam(merge.left, merge.right));
     merges_.push_back(merge);
   }
@@ -107,9 +108,9 @@ std::optional<int32_t> Bpe::find(std::string_view token) const {
   return entry == ids_.end() ? std::nullopt : std::optional(entry->second);
 }
 
-int32_t Bpe::rank(int32_t left, int32_t right) const {
-  const auto entry = ranks_.find(pair_key(left, right));
-  return entry == ranks_.end() ? -1 : entry->second;
+int32_t Bpe::merge_of(int32_t left, int32_t right) const {
+  const auto entry = merge_indices_.find(pair_key(left, right));
+  return entry == merge_indices_.end() ? -1 : entry->second;
 }
 
 uint64_t Bpe::seam(int32_t left, int32_t right) const {

@@ -18,6 +18,8 @@ namespace vqround {
 struct BpeModel {
   std::vector<std::string> tokens;                          ///< By id; empty where an id is left out.
   std::vector<std::pair<std::string, std::string>> merges;  ///< The first to apply comes first.
+  /// If not empty, each merge's rank in place of its position. Unlike positions, ranks may tie.
+  std::vector<int32_t> merge_ranks;
   std::string unk_token;       ///< Stands for a character without a token. If empty, such characters are dropped.
   bool fuse_unk = false;       ///< One `unk_token` stands for a whole run of them.
   bool byte_fallback = false;  ///< Such a character is spelled in byte tokens where there are any.
@@ -47,7 +49,8 @@ class Bpe {
 
   void append_characters(std::string_view word, Tokens& ids) const;
   /// The index in `merges_` of the merge of two tokens, or -1.
-  int32_t rank(int32_t left, int32_t right) const;
+  int32_t merge_of(int32_t left, int32_t right) const;
+  int32_t rank(int32_t merge) const { return model_.merge_ranks.empty() ? merge : model_.merge_ranks[merge]; }
   /// False if no merge can ever join a token that ends as `left` does to one that starts as `right` does.
   bool may_join(int32_t left, int32_t right) const { return seams_.contains(seam(left, right)); }
   uint64_t seam(int32_t left, int32_t right) const;
@@ -57,7 +60,7 @@ class Bpe {
   std::array<std::optional<int32_t>, 256> byte_ids_;
   std::optional<int32_t> unk_;
   std::vector<Merge> merges_;
-  std::unordered_map<uint64_t, int32_t> ranks_;
+  std::unordered_map<uint64_t, int32_t> merge_indices_;
   std::unordered_set<uint64_t> seams_;  ///< The pairs of characters that meet in some merge.
 };
 

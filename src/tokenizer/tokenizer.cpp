@@ -3,9 +3,11 @@
 #include "base/errors.h"
 #include "tokenizer/bpe_files.h"
 #include "tokenizer/codec.h"
+#include "tokenizer/gguf_tokenizer.h"
 #include "tokenizer/sentencepiece_file.h"
 #include "tokenizer/tokenizer_config.h"
 #include "tokenizer/unicode.h"
+#include "weights/gguf_reader.h"
 
 namespace vqround {
 namespace {
@@ -41,16 +43,17 @@ void append_ids(const Codec& codec, std::string_view text, Tokens& ids) {
 
 }  // namespace
 
-Tokenizer Tokenizer::load(const std::filesystem::path& folder) {
-  const TokenizerConfig config = read_tokenizer_config(folder);
-  TokenizerParts parts = read_tokenizer_files(folder, config);
+Tokenizer Tokenizer::load(const std::filesystem::path& path) {
+  if (is_gguf_file(path)) return Tokenizer(read_gguf_tokenizer(read_gguf(path).keys));
+  const TokenizerConfig config = read_tokenizer_config(path);
+  TokenizerParts parts = read_tokenizer_files(path, config);
   Vocabulary& vocabulary = parts.vocabulary;
   complete_vocabulary(vocabulary, config);
   if ((vocabulary.add_bos && !vocabulary.bos) || (vocabulary.add_eos && !vocabulary.eos)) {
     refuse(
         "the tokenizer in {} adds a BOS or EOS token but names none; set bos_token and eos_token in its "
         "tokenizer_config.json",
-        quote(folder));
+        quote(path));
   }
   return Tokenizer(std::move(parts));
 }

@@ -17,10 +17,11 @@ struct TokenizerParts;
 /// A model's tokenizer. Copies share one immutable state, and any number of threads may use it at once.
 class Tokenizer {
  public:
-  /// Reads the first of these that `folder` holds: tokenizer.json, as the `tokenizers` library reads it;
+  /// Reads the first of these that the folder `path` holds: tokenizer.json, as the `tokenizers` library reads it;
   /// tokenizer.model; vocab.json with merges.txt. tokenizer_config.json names the special tokens.
   /// Refuses a folder with none of them, a broken file, and by name any step that is not supported.
-  static Tokenizer load(const std::filesystem::path& folder);
+  /// In place of a folder, `path` may be a GGUF file.
+  static Tokenizer load(const std::filesystem::path& path);
 
   explicit Tokenizer(TokenizerParts parts);
 

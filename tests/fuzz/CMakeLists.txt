@@ -8,6 +8,7 @@ get_filename_component(root ${PROJECT_SOURCE_DIR}/../.. ABSOLUTE)
 list(APPEND CMAKE_MODULE_PATH ${root}/cmake)
 include(Toolchain)
 include(LibTorch)
+include(Ggml)
 find_package(nlohmann_json 3.10 REQUIRED)
 find_package(ZLIB REQUIRED)
 
@@ -19,7 +20,7 @@ file(GLOB lower_sources CONFIGURE_DEPENDS ${root}/src/base/*.cpp ${root}/src/fil
 add_library(lower_layers STATIC ${lower_sources})
 set_source_files_properties(${root}/src/base/strings.cpp PROPERTIES COMPILE_DEFINITIONS FMT_HEADER_ONLY)
 target_include_directories(lower_layers PUBLIC ${root}/include ${root}/src ${root}/tests)
-target_link_libraries(lower_layers PUBLIC libtorch_headers nlohmann_json::nlohmann_json ZLIB::ZLIB)
+target_link_libraries(lower_layers PUBLIC libtorch_headers nlohmann_json::nlohmann_json ZLIB::ZLIB ggml)
 
 # vqround_fuzzer(NAME [SOURCES patterns below src/] [LINK libraries]) builds NAME_fuzz.cpp.
 function(vqround_fuzzer name)
@@ -32,6 +33,7 @@ function(vqround_fuzzer name)
   endforeach()
 endfunction()
 
+vqround_fuzzer(gguf SOURCES tokenizer/*.cpp LINK pcre2-8 utf8proc sentencepiece)
 vqround_fuzzer(pickle)
 vqround_fuzzer(recipe SOURCES model/config.cpp recipe/*.cpp)
 include(Builtin)

@@ -2,10 +2,13 @@
 
 import io
 import sys
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import gguf
+import numpy
 import safetensors.torch
 import torch
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
@@ -65,6 +68,29 @@ def tokenizer_seeds() -> Iterator[bytes]:
         yield f"{tokenizer.to_str()}\0ab b <s>s\u0307\u0323 한 42.\n".encode()
 
 
+def gguf_seeds() -> Iterator[bytes]:
+    for model, type_name in [("gpt2", "Q4_K"), ("llama", "IQ4_NL"), ("gemma4", "BF16")]:
+        with tempfile.NamedTemporaryFile() as file:
+            writer = gguf.GGUFWriter(file.name, "llama")
+            writer.add_tokenizer_model(model)
+            writer.add_tokenizer_pre("smollm")
+            writer.add_token_list(["?", "<s>", "a", "b", "ab", "▁", "Ġ", "<0x0A>"])
+            writer.add_token_types([2, 3, 1, 1, 1, 1, 1, 6])
+            writer.add_token_scores([0.0, 0.0, -1.0, -2.0, -3.0, -4.0, -4.0, 0.0])
+            writer.add_token_merges(["a b"])
+            writer.add_bos_token_id(1)
+            writer.add_add_bos_token(True)
+            block_type = gguf.GGMLQuantizationType[type_name]
+            blocks = numpy.ones((2, gguf.GGML_QUANT_SIZES[block_type][1]), numpy.uint8)
+            writer.add_tensor("matrix", blocks, raw_dtype=block_type)
+            writer.add_tensor("norm", numpy.ones(3, numpy.float32))
+            writer.write_header_to_file()
+            writer.write_kv_data_to_file()
+            writer.write_tensors_to_file()
+            writer.close()
+            yield Path(file.name).read_bytes()
+
+
 def recipe_seeds() -> Iterator[bytes]:
     for preset in sorted((Path(__file__).parents[2] / "configs" / "presets").iterdir()):
         yield preset.read_bytes()
@@ -75,6 +101,7 @@ def recipe_seeds() -> Iterator[bytes]:
 
 
 SEEDS: dict[str, Callable[[], Iterator[bytes]]] = {
+    "gguf": gguf_seeds,
     "pickle": pickle_seeds,
     "recipe": recipe_seeds,
     "safetensors": safetensors_seeds,

@@ -1,0 +1,18 @@
+#pragma once
+
+#include <array>
+
+#include "tokenizer/codec.h"
+#include "weights/gguf_metadata.h"
+
+namespace vqround {
+
+/// By the number in `tokenizer.ggml.token_type`, which counts from 1.
+inline constexpr std::array gguf_token_kinds = {TokenKind::normal,       TokenKind::unknown, TokenKind::control,
+                                                TokenKind::user_defined, TokenKind::unused,  TokenKind::byte};
+
+/// The tokenizer that the keys of a GGUF file describe: `gpt2`, `llama` or `gemma4`. Special tokens in a text are
+/// found, as in the source tokenizer. Refuses any other kind, and a way of cutting words that word_splits() lacks.
+TokenizerParts read_gguf_tokenizer(const GgufMetadata& keys);
+
+}  // namespace vqround
