@@ -3,7 +3,7 @@ find_package(GTest REQUIRED)
 add_library(vqround_test_support STATIC support/files.cpp)
 target_include_directories(vqround_test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_link_libraries(vqround_test_support PUBLIC vqround_base GTest::gmock)
-target_compile_definitions(vqround_test_support PRIVATE VQROUND_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
+target_compile_definitions(vqround_test_support PRIVATE VQROUND_SOURCE_DIR="${PROJECT_SOURCE_DIR}" VQROUND_CACHE_DIR="${VQROUND_CACHE}")
 
 # What tests of tensors share, their precompiled headers included.
 add_library(vqround_test_precompiled STATIC support/tensors.cpp)
@@ -11,7 +11,7 @@ target_link_libraries(vqround_test_precompiled PUBLIC vqround_model vqround_test
 target_compile_options(vqround_test_precompiled PRIVATE -O0)
 target_precompile_headers(vqround_test_precompiled PRIVATE ${PROJECT_SOURCE_DIR}/src/kernels/tensor.h <gmock/gmock.h> <filesystem>)
 
-foreach(folder base files kernels weights hub tokenizer corpus model quant rounding transform tune export recipe plan
+foreach(folder base files kernels weights hub tokenizer corpus model quant rounding transform tune eval export recipe plan
                device probe)
   add_subdirectory(${folder})
 endforeach()

@@ -1,6 +1,7 @@
 #include "eval/choices.h"
 
 #include <cmath>
+#include <span>
 
 #include "base/progress.h"
 #include "kernels/transfer.h"
@@ -13,12 +14,11 @@ class TokenForest {
  public:
   int64_t size() const { return std::ssize(tokens_); }
 
-  /// `scores` receives the choices' scores, and must stay where it is until then.
-  void add(const Question& question, std::vector<double>& scores) {
-    scores.assign(question.choices.size(), 0);
+  /// `scores` receives the score of each of `choices`, and must stay where it is until then.
+  void add(std::span<const Choice> choices, double* scores) {
     std::map<std::pair<int64_t, int32_t>, int64_t> children;
-    for (size_t index = 0; index < question.choices.size(); ++index) {
-      const Choice& choice = question.choices[index];
+    for (size_t index = 0; index < choices.size(); ++index) {
+      const Choice& choice = choices[index];
       const int64_t inputs = std::ssize(choice.tokens) - 1;
       for (int64_t position = 0, node = -1; position < inputs; ++position) {
         const auto [child, is_new] = children.try_emplace({node, choice.tokens[position]}, size());
@@ -34,9 +34,11 @@ class TokenForest {
   }
 
   void score(const Decoder& model) const {
-    Pass pass = model.pass_at(as_indices(positions_), model.device());
-    pass.sees = upload(ancestry(), model.device());
-    const Tensor hidden = model.hidden(as_indices(tokens_).unsqueeze(0), pass)[0];
+    if (tokens_.empty()) return;
+    Pass pass = pass_at(*model.config, as_indices(positions_), model.device());
+    const bool is_one_text = positions_.back() + 1 == size();
+    if (!is_one_text) pass.sees = upload(ancestry(), model.device());
+    const Tensor hidden = model.hidden({as_indices(tokens_).unsqueeze(0)}, pass)[0];
 
     std::vector<int64_t> nodes;
     nodes.reserve(targets_.size());
@@ -86,7 +88,20 @@ std::vector<std::vector<double>> score_choices(const Decoder& model, const std::
   Progress progress("answer", std::ssize(questions));
   TokenForest forest;
   for (size_t i = 0; i < questions.size(); ++i, progress.advance()) {
-    forest.add(questions[i], scores[i]);
+    const std::span choices = questions[i].choices;
+    scores[i].assign(choices.size(), 0);
+    const auto can_share = [&](const Choice& choice) {
+      return can_share_pass(*model.config, std::ssize(choice.tokens) - 1);
+    };
+    if (std::ranges::all_of(choices, can_share)) {
+      forest.add(choices, scores[i].data());
+    } else {
+      for (size_t index = 0; index < choices.size(); ++index) {
+        TokenForest alone;
+        alone.add(choices.subspan(index, 1), &scores[i][index]);
+        alone.score(model);
+      }
+    }
     if (forest.size() >= enough || i + 1 == questions.size()) std::exchange(forest, {}).score(model);
   }
   return scores;

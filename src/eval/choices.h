@@ -8,7 +8,7 @@ namespace vqround {
 /// For each question, the log-probability of each choice's scored tokens.
 ///
 /// Questions run several at a time as one sequence without padding, in which a token sees only its own text, and what
-/// a question's choices have in common is computed once.
+/// a question's choices have in common is computed once. Where can_share_pass() forbids that, each choice runs alone.
 std::vector<std::vector<double>> score_choices(const Decoder& model, const std::vector<Question>& questions);
 
 /// The share of the questions whose likeliest choice is the answer, and that mean's standard error.

@@ -13,12 +13,14 @@ namespace vqround {
 void write_folder(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                   const std::filesystem::path& folder) {
   std::vector<TensorSource> tensors;
-  for (const auto& [name, shape] : float_tensors(source.config)) {
-    const StoredTensor& stored = stored_tensor(source, name, shape);
-    tensors.push_back({name, stored.type, shape, [&stored](FileWriter& file) {
+  const auto copy = [&](const std::string& name, const StoredTensor& stored) {
+    tensors.push_back({name, stored.type, stored.shape, [&stored](FileWriter& file) {
                          visit_bytes(stored, [&](std::span<const std::byte> part) { file.write(part); });
                        }});
-  }
+  };
+  for (const TensorSpec& tensor : float_tensors(source.config))
+    copy(tensor.name, stored_tensor(source, tensor.name, tensor.shape));
+  for (const auto& [name, stored] : source.passed_through) copy(name, stored);
   for (const MatrixSpec& layer : all_matrices(source.config)) {
     for (const Part& part : layer_parts(scheme.of(layer), layer)) {
       const auto write = [&, layer, part](FileWriter& file) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "base/log.h"
 #include "export/conversion.h"
 #include "export/folder.h"
 #include "export/gguf/blocks.h"
@@ -18,7 +19,7 @@ namespace vqround {
 namespace {
 
 uint64_t layer_bytes(const Scheme& scheme, const MatrixSpec& layer) {
-  if (scheme.format == Format::gguf) return smallest_block_type(scheme, layer).bytes_for(layer.outputs * layer.inputs);
+  if (scheme.format == Format::gguf) return smallest_block_type(scheme, layer).bytes_for(layer.weights());
   uint64_t bytes = 0;
   for (const Part& part : layer_parts(scheme, layer)) bytes += tensor_bytes(part.type, part.shape).value();
   return bytes;
@@ -51,13 +52,17 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
   int64_t weights = 0;
   for (const MatrixSpec& layer : all_matrices(source.config)) {
     size.bytes += layer_bytes(scheme.of(layer), layer);
-    weights += layer.outputs * layer.inputs;
+    weights += layer.weights();
   }
   size.bits_per_weight = 8 * static_cast<double>(size.bytes) / static_cast<double>(weights);
-  for (const auto& [name, shape] : float_tensors(source.config)) {
-    const auto stored = source.tensors.find(name);
+  for (const TensorSpec& tensor : float_tensors(source.config)) {
+    const auto stored = source.tensors.find(tensor.name);
     const DType type = stored == source.tensors.end() ? source.type : stored->second.type;
-    size.bytes += tensor_bytes(scheme.format == Format::gguf ? gguf_float_type(type, shape) : type, shape).value();
+    size.bytes +=
+        tensor_bytes(scheme.format == Format::gguf ? gguf_float_type(type, tensor.shape) : type, tensor.shape).value();
+  }
+  for (const auto& [name, stored] : source.passed_through) {
+    if (scheme.format != Format::gguf) size.bytes += stored.bytes.size();
   }
   return size;
 }
@@ -71,6 +76,19 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
 
 void check_companions(const Checkpoint& source, Format format) {
   if (format == Format::gguf) tokenizer_keys(source);
+}
+
+void remark_on_format(const Checkpoint& source, Format format) {
+  const ModelConfig& config = source.config;
+  if (format != Format::gguf) {
+    if (config.written_as) note("{}", config.written_as->remark);
+    return;
+  }
+  if (!config.gguf.remark.empty()) note("{}", config.gguf.remark);
+  if (!source.passed_through.empty()) {
+    warn("a GGUF file holds the text model alone, so it leaves out {} tensors such as {}; other formats keep them",
+         source.passed_through.size(), quote(source.passed_through.begin()->first));
+  }
 }
 
 double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,

@@ -26,6 +26,9 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
 /// Throws InputError if the format needs something beside the weights, such as a tokenizer, that `source` lacks.
 void check_companions(const Checkpoint& source, Format format);
 
+/// Tells the user how the output will differ from `source`, beside its quantized weights.
+void remark_on_format(const Checkpoint& source, Format format);
+
 /// The one file of a GGUF output, within its folder.
 constexpr std::string_view gguf_file = "model.gguf";
 

@@ -25,7 +25,7 @@ bool loads_in_vllm(const ModelConfig& config, const Scheme& scheme) {
   if (scheme.format == Format::dequantized) return true;
   if (!scheme.grid.layer_bits.empty()) return false;
   if (scheme.grid.bits != 4 || (scheme.format == Format::gptq && !scheme.grid.symmetric)) return false;
-  return std::ranges::all_of(block_layers(config, 0), [&](const MatrixSpec& layer) {
+  return std::ranges::all_of(all_matrices(config), [&](const MatrixSpec& layer) {
     return layer.outputs % 32 == 0 && scheme.group_size(layer) % 32 == 0;
   });
 }

@@ -3,11 +3,20 @@
 #include <numeric>
 
 #include "base/errors.h"
-#include "export/gguf/architecture.h"
 #include "export/gguf/blocks.h"
 
 namespace vqround {
 namespace {
+
+void check_family(const ModelConfig& config, Format format) {
+  if (format == Format::gguf && !config.gguf.obstacle.empty()) {
+    refuse("gguf cannot hold this model, as llama.cpp {}: use --format compressed-tensors", config.gguf.obstacle);
+  }
+  if (format != Format::gguf && config.written_as && !config.written_as->obstacle.empty()) {
+    refuse("{}; but that family {}, so this model cannot be written: try --format gguf", config.written_as->remark,
+           config.written_as->obstacle);
+  }
+}
 
 void check_shapes(const ModelConfig& config, const Scheme& scheme) {
   for (const MatrixSpec& layer : all_matrices(config)) {
@@ -28,7 +37,7 @@ void check_shapes(const ModelConfig& config, const Scheme& scheme) {
 int64_t gptq_group_size(const ModelConfig& config, const GridOptions& grid) {
   if (grid.group_size == 0 && grid.bits != 4) return 0;
   int64_t size = grid.group_size > 0 ? std::gcd(grid.group_size, 256) : 128;
-  for (const MatrixSpec& layer : block_layers(config, 0)) size = std::gcd(size, layer.inputs);
+  for (const MatrixSpec& layer : all_matrices(config)) size = std::gcd(size, layer.inputs);
   if (size < 32) {
     refuse("gptq cannot hold groups of {} weights: use a --group-size that is a multiple of 32, or another --format",
            grid.group_size);
@@ -64,7 +73,7 @@ Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Ou
     scheme.grid.bits = 4;
     scheme.grid.symmetric = true;
   }
-  if (output.format == Format::gguf) check_gguf_architecture(source.config);
+  check_family(source.config, output.format);
   check_shapes(source.config, scheme);
   if (output.format == Format::gptq) {
     scheme.grid.group_size = gptq_group_size(source.config, scheme.grid);

@@ -111,7 +111,8 @@ bool is_hub_id(std::string_view text) {
 
 const std::vector<std::string>& companion_files() {
   static const FileNames names = [] {
-    FileNames all = {"generation_config.json", "chat_template.jinja", "chat_template.json"};
+    FileNames all = {"generation_config.json",   "chat_template.jinja",   "chat_template.json",
+                     "preprocessor_config.json", "processor_config.json", "video_preprocessor_config.json"};
     std::ranges::copy(tokenizer_files(), std::back_inserter(all));
     return all;
   }();

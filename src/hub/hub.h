@@ -27,7 +27,8 @@ enum class ModelFiles {
 /// Whether `text` has the form of a repository's id: "name" or "owner/name", without a revision.
 bool is_hub_id(std::string_view text);
 
-/// The names of the tokenizer, chat template and generation files that may accompany a model's weights.
+/// The names of the tokenizer, chat template, image processor and generation files that may accompany a model's
+/// weights.
 const std::vector<std::string>& companion_files();
 
 // Both functions below share huggingface_hub's cache and obey its environment variables. They download only what

@@ -1,4 +1,13 @@
+include(Families)
+
+vqround_library(model_specs
+  SOURCES block_builder.cpp checkpoint.cpp family.cpp gemma_layout.cpp gguf_spec.cpp layout.cpp llama_layout.cpp rope.cpp
+          spec.cpp storage.cpp ${family_sources}
+  LINK vqround_weights)
+# Nothing here is hot.
+target_compile_options(vqround_model_specs PRIVATE -O0)
+
 vqround_library(model TENSORS
-  SOURCES backward.cpp block.cpp checkpoint.cpp config.cpp decoder.cpp floats.cpp layout.cpp linear.cpp sampling.cpp
+  SOURCES attention.cpp backward.cpp block.cpp decoder.cpp floats.cpp gates.cpp head.cpp linear.cpp pass.cpp sampling.cpp
           stored.cpp
-  LINK vqround_weights vqround_kernels)
+  LINK vqround_kernels vqround_model_specs)

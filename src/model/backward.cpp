@@ -2,28 +2,28 @@
 
 namespace vqround {
 
-void backpropagate(const Decoder& model, const Tensor& tokens, const Pass& pass, int64_t kept_blocks,
+void backpropagate(const Decoder& model, const TokenBatch& batch, const Pass& pass, int64_t kept_blocks,
                    const std::function<Tensor(const Tensor&)>& gradient_of) {
   std::vector<Tensor> inputs(model.blocks.size());
   std::vector<Tensor> outputs(model.blocks.size());
-  Tensor stream = model.embed(tokens, pass);
+  Tensor state = model.embed(batch, pass);
   model.visit_blocks(Direction::forward, [&](const Block& block) {
     const bool keeps = block.index < std::min(kept_blocks, model.resident_blocks);
     const c10::AutoGradMode recording(keeps);
-    inputs[block.index] = stream.detach().requires_grad_(block.index > 0);
-    stream = block.forward(inputs[block.index], pass);
-    if (keeps) outputs[block.index] = stream;
+    inputs[block.index] = state.detach().requires_grad_(block.index > 0);
+    state = block.forward(inputs[block.index], pass);
+    if (keeps) outputs[block.index] = state;
   });
 
-  stream = stream.detach().requires_grad_();
-  const Tensor hidden = model.finish(stream);
+  state = state.detach().requires_grad_();
+  const Tensor hidden = model.finish(state);
   hidden.backward(gradient_of(hidden.detach()));
 
   model.visit_blocks(Direction::backward, [&](const Block& block) {
     const Tensor input = std::exchange(inputs[block.index], {});
     const Tensor kept = std::exchange(outputs[block.index], {});
-    (kept.defined() ? kept : block.forward(input, pass)).backward(stream.grad());
-    stream = input;
+    (kept.defined() ? kept : block.forward(input, pass)).backward(state.grad());
+    state = input;
   });
 }
 

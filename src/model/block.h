@@ -1,14 +1,13 @@
 #pragma once
 
-#include "model/config.h"
 #include "model/linear.h"
+#include "model/pass.h"
 
 namespace vqround {
 
 struct Norm {
-  NormKind kind = NormKind::rms;
-  double epsilon = 0;
-  Tensor gain;  ///< Undefined in a layer norm without weights.
+  NormSpec spec;
+  Tensor gain;  ///< With the spec's offset added. Undefined in a layer norm without weights.
   Tensor bias;
   Tensor log_factor;  ///< While the norm is tuned, the logarithm of a factor on each output.
 
@@ -24,53 +23,45 @@ struct Projection {
   Projection to(Device device) const;
 };
 
-/// One block's keys and values so far, each [B, kv heads, capacity, head size].
-struct KvCache {
-  Tensor keys;
-  Tensor values;
+/// What a branch's mixer makes.
+struct Mixed {
+  Tensor values;  ///< The writer's input.
+  Tensor state;   ///< The state that it was given, with any lanes that it has filled.
 };
 
-/// What all blocks share in one pass over T tokens.
-struct Pass {
-  int64_t start = 0;  ///< How many tokens the KV cache holds.
-  Tensor positions;   ///< [T], int64.
-  Tensor cos;         ///< [T, head size / 2]; undefined where positions are learned.
-  Tensor sin;
-  ScalarType precision = at::kFloat;  ///< Of the projections' operands.
-  Tensor sees;  ///< [T, T], bool: which tokens each attends to. Undefined means itself and all before it.
-};
-
-/// A block is two halves of one form. Some projections read the residual stream, their outputs are mixed,
-/// by attention or by the activation, and one projection writes the mixture back.
-enum class Half { attention, mlp };
-inline constexpr std::array<Half, 2> halves = {Half::attention, Half::mlp};
-
-/// One decoder block. Copies share their weights. Activations are [B, T, features].
+/// One decoder block: the values for each list of its spec. Copies share their weights.
+/// A state is [B, T, S], and other activations are [B, T, features].
 struct Block {
   std::shared_ptr<const ModelConfig> config;
   int64_t index = 0;
-  Norm attention_norm, mlp_norm, query_norm, key_norm;
-  std::array<Projection, role_count> projections;
+  std::vector<Projection> matrices;
+  std::vector<Norm> norms;
+  std::vector<Tensor> constants;  ///< In their stored types.
 
-  Projection& operator[](Role role) { return projections[static_cast<size_t>(role)]; }
-  const Projection& operator[](Role role) const { return projections[static_cast<size_t>(role)]; }
-  std::vector<Role> readers(Half half) const;
-  static Role writer(Half half) { return half == Half::attention ? Role::output : Role::down; }
+  const BlockSpec& spec() const { return config->blocks[index]; }
 
-  // A half is settle(add(stream, mix(read(stream)))). The steps are apart for those who need each projection's input.
+  Tensor forward(Tensor state, const Pass& pass) const;
+
+  // forward() is these five steps for each branch. A stage that needs a matrix's inputs stops between them.
 
   /// The readers' input.
-  Tensor read(Half half, const Tensor& stream) const;
-  /// The writer's input.
-  Tensor mix(Half half, const Tensor& x, const Pass& pass, KvCache* cache = nullptr) const;
-  /// The stream plus the writer's output.
-  Tensor add(Half half, const Tensor& stream, const Tensor& mixed, const Pass& pass) const;
-  /// The norm of a model that has it after the sum.
-  Tensor settle(Half half, const Tensor& sum) const;
-
-  Tensor forward(Tensor stream, const Pass& pass, KvCache* cache = nullptr) const;
+  Tensor read(const BranchSpec& branch, const Tensor& state) const;
+  /// Runs the readers on `x`, and the mixer.
+  Mixed mix(const BranchSpec& branch, const Tensor& x, const Tensor& state, const Pass& pass) const;
+  /// The writer's output.
+  Tensor write(const BranchSpec& branch, const Tensor& mixed, const Pass& pass) const;
+  /// The residual stream with the writer's output added.
+  Tensor add(const BranchSpec& branch, const Tensor& state, const Tensor& written) const;
+  /// The state after the branch, from that sum.
+  Tensor settle(const BranchSpec& branch, const Tensor& state, const Tensor& sum) const;
 
   Block to(Device device) const;
 };
+
+/// The columns of `state` that `lane` names, and a state with `values` in their place.
+Tensor lane_of(const Tensor& state, Lane lane);
+Tensor with_lane(const Tensor& state, Lane lane, const Tensor& values);
+
+inline Lane residual_lane(const ModelConfig& config) { return {0, config.hidden}; }
 
 }  // namespace vqround

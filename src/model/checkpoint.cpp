@@ -2,9 +2,11 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <set>
 
 #include "base/errors.h"
 #include "model/layout.h"
+#include "model/storage.h"
 #include "weights/weights.h"
 
 namespace vqround {
@@ -17,7 +19,7 @@ std::optional<DType> declared_type(const Json& json) {
     if (json[key] == "float16") return DType::f16;
     if (json[key] == "bfloat16") return DType::bf16;
   }
-  return {};
+  return json.contains("text_config") ? declared_type(json["text_config"]) : std::nullopt;
 }
 
 std::string shape_text(const std::vector<int64_t>& shape) {
@@ -27,31 +29,85 @@ std::string shape_text(const std::vector<int64_t>& shape) {
   return "[" + join(sizes) + "]";
 }
 
-/// Checkpoints saved from the bare decoder, as OPT's were, lack the "model." prefix.
-StoredTensors with_model_prefix(StoredTensors tensors) {
-  StoredTensors renamed;
-  for (auto& [name, tensor] : tensors) {
-    const bool is_full = name.starts_with("model.") || name.starts_with(head_module);
-    renamed[is_full ? name : "model." + name] = std::move(tensor);
-  }
-  return renamed;
+[[noreturn]] void refuse_missing(const std::filesystem::path& folder, const std::string& name) {
+  refuse("the weights in {} lack {}, which config.json calls for: fetch the model again", quote(folder), quote(name));
 }
 
-void settle_tied_head(Checkpoint& checkpoint, const std::string& embedding) {
-  StoredTensors& tensors = checkpoint.tensors;
-  const auto head = tensors.find(strfmt("{}.weight", head_module));
-  if (!checkpoint.config.tied || head == tensors.end()) return;
+void check_shape(const StoredTensor& stored, const std::string& name, const std::vector<int64_t>& shape) {
+  if (stored.shape != shape) {
+    refuse("{}: tensor {} is {}, but config.json makes it {}: use the config that came with the weights",
+           quote(stored.file), quote(name), shape_text(stored.shape), shape_text(shape));
+  }
+}
+
+/// The tensors of a checkpoint's files, which remembers those that the decoder has taken.
+class StoredWeights {
+ public:
+  StoredWeights(const std::filesystem::path& folder, Naming naming)
+      : folder_(folder), naming_(std::move(naming)), stored_(read_weights(folder)) {}
+
+  bool has(const TensorSpec& tensor) const { return stored_.contains(name_of(tensor)); }
+
+  /// Throws InputError unless the tensor is there, as floats of the right shape.
+  StoredTensor take(const TensorSpec& tensor) {
+    const std::string name = name_of(tensor);
+    const auto found = stored_.find(name);
+    if (found == stored_.end()) refuse_missing(folder_, name);
+    check_shape(found->second, name, stored_shape(tensor));
+    if (!is_float(found->second.type)) {
+      refuse("{}: tensor {} holds integers: start from the float model", quote(found->second.file), quote(name));
+    }
+    taken_.insert(name);
+    return view_in(found->second, tensor);
+  }
+
+  /// All tensors whose names start with `prefix`, however the files spell that, under names that do.
+  StoredTensors take_all(const std::string& prefix) {
+    StoredTensors found;
+    for (const std::string& spelling : naming_.spellings(prefix)) {
+      for (auto next = stored_.lower_bound(spelling); next != stored_.end() && next->first.starts_with(spelling);
+           ++next) {
+        found[prefix + next->first.substr(spelling.size())] = next->second;
+        taken_.insert(next->first);
+      }
+    }
+    return found;
+  }
+
+  /// What has not been taken, without stale buffers.
+  StoredTensors rest() const {
+    StoredTensors left = stored_;
+    std::erase_if(left, [&](const auto& entry) {
+      const auto is_ending = [&](const std::string& ending) { return entry.first.ends_with(ending); };
+      return taken_.contains(entry.first) || std::ranges::any_of(naming_.stale_buffers, is_ending);
+    });
+    return left;
+  }
+
+ private:
+  /// The name under which the files hold `tensor`, or the usual one if they lack it.
+  std::string name_of(const TensorSpec& tensor) const {
+    const std::vector<std::string> names =
+        naming_.spellings(tensor.storage.name.empty() ? tensor.name : tensor.storage.name);
+    const auto found = std::ranges::find_if(names, [&](const std::string& name) { return stored_.contains(name); });
+    return found != names.end() ? *found : names.front();
+  }
+
+  std::filesystem::path folder_;
+  Naming naming_;
+  StoredTensors stored_;
+  std::set<std::string> taken_;
+};
+
+/// Takes the embedding, and unties the model if it has a stored head that differs from that.
+StoredTensor take_embedding(ModelConfig& config, StoredWeights& weights) {
+  const TensorSpec embedding = weight_tensor(config.embedding);
+  if (!config.tied || !weights.has(weight_tensor(config.head))) return weights.take(embedding);
+  const StoredTensor head = weights.take(weight_tensor(config.head));
   // Of two tied tensors, some writers keep the head and drop the embedding.
-  const StoredTensor& table = tensors.try_emplace(embedding, head->second).first->second;
-  checkpoint.config.tied = std::ranges::equal(table.bytes, head->second.bytes);
-  if (checkpoint.config.tied) tensors.erase(head);
-}
-
-void check_float(const Checkpoint& checkpoint, const std::string& name, const std::vector<int64_t>& shape) {
-  const StoredTensor& tensor = stored_tensor(checkpoint, name, shape);
-  if (!is_float(tensor.type)) {
-    refuse("{}: tensor {} holds integers: start from the float model", quote(tensor.file), quote(name));
-  }
+  StoredTensor table = weights.has(embedding) ? weights.take(embedding) : head;
+  config.tied = std::ranges::equal(table.bytes, head.bytes);
+  return table;
 }
 
 }  // namespace
@@ -73,40 +129,37 @@ Checkpoint read_config(const std::filesystem::path& folder) {
 
 Checkpoint open_checkpoint(const std::filesystem::path& folder) {
   Checkpoint checkpoint = read_config(folder);
-  const ModelConfig& config = checkpoint.config;
-  checkpoint.tensors = with_model_prefix(read_weights(folder));
-  const std::string embedding = module_name(config, config.names.embedding) + ".weight";
-  settle_tied_head(checkpoint, embedding);
+  ModelConfig& config = checkpoint.config;
+  StoredTensors& tensors = checkpoint.tensors;
+  StoredWeights weights(folder, config.naming);
 
-  for (const TensorShape& tensor : float_tensors(config)) check_float(checkpoint, tensor.name, tensor.shape);
-  if (!checkpoint.is_quantized) {
-    for (const MatrixSpec& layer : all_matrices(config)) {
-      check_float(checkpoint, layer.name + ".weight", {layer.outputs, layer.inputs});
-    }
+  const StoredTensor& embedding = tensors[weight_tensor(config.embedding).name] = take_embedding(config, weights);
+  checkpoint.type =
+      declared_type(*checkpoint.json).value_or(embedding.type == DType::f64 ? DType::f32 : embedding.type);
+  for (const TensorSpec& tensor : checkpoint.is_quantized ? float_tensors(config) : all_tensors(config)) {
+    if (!tensors.contains(tensor.name)) tensors[tensor.name] = weights.take(tensor);
   }
-  const std::string surplus = module_name(config, config.blocks, "");
-  const auto next = checkpoint.tensors.lower_bound(surplus);
-  if (next != checkpoint.tensors.end() && next->first.starts_with(surplus)) {
+  for (const MatrixSpec& matrix : all_matrices(config)) {
+    if (checkpoint.is_quantized) tensors.merge(weights.take_all(matrix.name + "."));
+  }
+
+  const StoredTensors surplus = weights.take_all(strfmt("{}{}.", config.naming.stored_blocks, config.block_count()));
+  if (!surplus.empty()) {
     refuse("{} holds {}, but config.json gives {} layers: use the config that came with the weights",
-           quote(next->second.file), quote(next->first), config.blocks);
+           quote(surplus.begin()->second.file), quote(surplus.begin()->first), config.block_count());
   }
-
-  const DType stored = checkpoint.tensors.at(embedding).type;
-  checkpoint.type = declared_type(*checkpoint.json).value_or(stored == DType::f64 ? DType::f32 : stored);
+  checkpoint.passed_through = weights.rest();
+  for (const auto& [name, tensor] : checkpoint.passed_through) {
+    if (tensor.shape.size() > 1 && !lies_in_decoder(config, name)) config.has_other_modules = true;
+  }
   return checkpoint;
 }
 
 const StoredTensor& stored_tensor(const Checkpoint& checkpoint, const std::string& name,
                                   const std::vector<int64_t>& shape) {
   const auto found = checkpoint.tensors.find(name);
-  if (found == checkpoint.tensors.end()) {
-    refuse("the weights in {} lack {}, which config.json calls for: fetch the model again", quote(checkpoint.folder),
-           quote(name));
-  }
-  if (found->second.shape != shape) {
-    refuse("{}: tensor {} is {}, but config.json makes it {}: use the config that came with the weights",
-           quote(found->second.file), quote(name), shape_text(found->second.shape), shape_text(shape));
-  }
+  if (found == checkpoint.tensors.end()) refuse_missing(checkpoint.folder, name);
+  check_shape(found->second, name, shape);
   return found->second;
 }
 

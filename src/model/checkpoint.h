@@ -13,11 +13,14 @@ struct Checkpoint {
   /// The type that loaders run the model in: the config's, or else the embedding's. One of f32, f16 and bf16.
   DType type = DType::f32;
   bool is_quantized = false;  ///< The config has a quantization_config.
-  /// Mapped, under the names of model/layout.h whatever prefix the files use. Files may hold more than the model uses.
+  /// The decoder's tensors, mapped, under the names and in the shapes of its specs, however the files hold them.
+  /// A quantized matrix has the tensors that its format gives it.
   StoredTensors tensors;
+  /// What the files hold beside the decoder, such as a vision tower, under its stored names. Outputs carry it along.
+  StoredTensors passed_through;
 };
 
-/// Reads config.json alone, leaving `tensors` empty.
+/// Reads config.json alone, leaving the tensors empty.
 Checkpoint read_config(const std::filesystem::path& folder);
 
 /// Maps the weights too, and checks that every float tensor is there with the shape that the config gives it.

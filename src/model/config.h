@@ -1,83 +1,73 @@
 #pragma once
 
-#include <array>
-#include <cstdint>
-#include <optional>
-#include <string>
-#include <string_view>
-#include <vector>
+#include <memory>
 
-#include "files/json.h"
+#include "model/gguf_spec.h"
+#include "model/rope.h"
+#include "model/spec.h"
 
 namespace vqround {
 
-/// A block's projections, in the order in which they run.
-enum class Role { query, key, value, output, gate, up, down };
-constexpr size_t role_count = 7;
+/// The names under which checkpoints of a family may keep their tensors.
+struct Naming {
+  std::string blocks;         ///< What the names of the blocks' modules start with, before the block's number.
+  std::string stored_blocks;  ///< The same in a checkpoint.
+  /// Pairs of a prefix, and another that some checkpoints have in its place.
+  std::vector<std::pair<std::string, std::string>> other_prefixes;
+  /// The endings of buffers that old checkpoints hold and no loader reads.
+  std::vector<std::string> stale_buffers = {".inv_freq"};
 
-/// One projection of one block.
-struct MatrixId {
-  int64_t block = 0;
-  Role role = Role::query;
-  auto operator<=>(const MatrixId&) const = default;
+  /// `name` itself, and then with each other prefix.
+  std::vector<std::string> spellings(const std::string& name) const;
 };
 
-/// What a checkpoint calls its modules. All but `base` are relative to it, and a block's to `blocks`.N.
-struct ModuleNames {
-  std::string_view base, embedding, final_norm, blocks, attention_norm, mlp_norm;
-  std::array<std::string_view, role_count> projections;
+/// For a family that loaders cannot quantize, the equal model of another family that is written in its place.
+struct WrittenAs {
+  std::shared_ptr<const Json> json;  ///< Its config.json.
+  std::string remark;                ///< What a user should know about that.
+  std::string obstacle;              ///< Why there is no equal model. Empty if there is one.
 };
-
-/// Rotary positions. A `factor` above 1 slows all frequencies, or with `llama3` only the low ones.
-struct Rope {
-  double theta = 10000;
-  double factor = 1;
-  struct Llama3 {
-    double low_frequency_factor, high_frequency_factor;
-    int64_t original_positions;
-  };
-  std::optional<Llama3> llama3;
-};
-
-enum class NormKind { rms, layer };
-enum class Activation { silu, relu, gelu };
 
 /// All that tells one decoder from another.
 struct ModelConfig {
   std::string family;  ///< `model_type` in config.json.
-  ModuleNames names;
+  Naming naming;
 
   int64_t vocabulary = 0;
-  int64_t embedding = 0;  ///< Differs from `hidden` where projections lead in and out, as in OPT-350m.
-  int64_t hidden = 0;
-  int64_t intermediate = 0;
-  int64_t blocks = 0;
-  int64_t heads = 0;
-  int64_t kv_heads = 0;
-  int64_t head_size = 0;
-  int64_t positions = 0;  ///< The longest window.
+  int64_t hidden = 0;       ///< D, the width of the residual stream.
+  int64_t state_width = 0;  ///< S, which is D and all lanes.
+  int64_t positions = 0;    ///< The longest window.
 
-  NormKind norm = NormKind::rms;
-  double norm_epsilon = 1e-5;
-  bool norm_has_weights = true;
-  bool norm_first = true;  ///< Before each half of a block, not after it.
-  bool final_norm = true;
-  bool qk_norm = false;
-  std::optional<Rope> rope;  ///< Without it, positions are learned.
-  Activation activation = Activation::silu;
-  bool gated = true;
-  bool qkv_bias = false;
-  bool output_bias = false;
-  bool mlp_bias = false;
-  bool tied = false;
-  std::vector<int64_t> attention_windows;  ///< For each block, how far back a token sees; 0 is all the way.
+  MatrixSpec embedding;  ///< [V, E]
+  double embedding_scale = 1;
+  /// Between E and D, where they differ, as in OPT-350m.
+  std::optional<MatrixSpec> project_in, project_out;
+  /// Learned positions. The table's first `unused_positions` rows belong to no position.
+  std::optional<MatrixSpec> position_table;
+  int64_t unused_positions = 0;
+  std::vector<Rope> ropes;
+  /// Carries each token's embedding, and then its id, to the blocks that need them.
+  std::optional<Lane> token_lane;
+
+  std::vector<BlockSpec> blocks;
+
+  std::optional<NormSpec> final_norm;
+  MatrixSpec head;       ///< [V, E]
+  bool tied = false;     ///< The head is the embedding, and is not stored.
+  double logit_cap = 0;  ///< If positive, the logits are cap × tanh(logits / cap).
+
+  /// Modules beside the decoder, such as a vision tower, write to its residual stream or read it.
+  bool has_other_modules = false;
+  std::optional<WrittenAs> written_as;
+  GgufSpec gguf;
+
+  int64_t block_count() const { return std::ssize(blocks); }
+  const MatrixSpec& matrix(MatrixId id) const { return blocks[id.block].matrices[id.index]; }
+  Lane add_lane(int64_t size) { return {(state_width += size) - size, size}; }
 };
 
 /// Reads a Hugging Face config.json; `origin` names it in messages. Throws InputError for an architecture,
 /// rope type or activation that is not supported, and for sizes that make no model.
 ModelConfig parse_config(const Json& json, std::string_view origin);
-
-/// The angle per position of each of a head's `head_size` / 2 pairs.
-std::vector<double> rope_frequencies(const Rope& rope, int64_t head_size);
 
 }  // namespace vqround

@@ -1,8 +1,8 @@
 #include "model/decoder.h"
 
+#include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/embedding.h>
 
-#include "base/strings.h"
 #include "files/pages.h"
 #include "kernels/transfer.h"
 #include "model/stored.h"
@@ -10,66 +10,82 @@
 namespace vqround {
 namespace {
 
-/// Undefined if the model has no such tensor.
-using TensorLookup = std::function<Tensor(const std::string&)>;
+Tensor mapped_tensor(const Checkpoint& checkpoint, const std::string& name) {
+  return as_tensor(checkpoint.tensors.at(name));
+}
 
-Tensor in_float(const Tensor& tensor) { return tensor.defined() ? tensor.to(at::kFloat) : tensor; }
+Norm load_norm(const Checkpoint& checkpoint, const NormSpec& spec) {
+  const auto part = [&](const char* suffix) { return mapped_tensor(checkpoint, spec.name + suffix).to(at::kFloat); };
+  Norm norm = {spec, {}, {}, {}};
+  if (spec.has_weights) norm.gain = part(".weight") + spec.gain_offset;
+  if (spec.has_weights && spec.kind == NormKind::layer) norm.bias = part(".bias");
+  if (!spec.has_weights && spec.kind == NormKind::rms) norm.gain = at::ones({spec.size});
+  return norm;
+}
 
-Norm load_norm(const ModelConfig& config, const TensorLookup& find, const std::string& module) {
-  return {config.norm, config.norm_epsilon, in_float(find(module + ".weight")), in_float(find(module + ".bias")), {}};
+Block load_block(const Checkpoint& checkpoint, std::shared_ptr<const ModelConfig> config, int64_t index,
+                 const LinearSource& linears) {
+  Block block = {std::move(config), index, {}, {}, {}};
+  for (const MatrixSpec& matrix : block.spec().matrices) {
+    block.matrices.push_back({linears(matrix), matrix.has_bias
+                                                   ? mapped_tensor(checkpoint, matrix.name + ".bias").to(at::kFloat)
+                                                   : Tensor()});
+  }
+  for (const NormSpec& norm : block.spec().norms) block.norms.push_back(load_norm(checkpoint, norm));
+  for (const auto& [tensor, dim, first, count] : block.spec().constants) {
+    block.constants.push_back(mapped_tensor(checkpoint, tensor.name).narrow(dim, first, count));
+  }
+  return block;
 }
 
 }  // namespace
 
 Pass Decoder::pass(int64_t start, int64_t tokens, Device where, ScalarType precision) const {
-  Pass shared = pass_at(at::arange(start, start + tokens, at::kLong), where);
+  Pass shared = pass_at(*config, at::arange(start, start + tokens, at::kLong), where);
   shared.start = start;
   shared.precision = precision;
   return shared;
 }
 
-Pass Decoder::pass_at(const Tensor& token_positions, Device where) const {
-  Pass shared;
-  shared.positions = upload(token_positions, where);
-  if (!config->rope) return shared;
-  std::vector<double> frequencies = rope_frequencies(*config->rope, config->head_size);
-  // In fp32, as transformers has them and as the models were trained.
-  const Tensor rates = at::from_blob(frequencies.data(), {std::ssize(frequencies)}, at::kDouble).to(at::kFloat);
-  const Tensor angles = upload(token_positions.to(at::kFloat).outer(rates), where);
-  shared.cos = angles.cos();
-  shared.sin = angles.sin();
-  return shared;
-}
-
-Tensor Decoder::embed(const Tensor& tokens, const Pass& pass) const {
-  Tensor stream = at::embedding(embedding, upload(tokens, device())).to(at::kFloat);
+Tensor Decoder::embed(const TokenBatch& batch, const Pass& pass) const {
+  const Tensor tokens = upload(batch.tokens, device());
+  Tensor stream = at::embedding(embedding, tokens).to(at::kFloat);
+  if (config->embedding_scale != 1) stream = stream * config->embedding_scale;
   if (project_in.weight) stream = project_in(stream, at::kFloat);
-  if (!positions.defined()) return stream;
-  return stream + at::embedding(positions, upload(pass.positions, device()) + unused_positions).to(at::kFloat);
+  if (positions.defined()) {
+    const Tensor places = upload(batch.positions.defined() ? batch.positions : pass.positions, device());
+    stream = stream + at::embedding(positions, places + config->unused_positions).to(at::kFloat);
+  }
+  if (config->state_width == config->hidden) return stream;
+
+  Tensor state = at::constant_pad_nd(stream, {0, config->state_width - config->hidden});
+  if (!config->token_lane) return state;
+  // fp32 holds every id exactly, as a vocabulary has at most 2^24 tokens.
+  return with_lane(state, *config->token_lane, at::cat({stream, tokens.unsqueeze(2).to(at::kFloat)}, 2));
 }
 
 void Decoder::visit_blocks(Direction direction, const std::function<void(const Block&)>& visit) const {
+  const int64_t count = config->block_count();
   const auto fetch = [&](int64_t turn) {
-    const Block& block = blocks[direction == Direction::forward ? turn : config->blocks - 1 - turn];
+    const Block& block = blocks[direction == Direction::forward ? turn : count - 1 - turn];
     return block.index < resident_blocks ? block : block.to(device());
   };
-  for_each_fetched(config->blocks, device(), fetch, [&](int64_t, const Block& block) {
+  for_each_fetched(count, device(), fetch, [&](int64_t, const Block& block) {
     visit(block);
     if (block.index >= resident_blocks) release_pages();
   });
 }
 
-Tensor Decoder::finish(const Tensor& stream) const {
+Tensor Decoder::finish(const Tensor& state) const {
+  const Tensor stream = lane_of(state, residual_lane(*config));
   const Tensor normal = config->final_norm ? final_norm(stream) : stream;
   return project_out.weight ? project_out(normal, at::kFloat) : normal;
 }
 
-Tensor Decoder::hidden(const Tensor& tokens, const Pass& pass, std::vector<KvCache>* caches) const {
-  Tensor stream = embed(tokens, pass);
-  visit_blocks(Direction::forward, [&](const Block& block) {
-    stream = block.forward(stream, pass, caches != nullptr ? &(*caches)[block.index] : nullptr);
-  });
-  return finish(stream);
+Tensor Decoder::hidden(const TokenBatch& batch, const Pass& pass) const {
+  Tensor state = embed(batch, pass);
+  visit_blocks(Direction::forward, [&](const Block& block) { state = block.forward(state, pass); });
+  return finish(state);
 }
 
 Decoder Decoder::to(Device target, int64_t resident) const {
@@ -84,45 +100,26 @@ Decoder Decoder::to(Device target, int64_t resident) const {
     if (!target.is_cpu()) release_pages();
   }
   copy.final_norm = final_norm.to(target);
-  copy.head = config->tied ? float_linear(copy.embedding) : head->to(target);
+  copy.head.weight = config->tied ? float_linear(copy.embedding) : head.weight->to(target);
   return copy;
 }
 
 Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears) {
   const ModelConfig& config = checkpoint.config;
-  std::map<std::string, Tensor> tensors;
-  for (const TensorShape& tensor : float_tensors(config))
-    tensors[tensor.name] = as_tensor(checkpoint.tensors.at(tensor.name));
-  const TensorLookup find = [&](const std::string& name) { return tensors[name]; };
-  const auto weight_of = [&](std::string_view module) { return find(module_name(config, module) + ".weight"); };
+  const auto weight_of = [&](const MatrixSpec& matrix) { return mapped_tensor(checkpoint, matrix.name + ".weight"); };
+  const LinearSource as_stored = [&](const MatrixSpec& matrix) { return float_linear(weight_of(matrix)); };
 
   Decoder decoder;
   decoder.config = std::make_shared<const ModelConfig>(config);
-  decoder.embedding = weight_of(config.names.embedding);
-  decoder.positions = weight_of("embed_positions");
-  if (config.embedding != config.hidden) {
-    decoder.project_in.weight = float_linear(weight_of("project_in"));
-    decoder.project_out.weight = float_linear(weight_of("project_out"));
+  decoder.embedding = weight_of(config.embedding);
+  if (config.position_table) decoder.positions = weight_of(*config.position_table);
+  if (config.project_in) decoder.project_in.weight = as_stored(*config.project_in);
+  if (config.project_out) decoder.project_out.weight = as_stored(*config.project_out);
+  for (int64_t index = 0; index < config.block_count(); ++index) {
+    decoder.blocks.push_back(load_block(checkpoint, decoder.config, index, linears ? linears : as_stored));
   }
-  for (int64_t index = 0; index < config.blocks; ++index) {
-    const auto norm = [&](std::string_view module) {
-      return load_norm(config, find, module_name(config, index, module));
-    };
-    Block& block = decoder.blocks.emplace_back();
-    block.config = decoder.config;
-    block.index = index;
-    block.attention_norm = norm(config.names.attention_norm);
-    block.mlp_norm = norm(config.names.mlp_norm);
-    block.query_norm = norm("self_attn.q_norm");
-    block.key_norm = norm("self_attn.k_norm");
-    for (const MatrixSpec& layer : block_layers(config, index)) {
-      block[layer.id.role] = {
-          linears ? linears(layer) : float_linear(as_tensor(checkpoint.tensors.at(layer.name + ".weight"))),
-          in_float(find(layer.name + ".bias"))};
-    }
-  }
-  decoder.final_norm = load_norm(config, find, module_name(config, config.names.final_norm));
-  decoder.head = float_linear(config.tied ? decoder.embedding : find(strfmt("{}.weight", head_module)));
+  if (config.final_norm) decoder.final_norm = load_norm(checkpoint, *config.final_norm);
+  decoder.head = {as_stored(config.tied ? config.embedding : config.head), config.logit_cap};
   return decoder;
 }
 

@@ -5,49 +5,48 @@
 namespace vqround {
 namespace {
 
-void replace_float(Tensor& tensor, const std::string& name, const Tensors& floats) {
+void replace_float(Tensor& tensor, const std::string& name, const Tensors& floats, double offset = 0) {
   const auto found = floats.find(name);
-  if (found != floats.end()) tensor = found->second.to(tensor.options(), /*non_blocking=*/false, /*copy=*/true);
+  if (found != floats.end()) tensor = found->second.to(tensor.options()) + offset;
 }
 
 void replace_floats(Block& block, Norm* final_norm, const Tensors& floats) {
-  for (const auto& [module, norm] : stream_norms(block, final_norm)) {
-    replace_float(norm->gain, module + ".weight", floats);
-    replace_float(norm->bias, module + ".bias", floats);
+  for (Norm* norm : stream_norms(block, final_norm)) {
+    replace_float(norm->gain, norm->spec.name + ".weight", floats, norm->spec.gain_offset);
+    replace_float(norm->bias, norm->spec.name + ".bias", floats);
   }
-  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
-    replace_float(block[layer.id.role].bias, layer.name + ".bias", floats);
+  for (const MatrixSpec& matrix : block.spec().matrices) {
+    replace_float(block.matrices[matrix.id.index].bias, matrix.name + ".bias", floats);
   }
 }
 
 }  // namespace
 
-std::map<std::string, Norm*> stream_norms(Block& block, Norm* final_norm) {
-  const ModelConfig& config = *block.config;
-  if (!config.norm_has_weights) return {};
-  std::map<std::string, Norm*> norms = {
-      {module_name(config, block.index, config.names.attention_norm), &block.attention_norm},
-      {module_name(config, block.index, config.names.mlp_norm), &block.mlp_norm}};
-  if (final_norm != nullptr && config.final_norm && block.index + 1 == config.blocks) {
-    norms[module_name(config, config.names.final_norm)] = final_norm;
-  }
+std::vector<Norm*> stream_norms(Block& block, Norm* final_norm) {
+  std::vector<Norm*> norms;
+  for (const int64_t index : block.spec().stream_norms()) norms.push_back(&block.norms[index]);
+  const bool is_last = block.index + 1 == block.config->block_count();
+  if (final_norm != nullptr && block.config->final_norm && is_last) norms.push_back(final_norm);
+  std::erase_if(norms, [](const Norm* norm) { return !norm->spec.has_weights; });
   return norms;
 }
 
-Tensors floats_of(const std::string& module, const Norm& norm, ScalarType type) {
-  const auto folded = [&](const Tensor& tensor) {
-    return (norm.log_factor.defined() ? tensor * norm.log_factor.exp() : tensor).detach().to(type).to(at::kFloat);
+Tensors floats_of(const Norm& norm, ScalarType type) {
+  const auto folded = [&](const Tensor& tensor, double offset) {
+    const Tensor scaled = norm.log_factor.defined() ? tensor * norm.log_factor.exp() : tensor;
+    return (scaled.detach() - offset).to(type).to(at::kFloat);
   };
-  Tensors floats = {{module + ".weight", folded(norm.gain)}};
-  if (norm.bias.defined()) floats[module + ".bias"] = folded(norm.bias);
+  Tensors floats = {{norm.spec.name + ".weight", folded(norm.gain, norm.spec.gain_offset)}};
+  if (norm.bias.defined()) floats[norm.spec.name + ".bias"] = folded(norm.bias, 0);
   return floats;
 }
 
 Tensors floats_of(Block block, ScalarType type) {
   Tensors floats;
-  for (const auto& [module, norm] : stream_norms(block)) floats.merge(floats_of(module, *norm, type));
-  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
-    if (layer.has_bias) floats[layer.name + ".bias"] = block[layer.id.role].bias.detach().to(type).to(at::kFloat);
+  for (const Norm* norm : stream_norms(block)) floats.merge(floats_of(*norm, type));
+  for (const MatrixSpec& matrix : block.spec().matrices) {
+    const Tensor& bias = block.matrices[matrix.id.index].bias;
+    if (matrix.has_bias) floats[matrix.name + ".bias"] = bias.detach().to(type).to(at::kFloat);
   }
   return floats;
 }

@@ -1,75 +1,84 @@
 #include "model/layout.h"
 
-#include "base/strings.h"
+#include <algorithm>
+#include <set>
 
 namespace vqround {
+namespace {
 
-std::string module_name(const ModelConfig& config, std::string_view module) {
-  return strfmt("{}.{}", config.names.base, module);
+/// The tensor with `suffix` of a matrix or a norm.
+template <class Module>
+TensorSpec module_tensor(const Module& module, const std::string& suffix, std::vector<int64_t> shape) {
+  TensorSpec tensor = {module.name + suffix, std::move(shape), module.storage, module.gguf};
+  if (!tensor.storage.name.empty()) tensor.storage.name += suffix;
+  tensor.gguf.name += suffix;
+  return tensor;
 }
 
-std::string module_name(const ModelConfig& config, int64_t block, std::string_view module) {
-  return strfmt("{}.{}.{}.{}", config.names.base, config.names.blocks, block, module);
+TensorSpec linear_weight(const MatrixSpec& matrix) {
+  TensorSpec tensor = weight_tensor(matrix);
+  tensor.is_linear = true;
+  return tensor;
 }
 
-std::string layer_name(const ModelConfig& config, MatrixId id) {
-  return module_name(config, id.block, config.names.projections[static_cast<size_t>(id.role)]);
-}
-
-std::vector<MatrixSpec> block_layers(const ModelConfig& config, int64_t block) {
-  std::vector<MatrixSpec> layers;
-  const auto add = [&](Role role, int64_t outputs, int64_t inputs, bool has_bias) {
-    layers.push_back({{block, role}, layer_name(config, {block, role}), outputs, inputs, has_bias});
-  };
-  add(Role::query, config.heads * config.head_size, config.hidden, config.qkv_bias);
-  add(Role::key, config.kv_heads * config.head_size, config.hidden, config.qkv_bias);
-  add(Role::value, config.kv_heads * config.head_size, config.hidden, config.qkv_bias);
-  add(Role::output, config.hidden, config.heads * config.head_size, config.output_bias);
-  if (config.gated) add(Role::gate, config.intermediate, config.hidden, config.mlp_bias);
-  add(Role::up, config.intermediate, config.hidden, config.mlp_bias);
-  add(Role::down, config.hidden, config.intermediate, config.mlp_bias);
-  return layers;
-}
+}  // namespace
 
 std::vector<MatrixSpec> all_matrices(const ModelConfig& config) {
-  std::vector<MatrixSpec> layers;
-  for (int64_t block = 0; block < config.blocks; ++block) {
-    for (MatrixSpec& layer : block_layers(config, block)) layers.push_back(std::move(layer));
-  }
-  return layers;
+  std::vector<MatrixSpec> matrices;
+  for (const BlockSpec& block : config.blocks) std::ranges::copy(block.matrices, std::back_inserter(matrices));
+  return matrices;
 }
 
-std::vector<TensorShape> float_tensors(const ModelConfig& config) {
-  std::vector<TensorShape> tensors;
-  const auto add_weight = [&](const std::string& module, std::vector<int64_t> shape) {
-    tensors.push_back({module + ".weight", std::move(shape)});
+TensorSpec weight_tensor(const MatrixSpec& matrix) {
+  return module_tensor(matrix, ".weight", {matrix.outputs, matrix.inputs});
+}
+
+TensorSpec bias_tensor(const MatrixSpec& matrix) { return module_tensor(matrix, ".bias", {matrix.outputs}); }
+
+std::vector<TensorSpec> float_tensors(const ModelConfig& config) {
+  std::vector<TensorSpec> tensors;
+  std::set<std::string> names;  // Several blocks may use one tensor.
+  const auto add = [&](TensorSpec tensor) {
+    if (names.insert(tensor.name).second) tensors.push_back(std::move(tensor));
   };
-  const auto add_norm = [&](const std::string& module, int64_t size) {
-    if (!config.norm_has_weights) return;
-    add_weight(module, {size});
-    if (config.norm == NormKind::layer) tensors.push_back({module + ".bias", {size}});
+  const auto add_norm = [&](const NormSpec& norm) {
+    if (norm.has_weights) add(module_tensor(norm, ".weight", {norm.size}));
+    if (norm.has_weights && norm.kind == NormKind::layer) add(module_tensor(norm, ".bias", {norm.size}));
   };
-  add_weight(module_name(config, config.names.embedding), {config.vocabulary, config.embedding});
-  if (!config.rope)
-    add_weight(module_name(config, "embed_positions"), {config.positions + unused_positions, config.hidden});
-  if (config.embedding != config.hidden) {
-    add_weight(module_name(config, "project_in"), {config.hidden, config.embedding});
-    add_weight(module_name(config, "project_out"), {config.embedding, config.hidden});
-  }
-  for (int64_t block = 0; block < config.blocks; ++block) {
-    add_norm(module_name(config, block, config.names.attention_norm), config.hidden);
-    add_norm(module_name(config, block, config.names.mlp_norm), config.hidden);
-    if (config.qk_norm) {
-      add_norm(module_name(config, block, "self_attn.q_norm"), config.head_size);
-      add_norm(module_name(config, block, "self_attn.k_norm"), config.head_size);
+  add(weight_tensor(config.embedding));
+  if (config.position_table) add(weight_tensor(*config.position_table));
+  if (config.project_in) add(linear_weight(*config.project_in));
+  if (config.project_out) add(linear_weight(*config.project_out));
+  for (const BlockSpec& block : config.blocks) {
+    for (const int64_t norm : block.stream_norms()) add_norm(block.norms[norm]);
+    for (const NormSpec& norm : block.norms) add_norm(norm);
+    for (const MatrixSpec& matrix : block.matrices) {
+      if (matrix.has_bias) add(bias_tensor(matrix));
     }
-    for (const MatrixSpec& layer : block_layers(config, block)) {
-      if (layer.has_bias) tensors.push_back({layer.name + ".bias", {layer.outputs}});
-    }
+    for (const ConstantSpec& constant : block.constants) add(constant.tensor);
   }
-  if (config.final_norm) add_norm(module_name(config, config.names.final_norm), config.hidden);
-  if (!config.tied) add_weight(std::string(head_module), {config.vocabulary, config.embedding});
+  if (config.final_norm) add_norm(*config.final_norm);
+  if (!config.tied) add(linear_weight(config.head));
   return tensors;
+}
+
+std::vector<TensorSpec> all_tensors(const ModelConfig& config) {
+  std::vector<TensorSpec> tensors = float_tensors(config);
+  for (const MatrixSpec& matrix : all_matrices(config)) tensors.push_back(weight_tensor(matrix));
+  return tensors;
+}
+
+bool lies_in_decoder(const ModelConfig& config, const std::string& stored_name) {
+  return std::ranges::any_of(config.naming.spellings(config.naming.stored_blocks),
+                             [&](const std::string& prefix) { return stored_name.starts_with(prefix); });
+}
+
+int64_t widest_writer(const ModelConfig& config) {
+  int64_t most = 0;
+  for (const BlockSpec& block : config.blocks) {
+    for (const BranchSpec& branch : block.branches) most = std::max(most, block.matrices[branch.writer].inputs);
+  }
+  return most;
 }
 
 }  // namespace vqround

@@ -24,10 +24,10 @@ class Linear : public std::enable_shared_from_this<Linear> {
   /// The gradient [T, K] of x, given that of x Wᵀ [T, N].
   Tensor input_gradient(const Tensor& output_gradient, ScalarType precision) const;
 
-  /// `count` rows of W from `first` on.
+  /// `count` rows of W from `first` on. They need not be contiguous.
   virtual Tensor rows(int64_t first, int64_t count, ScalarType type) const = 0;
   /// All of W, in fp32.
-  Tensor matrix() const { return rows(0, outputs_, at::kFloat); }
+  Tensor matrix() const { return rows(0, outputs_, at::kFloat).contiguous(); }
 
   /// The same matrix, stored on `device`.
   virtual std::shared_ptr<const Linear> to(Device device) const = 0;

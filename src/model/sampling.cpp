@@ -3,6 +3,24 @@
 #include "base/progress.h"
 
 namespace vqround {
+namespace {
+
+/// Whether longrope changes to its other speeds at a sequence of `length` tokens, which the cached keys did not have.
+bool outdates_cache(const ModelConfig& config, int64_t length) {
+  return std::ranges::any_of(config.ropes, [&](const Rope& rope) {
+    return rope.type == RopeType::longrope && rope.changes_at(length) && !rope.changes_at(length - 1);
+  });
+}
+
+}  // namespace
+
+int64_t cache_bytes(const ModelConfig& config, int64_t length) {
+  int64_t values = 0;
+  for (const BlockSpec& block : config.blocks) {
+    for (const BranchSpec& branch : block.branches) values += cached_values(branch.mixer);
+  }
+  return values * length * int64_t{sizeof(float)};
+}
 
 Tensor draw_tokens(const Tensor& logits, double temperature, Random& random) {
   if (temperature == 0) return logits.argmax(1).cpu();
@@ -20,15 +38,17 @@ Tensor draw_tokens(const Tensor& logits, double temperature, Random& random) {
 Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double temperature, Random& random,
               const std::function<bool(const Tensor&)>& goes_on) {
   const NoGradients no_gradients;
-  const ModelConfig& config = *model.config;
-  const std::array<int64_t, 4> shape = {prompts.size(0), config.kv_heads, prompts.size(1) + count, config.head_size};
-  std::vector<KvCache> caches(config.blocks);
-  for (KvCache& cache : caches) cache = {at::empty(shape, model.device()), at::empty(shape, model.device())};
-
+  GenerationCache cache = {prompts.size(1) + count};
   Tensor sampled = at::empty({prompts.size(0), count}, at::kLong);
   Tensor fresh = prompts;
   for (int64_t done = 0, start = 0; done < count; ++done) {
-    const Tensor last = model.hidden(fresh, model.pass(start, fresh.size(1), model.device()), &caches).select(1, -1);
+    if (start > 0 && outdates_cache(*model.config, start + 1)) {
+      fresh = at::cat({prompts, sampled.narrow(1, 0, done)}, 1);
+      start = 0;
+    }
+    Pass pass = model.pass(start, fresh.size(1), model.device());
+    pass.cache = &cache;
+    const Tensor last = model.hidden({fresh}, pass).select(1, -1);
     const Tensor next = draw_tokens(model.logits(last), temperature, random);
     sampled.select(1, done).copy_(next);
     if (!goes_on(next)) return sampled.narrow(1, 0, done + 1);
@@ -41,7 +61,7 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
 Tensor own_text_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
                         uint64_t seed) {
   const ModelConfig& config = *model.config;
-  const int64_t window_bytes = 2 * config.blocks * config.kv_heads * config.head_size * length * sizeof(float);
+  const int64_t window_bytes = cache_bytes(config, length);
   const int64_t batches = ceil_div(count, std::clamp<int64_t>(sampling_cache_bytes / window_bytes, 1, logit_rows));
   Random random(seed, "self");
   Tensor windows = at::empty({count, length}, at::kLong);

@@ -20,6 +20,9 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
 Tensor own_text_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
                         uint64_t seed);
 
+/// What the cache takes for one sequence of `length` tokens.
+int64_t cache_bytes(const ModelConfig& config, int64_t length);
+
 /// The most memory that own_text_windows() gives to its KV cache, unless one window needs more.
 constexpr int64_t sampling_cache_bytes = int64_t{1} << 30;
 

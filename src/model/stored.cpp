@@ -22,9 +22,11 @@ DType stored_type(ScalarType type) {
 }
 
 Tensor as_tensor(const StoredTensor& stored) {
-  return at::from_blob(
-      const_cast<std::byte*>(stored.bytes.data()), stored.shape, [owner = stored.owner](void*) {},
-      at::TensorOptions(scalar_type(stored.type)));
+  void* data = const_cast<std::byte*>(stored.bytes.data());
+  const auto keep_mapped = [owner = stored.owner](void*) {};
+  const at::TensorOptions options(scalar_type(stored.type));
+  return stored.strides.empty() ? at::from_blob(data, stored.shape, keep_mapped, options)
+                                : at::from_blob(data, stored.shape, stored.strides, keep_mapped, options);
 }
 
 StoredTensor as_stored(const Tensor& tensor) {

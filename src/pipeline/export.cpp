@@ -25,6 +25,7 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
   const GridOptions& grid = layers.grid;
   check_format(source, grid, output);
   check_companions(source, output.format);
+  remark_on_format(source, output.format);
   const OutputSize size = output_size(source, grid, output);
   check_disk(output.path, size.bytes);
   const std::string record = exported_record(folder, output, size.bits_per_weight);

@@ -1,10 +1,10 @@
 #pragma once
 
-#include "pipeline/run.h"
+#include "pipeline/context.h"
 
 namespace vqround {
 
 /// All of quantize() that comes after the checks.
-QuantizeResult run_recipe(Run& run);
+QuantizeResult run_recipe(const Job& job, const Context& planned);
 
 }  // namespace vqround

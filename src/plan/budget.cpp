@@ -34,8 +34,8 @@ int64_t rounding_parameters(const ModelConfig& config, const Settings& settings)
   if (settings.tune.rounding == Learned::none) return 0;
   const auto form = make_parameterization(settings.tune.rounding, settings.codebook);
   int64_t count = 0;
-  for (const MatrixSpec& layer : block_layers(config, 0)) count += form->parameter_count(layer.outputs, layer.inputs);
-  return count * config.blocks;
+  for (const MatrixSpec& layer : all_matrices(config)) count += form->parameter_count(layer.outputs, layer.inputs);
+  return count;
 }
 
 int64_t trainable_parameters(const ModelConfig& config, const Settings& settings) {
@@ -45,12 +45,15 @@ int64_t trainable_parameters(const ModelConfig& config, const Settings& settings
     groups += layer.outputs * (settings.grid.group_size > 0 ? layer.inputs / settings.grid.group_size : 1);
   }
   int64_t count = settings.clipping.epochs > 0 ? 2 * groups : 0;
-  if (scales_channels(settings.clipping, config)) {
-    for (const auto& [role, scales] : neutral_scales(config, at::kCPU)) count += scales.numel() * config.blocks;
+  const bool tunes_gains = tune.runs() && tune.gain_rate > 0;
+  const auto gains_of = [&](const NormSpec& norm) { return tunes_gains && norm.has_weights ? norm.size : 0; };
+  for (const BlockSpec& block : config.blocks) {
+    for (const int64_t norm : block.stream_norms()) count += gains_of(block.norms[norm]);
+    if (!scales_channels(settings.clipping, config)) continue;
+    for (const auto& [matrix, scales] : neutral_scales(block, at::kCPU)) count += scales.numel();
   }
   if (!tune.runs()) return count;
-  const int64_t norms = 2 * config.blocks + (config.final_norm && tune.objective == Target::model ? 1 : 0);
-  if (tune.gain_rate > 0 && config.norm_has_weights) count += norms * config.hidden;
+  if (config.final_norm && tune.objective == Target::model) count += gains_of(*config.final_norm);
   return count + rounding_parameters(config, settings) + (tune.scale_rate > 0 ? groups : 0);
 }
 

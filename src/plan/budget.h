@@ -16,8 +16,8 @@ struct WindowRange {
 struct WindowSplit {
   WindowRange init, sensitivity, tune, validation;
 
-  /// Those of tuning and validation together.
-  WindowRange lessons() const { return {tune.begin, validation.end}; }
+  /// Those of tuning and validation together, which the teacher runs on.
+  WindowRange teacher() const { return {tune.begin, validation.end}; }
   bool reads_text() const { return init.size() + sensitivity.size() + tune.size() > 0; }
 };
 

@@ -6,7 +6,7 @@ namespace vqround {
 
 MemoryPlan::MemoryPlan(const Checkpoint& checkpoint, const Settings& settings, const Hardware& hardware)
     : hardware_(hardware),
-      blocks_(checkpoint.config.blocks),
+      blocks_(checkpoint.config.block_count()),
       estimate_(estimate_memory(checkpoint, settings, hardware)) {}
 
 Memory MemoryPlan::fixed(const PhaseMemory& memory) const {

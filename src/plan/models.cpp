@@ -5,6 +5,7 @@
 #include "export/formats.h"
 #include "model/stored.h"
 #include "plan/budget.h"
+#include "plan/buffers.h"
 #include "plan/device.h"
 #include "plan/memory_plan.h"
 
@@ -27,9 +28,12 @@ int64_t resident_blocks(const Use& use, const Checkpoint& checkpoint, double fre
   const double room = MemoryPlan(checkpoint, settings, site).spare(use.phase).near;
 
   const double weight = checkpoint.is_quantized ? 1.25 : element_size(checkpoint.type);
-  double block = 0;
-  for (const MatrixSpec& layer : block_layers(checkpoint.config, 0)) block += weight * layer.outputs * layer.inputs;
-  return std::min(checkpoint.config.blocks, static_cast<int64_t>(room / block));
+  int64_t count = 0;
+  for (double taken = 0; const BlockSpec& block : checkpoint.config.blocks) {
+    taken += weight * block.weights() + element_size(checkpoint.type) * constant_values(block);
+    if (taken <= room) ++count;
+  }
+  return count;
 }
 
 Decoder load_for(const Use& use, const Checkpoint& checkpoint, Device device) {

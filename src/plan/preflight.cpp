@@ -12,6 +12,7 @@
 #include "plan/device.h"
 #include "plan/locate.h"
 #include "plan/models.h"
+#include "plan/positions.h"
 #include "quant/widths.h"
 #include "rounding/parameterization.h"
 #include "transform/rotation.h"
@@ -22,7 +23,7 @@ namespace {
 
 void check_shapes_for(const ModelConfig& config, const Settings& settings) {
   const int64_t group_size = settings.grid.group_size;
-  const std::vector<MatrixSpec> layers = block_layers(config, 0);
+  const std::vector<MatrixSpec> layers = all_matrices(config);
   int64_t common = 0;
   for (const MatrixSpec& layer : layers) common = std::gcd(common, layer.inputs);
   for (const MatrixSpec& layer : layers) {
@@ -35,7 +36,6 @@ void check_shapes_for(const ModelConfig& config, const Settings& settings) {
              most_entries);
     }
   }
-  if (settings.transform.rotate) check_rotation(config);
 }
 
 /// Any layer that no pattern names may come to have either width of a fractional one.
@@ -57,6 +57,13 @@ Memory memory_limit(uint64_t max_memory, Device device, const Launch& launch) {
 
 uint64_t whole_bytes(double bytes) { return static_cast<uint64_t>(std::min(bytes, 1e19)); }
 
+/// The request without a setting that has no effect on this model, and so should not change the output's name.
+QuantizeRequest as_it_acts(QuantizeRequest request, const ModelConfig& config) {
+  if (!spreads_windows(request.recipe.settings().calibration, config))
+    request.recipe.set("calibration.spread", "false");
+  return request;
+}
+
 /// Everything that needs neither tokenizer nor weights.
 Job outline(const QuantizeRequest& request, Device device, const Launch& launch) {
   const Settings& asked = request.recipe.settings();
@@ -67,6 +74,7 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
   if (request.eval_soft && request.eval.empty()) refuse("--eval-soft has no text to score: add --eval DATA");
 
   Job job;
+  job.request = request;
   const std::filesystem::path folder = locate_model(request.model, ModelFiles::config);
   job.checkpoint = read_config(folder);
   if (job.checkpoint.is_quantized) {
@@ -75,11 +83,13 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
   if (folder == request.model && has_weights(folder)) job.checkpoint = open_checkpoint(folder);
   const ModelConfig& config = job.checkpoint.config;
   check_shapes_for(config, asked);
-  job.grid = choose_widths(config, asked.grid, asked.mix, [](MatrixId) { return 0; });
+  // Until sensitivity has been measured, the bits of a fractional width lie on arbitrary layers.
+  const GridOptions grid = choose_widths(config, asked.grid, asked.mix, [](MatrixId) { return 0; });
 
   Plan& plan = job.plan;
   job.output = request.output;
-  plan.out = job.output.path = request.output.path.empty() ? output_name(request) : request.output.path;
+  plan.out = job.output.path =
+      request.output.path.empty() ? output_name(as_it_acts(request, config)) : request.output.path;
   plan.work_dir = request.work_dir.empty() ? usual_work_dir(plan.out) : request.work_dir;
   job.store = plan.work_dir / work_format;
   check_every_width(job.checkpoint, asked, job.output);
@@ -94,7 +104,7 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
   }
   Checkpoint written = job.checkpoint;
   if (asked.transform.rotate) written.config = rotated_config(config);
-  const OutputSize size = output_size(written, job.grid, job.output);
+  const OutputSize size = output_size(written, grid, job.output);
   job.memory = {
       written,
       plan.recipe.settings(),
@@ -132,10 +142,16 @@ bool has_tokenizer(const std::filesystem::path& folder) {
                              [&](const char* name) { return exists(folder / name); });
 }
 
+void remark_on_rotation(const ModelConfig& config) {
+  if (const std::string obstacle = stream_rotation_obstacle(config); !obstacle.empty()) {
+    note("the residual stream is not rotated, because this model {}; only attention's values are", obstacle);
+  }
+}
+
 void warn_of_waste(const ModelConfig& config, const Settings& settings, int processes) {
   const WindowSplit split = split_windows(settings);
   const int64_t tokens = split.init.size() * settings.calibration.seqlen;
-  const int64_t inputs = std::max(config.hidden, config.intermediate);
+  const int64_t inputs = std::max(config.hidden, widest_writer(config));
   if (settings.init.compensate && tokens < inputs) {
     warn("the calibration data is thin: {} tokens to initialize a layer with {} inputs; raise --samples or --seqlen",
          tokens, inputs);
@@ -178,8 +194,8 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   if (reads_text || !request.eval.empty())
     tokenizer = Tokenizer::load(locate_model(request.model, ModelFiles::tokenizer));
   if (reads_text && text.data != own_text) {
-    job.windows =
-        checked_tokens(calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed), config);
+    const Windows windows = calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed);
+    job.windows = placed_windows(checked_tokens(windows, config), text, config);
   } else if (reads_text && tokenizer->vocabulary().add_bos && tokenizer->bos()) {
     job.first_token = checked_tokens({{*tokenizer->bos()}}, config).item<int32_t>();
   }
@@ -191,16 +207,16 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   check_companions(job.checkpoint, job.output.format);
   job.scale_types = scale_types(job.checkpoint, job.output.format);
   job.weights_digest = digest_weights(job.checkpoint);
-  job.folders =
-      stage_folders(job.weights_digest, settings, job.windows, job.first_token, job.scale_types, request.eval_soft);
   // The download may have taken the room. Text that is yet to be sampled leaves the stages' folders unknown.
   uint64_t stored = 0;
-  for (const std::string& folder : job.folders.all()) stored += folder_bytes(job.store / folder);
-  if (launch.rank == 0) check_disk(job.plan, reads_text && !job.windows.defined() ? folder_bytes(job.store) : stored);
+  for (const std::string& folder : job.folders_for(job.windows).all()) stored += folder_bytes(job.store / folder);
+  if (launch.rank == 0) check_disk(job.plan, reads_text && job.windows.size() == 0 ? folder_bytes(job.store) : stored);
   if (!has_tokenizer(job.checkpoint.folder)) {
     warn("{} has no tokenizer, so the output will have none: copy the model's into it before you use it",
          quote(job.checkpoint.folder));
   }
+  remark_on_format(job.checkpoint, job.output.format);
+  if (settings.transform.rotate) remark_on_rotation(job.checkpoint.config);
   warn_of_waste(config, settings, launch.size);
   return job;
 }

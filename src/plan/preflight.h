@@ -10,22 +10,25 @@ namespace vqround {
 
 /// A run's inputs, loaded and checked: from here on, nothing that the user gave can fail.
 struct Job {
+  QuantizeRequest request;
   Plan plan;
   Output output;
   MemoryPlan memory;
-  /// Plan::work_dir's folder for the format that this release writes, and the stages' folders in that.
-  std::filesystem::path store;
-  StageFolders folders;
-  std::string weights_digest;
+  std::filesystem::path store;  ///< Plan::work_dir's folder for the format that this release writes.
 
   Checkpoint checkpoint;
-  /// Until sensitivity has been measured, the bits of a fractional width lie on arbitrary layers.
-  GridOptions grid;
+  std::string weights_digest;
   ScaleTypes scale_types;
 
-  Tensor windows;                      ///< [samples, T]; undefined if the recipe reads no text, or the model's own.
+  TokenBatch windows;                  ///< There are none if the recipe reads no text, or the model's own.
   std::optional<int32_t> first_token;  ///< Of each window of the model's own text.
   std::vector<Tensor> eval_windows;    ///< For each of the request's `eval`.
+
+  const Settings& settings() const { return plan.recipe.settings(); }
+  /// The stages' folders in `store`, if they read `text`.
+  StageFolders folders_for(const TokenBatch& text) const {
+    return stage_folders(weights_digest, settings(), text, first_token, scale_types, request.eval_soft);
+  }
 };
 
 /// Checks what is quickest first, and downloads the weights last. Writes nothing.

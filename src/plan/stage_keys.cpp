@@ -39,17 +39,19 @@ std::string folder_for(std::string_view stage, const std::vector<std::string>& i
 }  // namespace
 
 std::string digest_weights(const Checkpoint& checkpoint) {
-  std::vector<std::string> names;
-  for (const TensorShape& tensor : float_tensors(checkpoint.config)) names.push_back(tensor.name);
-  for (const MatrixSpec& layer : all_matrices(checkpoint.config)) names.push_back(layer.name + ".weight");
+  const std::vector<TensorSpec> tensors = all_tensors(checkpoint.config);
   // With its keys sorted, and without those that only say how it was saved.
   nlohmann::json config = *checkpoint.json;
   for (const char* key : {"_name_or_path", "transformers_version"}) config.erase(key);
 
   Digest digest;
   digest.add(json_line(config));
-  Progress progress("check weights", std::ssize(names));
-  for (const std::string& name : names) {
+  // These change what a stage makes of the same config and weights.
+  if (checkpoint.config.family != config.value("model_type", "")) digest.add(checkpoint.config.family);
+  if (checkpoint.config.has_other_modules) digest.add("other modules");
+  Progress progress("check weights", std::ssize(tensors));
+  for (const TensorSpec& tensor : tensors) {
+    const std::string& name = tensor.name;
     const StoredTensor& stored = checkpoint.tensors.at(name);
     digest.add(strfmt("{} {}", name, static_cast<int>(stored.type)));
     visit_bytes(stored, [&](std::span<const std::byte> part) {
@@ -63,7 +65,7 @@ std::string digest_weights(const Checkpoint& checkpoint) {
   return digest.hex();
 }
 
-StageFolders stage_folders(const std::string& weights, const Settings& settings, const Tensor& windows,
+StageFolders stage_folders(const std::string& weights, const Settings& settings, const TokenBatch& windows,
                            std::optional<int32_t> first_token, const ScaleTypes& scale_types, bool keeps_soft) {
   StageFolders folders;
   const auto keys = [&](std::initializer_list<std::string_view> prefixes) { return changed_keys(settings, prefixes); };
@@ -71,9 +73,14 @@ StageFolders stage_folders(const std::string& weights, const Settings& settings,
                                      keys({"calibration.samples", "calibration.seqlen", "seed"})});
   const auto text_of = [&](WindowRange range) -> std::string {
     if (range.size() == 0) return "";
-    if (!windows.defined()) return strfmt("{} {} {}", folders.text, range.begin, range.end);
-    return strfmt("{} {}", windows.size(1),
-                  Digest().add_bytes(as_stored(windows.slice(0, range.begin, range.end)).bytes).hex());
+    if (windows.size() == 0) {
+      return strfmt("{} {} {}{}", folders.text, range.begin, range.end, keys({"calibration.spread"}));
+    }
+    const TokenBatch some = windows.slice(range.begin, range.end);
+    Digest digest;
+    digest.add_bytes(as_stored(some.tokens).bytes);
+    if (some.positions.defined()) digest.add_bytes(as_stored(some.positions).bytes);
+    return strfmt("{} {}", some.length(), digest.hex());
   };
   std::string types;
   for (const ScalarType type : scale_types) types += std::to_string(static_cast<int>(stored_type(type)));
@@ -88,7 +95,7 @@ StageFolders stage_folders(const std::string& weights, const Settings& settings,
                      settings.clipping.epochs > 0 ? keys({"clipping.", "tune.batch", "tune.precision", "seed"}) : "",
                      keeps_soft || settings.tune.rounding != Learned::none ? "soft" : "hard"});
   folders.cluster = folder_for("cluster", {folders.initialize, keys({"codebook.", "tune.rounding", "seed"})});
-  folders.teacher = folder_for("teacher", {folders.transform, text_of(split.lessons())});
+  folders.teacher = folder_for("teacher", {folders.transform, text_of(split.teacher())});
   Settings deciding = settings;
   deciding.tune.checkpoint_seconds = TuneOptions().checkpoint_seconds;
   folders.tune = folder_for("tune", {folders.cluster, folders.teacher, std::to_string(split.validation.size()),

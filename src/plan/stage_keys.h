@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/checkpoint.h"
+#include "model/pass.h"
 #include "quant/grid.h"
 #include "recipe/settings.h"
 
@@ -20,9 +21,9 @@ struct StageFolders {
   std::vector<std::string> all() const { return {text, transform, sensitivity, initialize, cluster, teacher, tune}; }
 };
 
-/// `windows` is undefined if the model writes its own text, which then starts with `first_token`.
+/// There are no `windows` yet if the model writes its own text, which then starts with `first_token`.
 /// With `keeps_soft`, results are stored before they are hardened.
-StageFolders stage_folders(const std::string& weights, const Settings& settings, const Tensor& windows,
+StageFolders stage_folders(const std::string& weights, const Settings& settings, const TokenBatch& windows,
                            std::optional<int32_t> first_token, const ScaleTypes& scale_types, bool keeps_soft);
 
 }  // namespace vqround

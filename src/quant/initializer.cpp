@@ -13,6 +13,17 @@ Tensor token_rows(const Tensor& activations) { return activations.flatten(0, 1);
 /// Otherwise the few tokens with massive activations are all that a Hessian knows.
 Tensor token_balance(const Tensor& stream) { return (stream.square().mean(1, true) + 1e-12).rsqrt(); }
 
+/// What a branch makes of some tokens in the float model: its writer's output, and the stream with that added.
+struct BranchOutput {
+  Tensor written, sum;
+};
+
+/// A norm after the writer makes its errors count relative to its own output, before they reach the stream.
+Tensor writer_balance(const BranchSpec& branch, const BranchOutput& output) {
+  const Tensor factor = token_balance(token_rows(output.sum));
+  return branch.adds_plainly() ? factor : factor * token_balance(token_rows(output.written));
+}
+
 /// Rounds `linear` a chunk of rows at a time, each process its share of them, and leaves the whole with all.
 Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const ProcessGroup& processes,
                       const std::function<Rounded(const Tensor&, int64_t)>& round) {
@@ -27,7 +38,7 @@ Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const Proce
   for (int64_t first = first_of(processes.rank()); first < end; first += step) {
     check_interrupt();
     const int64_t count = std::min(step, end - first);
-    const Rounded part = round(linear.rows(first, count, at::kFloat), first);
+    const Rounded part = round(linear.rows(first, count, at::kFloat).contiguous(), first);
     whole.grid.scale.narrow(0, first, count).copy_(part.grid.scale);
     whole.grid.zero.narrow(0, first, count).copy_(part.grid.zero);
     whole.position.narrow(0, first, count).copy_(part.position);
@@ -58,13 +69,13 @@ RoundedBlock Initializer::round_block(const Block& block) {
   const NoGradients no_gradients;
   exact_block_ = rounded_block_ = block.to(device_);
   if (options_.compensate) {
-    for (const Half half : halves) {
-      round_readers(half);
-      round_writer(half);
-      if (options_.inputs == Inputs::quantized_model) advance_rounded(half);
+    for (const BranchSpec& branch : block.spec().branches) {
+      round_readers(branch);
+      round_writer(branch);
+      if (options_.inputs == Inputs::quantized_model) advance_rounded(branch);
     }
   } else {
-    for (const MatrixSpec& layer : block_layers(*block.config, block.index)) round_layer(layer.id.role, nullptr, {});
+    for (const MatrixSpec& matrix : block.spec().matrices) round_layer(matrix.id.index, nullptr, {});
   }
   exact_block_ = rounded_block_ = {};
   return std::exchange(result_, {});
@@ -72,13 +83,13 @@ RoundedBlock Initializer::round_block(const Block& block) {
 
 // With X a layer's inputs in the float model and X̃ those in the rounded one, H = X̃ᵀX̃. Drift correction moves W
 // toward the matrix that gives the float model's result from X̃: W + (W(X − X̃)ᵀ + Dᵀ) X̃ H⁻¹, where D is the residual
-// stream's own drift for a writer, and zero for a reader.
+// stream's own drift for a writer that adds to it plainly, and zero for any other matrix.
 
-void Initializer::round_readers(Half half) {
+void Initializer::round_readers(const BranchSpec& branch) {
   const int64_t size = exact_block_.config->hidden;
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor drift = options_.drift > 0 ? at::zeros({size, size}, device_) : Tensor();
-  const auto read = [&](const Tensor& stream) { return token_rows(exact_block_.read(half, stream)); };
+  const auto read = [&](const Tensor& stream) { return token_rows(exact_block_.read(branch, stream)); };
   streams_.update([&](int64_t, const StreamBatch& batch) {
     const Tensor x = read(batch.rounded.defined() ? batch.rounded : batch.exact);
     add_upper_gram(sum, x);
@@ -86,73 +97,77 @@ void Initializer::round_readers(Half half) {
   });
   const Hessian hessian = factorized(std::move(sum), drift);
   const Tensor shift = drift.defined() ? solve(hessian, drift) : drift;
-  for (const Role role : exact_block_.readers(half)) {
-    round_layer(role, &hessian,
+  for (const int64_t reader : branch.readers) {
+    round_layer(reader, &hessian,
                 [&](const Tensor& rows, int64_t) { return rows.addmm(rows, shift, 1, options_.drift); });
   }
 }
 
-void Initializer::round_writer(Half half) {
-  const Role role = Block::writer(half);
-  const Projection& writer = exact_block_[role];
+void Initializer::round_writer(const BranchSpec& branch) {
+  const Projection& writer = exact_block_.matrices[branch.writer];
   const Pass& pass = streams_.pass();
+  const auto mix = [&](const Block& block, const Tensor& state) {
+    return block.mix(branch, block.read(branch, state), state, pass);
+  };
+  const auto finish = [&](const Mixed& mixed) -> BranchOutput {
+    const Tensor written = exact_block_.write(branch, mixed.values, pass);
+    return {written, exact_block_.add(branch, mixed.state, written)};
+  };
   const int64_t size = writer.weight->inputs();
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor wanted = options_.drift > 0 ? at::zeros({writer.weight->outputs(), size}, device_) : Tensor();
   streams_.update([&](int64_t index, StreamBatch& batch) {
-    Tensor x, exact_sum, stream;
+    Mixed mixed;
+    BranchOutput exact;
     if (batch.exact.defined()) {
-      stream = batch.exact;
-      x = exact_block_.mix(half, exact_block_.read(half, stream), pass);
-      exact_sum = exact_block_.add(half, stream, x, pass);
-      batch.exact = exact_block_.settle(half, exact_sum);
+      mixed = mix(exact_block_, batch.exact);
+      exact = finish(mixed);
+      batch.exact = exact_block_.settle(branch, mixed.state, exact.sum);
     }
     if (batch.rounded.defined()) {
-      stream = batch.rounded;
-      x = rounded_block_.mix(half, rounded_block_.read(half, stream), pass);
-      keep_input(index, x);
+      mixed = mix(rounded_block_, batch.rounded);
+      batch.rounded = mixed.state;
+      keep_input(index, mixed.values);
     }
-    Tensor factor;
-    if (options_.balance) {
-      if (!exact_sum.defined()) exact_sum = exact_block_.add(half, stream, x, pass);
-      factor = token_balance(token_rows(exact_sum));
-    }
-    x = factor.defined() ? token_rows(x) * factor : token_rows(x);
+    const Tensor factor =
+        options_.balance ? writer_balance(branch, exact.sum.defined() ? exact : finish(mixed)) : Tensor();
+    const Tensor x = factor.defined() ? token_rows(mixed.values) * factor : token_rows(mixed.values);
     add_upper_gram(sum, x);
     if (wanted.defined()) {
-      // What the writer would have to add to the rounded stream to make it the float one: W X + D.
-      const Tensor output = token_rows(exact_sum - stream);
+      // W X + D, which the writer would have to add to the rounded stream to make it the float one.
+      const Tensor stream = lane_of(mixed.state, residual_lane(*exact_block_.config));
+      const Tensor output = token_rows(branch.adds_plainly() ? exact.sum - stream : exact.written);
       if (writer.bias.defined()) output.sub_(writer.bias);
       wanted.addmm_((factor.defined() ? output.mul_(factor) : output).t(), x);
     }
   });
   const Hessian hessian = factorized(std::move(sum), wanted);
   // As H is X̃ᵀX̃ + λ, the corrected matrix is also (wanted + λW) H⁻¹.
-  round_layer(role, &hessian, [&](const Tensor& rows, int64_t first) {
+  round_layer(branch.writer, &hessian, [&](const Tensor& rows, int64_t first) {
     return rows.lerp(solve(hessian, wanted.narrow(0, first, rows.size(0)).add(rows, hessian.damping)), options_.drift);
   });
 }
 
-void Initializer::advance_rounded(Half half) {
+void Initializer::advance_rounded(const BranchSpec& branch) {
   const Block& block = rounded_block_;
   const Pass& pass = streams_.pass();
   streams_.update([&](int64_t index, StreamBatch& batch) {
-    const Tensor& stream = batch.rounded;
+    const Tensor& state = batch.rounded;
     Tensor x;
     if (index < std::ssize(kept_inputs_)) {
-      const int64_t values = stream.size(0) * stream.size(1) * block[Block::writer(half)].weight->inputs();
-      x = upload(kept_inputs_[index].narrow(0, 0, values), device_).view({stream.size(0), stream.size(1), -1});
+      const int64_t values = state.size(0) * state.size(1) * block.spec().matrices[branch.writer].inputs;
+      x = upload(kept_inputs_[index].narrow(0, 0, values), device_).view({state.size(0), state.size(1), -1});
     } else {
-      x = block.mix(half, block.read(half, stream), pass);
+      x = block.mix(branch, block.read(branch, state), state, pass).values;
     }
-    batch.rounded = block.settle(half, block.add(half, stream, x, pass));
+    batch.rounded = block.settle(branch, state, block.add(branch, state, block.write(branch, x, pass)));
   });
 }
 
-void Initializer::round_layer(Role role, const Hessian* hessian, const Correction& corrected) {
-  const MatrixId id = {exact_block_.index, role};
+void Initializer::round_layer(int64_t index, const Hessian* hessian, const Correction& corrected) {
+  const MatrixId id = {exact_block_.index, index};
   const GridOptions grid = grid_.of(id);
-  const Linear& linear = *exact_block_[role].weight;
+  const Linear& linear = *exact_block_.matrices[index].weight;
   // What a column's error costs once the later columns have made up for all of it that they can.
   const Tensor importance = hessian != nullptr ? hessian->pivots.square().index_select(0, hessian->order.argsort())
                                                : at::ones({linear.inputs()}, device_);
@@ -164,7 +179,7 @@ void Initializer::round_layer(Role role, const Hessian* hessian, const Correctio
   result_.layers[id] = rounded;
   result_.samples[id] = sample_rows(linear);
   if (hessian != nullptr && options_.inputs == Inputs::quantized_model) {
-    rounded_block_[role].weight = quantized_linear(harden(rounded));
+    rounded_block_.matrices[index].weight = quantized_linear(harden(rounded));
   }
 }
 
@@ -180,8 +195,7 @@ Hessian Initializer::factorized(Tensor upper, const Tensor& other) {
 }
 
 void Initializer::keep_input(int64_t batch, const Tensor& x) {
-  const ModelConfig& config = *exact_block_.config;
-  const int64_t most = x.size(0) * x.size(1) * std::max(config.intermediate, config.heads * config.head_size);
+  const int64_t most = x.size(0) * x.size(1) * widest_writer(*exact_block_.config);
   if (batch == std::ssize(kept_inputs_) &&
       streams_.allocator().has_memory_for(static_cast<double>(most * sizeof(float)))) {
     kept_inputs_.push_back(streams_.allocator().empty({most}));

@@ -25,10 +25,10 @@ class Initializer {
   /// From some rows of a matrix, and the first one's index, to what is rounded in their place.
   using Correction = std::function<Tensor(const Tensor&, int64_t)>;
 
-  void round_readers(Half half);
-  void round_writer(Half half);
-  void advance_rounded(Half half);
-  void round_layer(Role role, const Hessian* hessian, const Correction& corrected);
+  void round_readers(const BranchSpec& branch);
+  void round_writer(const BranchSpec& branch);
+  void advance_rounded(const BranchSpec& branch);
+  void round_layer(int64_t index, const Hessian* hessian, const Correction& corrected);
   /// Sums `upper` and `other`, if that is defined, over the processes, and normalizes both.
   Hessian factorized(Tensor upper, const Tensor& other);
   void keep_input(int64_t batch, const Tensor& x);

@@ -1,8 +1,10 @@
 #pragma once
 
 #include <map>
+#include <string>
+#include <vector>
 
-#include "model/config.h"
+#include "model/spec.h"
 
 namespace vqround {
 

@@ -22,7 +22,7 @@ Tensor sample_rows(const Linear& linear) {
 
 Block with_rounding(const Block& block, const RoundedBlock& rounded) {
   Block changed = with_floats(block, rounded.floats);
-  for (const auto& [id, layer] : rounded.layers) changed[id.role].weight = quantized_linear(harden(layer));
+  for (const auto& [id, layer] : rounded.layers) changed.matrices[id.index].weight = quantized_linear(harden(layer));
   return changed;
 }
 
@@ -39,7 +39,7 @@ void add_floats(LazyTensors& tensors, const Tensors& floats) {
 LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, bool is_soft) {
   LazyTensors tensors;
   for (const auto& [id, layer] : block.layers) {
-    const std::string name = layer_name(config, id);
+    const std::string name = config.matrix(id).name;
     add_layer(tensors, name, layer.grid, is_soft ? layer.position : harden(layer).codes);
     tensors["sample/" + name] = block.samples.at(id);
   }
@@ -49,7 +49,7 @@ LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, 
 
 RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid) {
   RoundedBlock block;
-  for (const MatrixSpec& layer : block_layers(config, index)) {
+  for (const MatrixSpec& layer : config.blocks[index].matrices) {
     block.layers[layer.id] = {{static_cast<int>(grid.of(layer.id).bits), grid.symmetric,
                                stored.at("scale/" + layer.name), stored.at("zero/" + layer.name)},
                               stored.at("position/" + layer.name)};

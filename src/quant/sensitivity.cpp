@@ -44,7 +44,8 @@ class GaugedLinear final : public Linear {
 Tensor row_errors(const Linear& linear, const GridOptions& options, Device device) {
   std::vector<Tensor> parts;
   for (int64_t first = 0, step = chunk_rows(linear.inputs(), device); first < linear.outputs(); first += step) {
-    const Tensor rows = upload(linear.rows(first, std::min(step, linear.outputs() - first), at::kFloat), device);
+    const Tensor rows =
+        upload(linear.rows(first, std::min(step, linear.outputs() - first), at::kFloat).contiguous(), device);
     const Grid grid = fit_grid(rows, rows.new_ones({rows.size(1)}), options, {});
     parts.push_back(dequantize(nearest_codes(rows, grid), grid).sub_(rows).square_().mean(1));
   }
@@ -57,33 +58,34 @@ Tensor drawn_loss_gradient(const Decoder& model, const Tensor& hidden, Random& r
   std::vector<Tensor> parts;
   for (const Tensor& some : hidden[0].split(logit_rows)) {
     const Tensor logits = model.logits(some);
-    const Tensor drawn = upload(draw_tokens(logits, 1, random), logits.device()).unsqueeze(1);
-    const Tensor gradient = logits.softmax(1).scatter_add_(1, drawn, logits.new_full(drawn.sizes(), -1));
-    parts.push_back(model.head->input_gradient(gradient, at::kFloat));
+    const auto gradient = [&] {
+      const Tensor drawn = upload(draw_tokens(logits, 1, random), logits.device()).unsqueeze(1);
+      return logits.softmax(1).scatter_add_(1, drawn, logits.new_full(drawn.sizes(), -1));
+    };
+    parts.push_back(model.head.hidden_gradient(logits, gradient, at::kFloat));
   }
   return at::cat(parts).unsqueeze(0);
 }
 
 }  // namespace
 
-Tensor measure_sensitivity(const Decoder& model, const Tensor& windows, const GridOptions& grid, int64_t kept_blocks,
-                           uint64_t seed, const ProcessGroup& processes) {
-  const ModelConfig& config = *model.config;
-  const Tensor sensitivity = at::zeros({config.blocks, static_cast<int64_t>(role_count)}, processes.device());
+Tensor measure_sensitivity(const Decoder& model, const TokenBatch& windows, const GridOptions& grid,
+                           int64_t kept_blocks, uint64_t seed, const ProcessGroup& processes) {
+  const std::vector<MatrixSpec> matrices = all_matrices(*model.config);
+  const Tensor sensitivity = at::zeros({std::ssize(matrices)}, processes.device());
   Decoder gauged = model;
-  for (const MatrixSpec& layer : all_matrices(config)) {
-    const auto [block, role] = layer.id;
-    std::shared_ptr<const Linear>& weight = gauged[layer.id].weight;
-    weight = std::make_shared<GaugedLinear>(weight, Gauge{row_errors(*weight, grid.of(layer.id), processes.device()),
-                                                          sensitivity[block][static_cast<int64_t>(role)]});
+  for (int64_t place = 0; const MatrixSpec& matrix : matrices) {
+    std::shared_ptr<const Linear>& weight = gauged[matrix.id].weight;
+    weight = std::make_shared<GaugedLinear>(
+        weight, Gauge{row_errors(*weight, grid.of(matrix.id), processes.device()), sensitivity[place++]});
   }
 
-  const Pass pass = model.pass(0, windows.size(1), processes.device());
-  Progress progress("sensitivity", windows.size(0));
-  for (int64_t window = 0; window < windows.size(0); ++window, progress.advance()) {
+  const Pass pass = model.pass(0, windows.length(), processes.device());
+  Progress progress("sensitivity", windows.size());
+  for (int64_t window = 0; window < windows.size(); ++window, progress.advance()) {
     if (!processes.owns(window)) continue;
     Random random(seed + window, "sensitivity");
-    backpropagate(gauged, windows.narrow(0, window, 1), pass, kept_blocks,
+    backpropagate(gauged, windows.slice(window, window + 1), pass, kept_blocks,
                   [&](const Tensor& hidden) { return drawn_loss_gradient(model, hidden, random); });
     release_pages();
   }

@@ -20,11 +20,9 @@ struct Fused {
 std::vector<Fused> fused_layers(const ModelConfig& config, const std::function<double(MatrixId)>& sensitivity) {
   std::vector<Fused> all;
   for (const MatrixSpec& layer : all_matrices(config)) {
-    const Role role = layer.id.role;
-    const bool joins = role == Role::key || role == Role::value || (role == Role::up && config.gated);
-    Fused& fused = joins ? all.back() : all.emplace_back();
+    Fused& fused = layer.fused_set == layer.id.index ? all.emplace_back() : all.back();
     fused.layers.push_back(layer);
-    fused.weights += static_cast<double>(layer.outputs * layer.inputs);
+    fused.weights += static_cast<double>(layer.weights());
     fused.sensitivity += sensitivity(layer.id);
   }
   return all;

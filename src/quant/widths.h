@@ -7,7 +7,7 @@
 
 namespace vqround {
 
-/// `grid` with each layer's width. Projections that runtimes fuse (query, key and value; gate and up) get one width.
+/// `grid` with each layer's width. The matrices of a set that runtimes fuse get one width.
 ///
 /// The patterns come first, and a later one wins. Of the other layers, those with the most `sensitivity` for their size
 /// get one bit more, until the extra bits are spent. Throws InputError for a pattern that names no layer.

@@ -23,6 +23,9 @@ std::vector<Key> declare_keys() {
 #define LATER_KEY(...) \
   KEY(__VA_ARGS__);    \
   keys.back().is_later = true
+#define NEW_KEY(...)      \
+  LATER_KEY(__VA_ARGS__); \
+  keys.back().is_off_if_absent = true
   constexpr int64_t many = 1 << 24;
 
   LATER_KEY(transform.rotate, "",
@@ -39,6 +42,7 @@ std::vector<Key> declare_keys() {
   KEY(calibration.data, "--calib", "Calibration text; self is sampled from the model", data_name);
   KEY(calibration.samples, "--samples", "Windows of text that the whole run may read", whole, 1, 1 << 20);
   KEY(calibration.seqlen, "--seqlen", "Tokens in a window; falls to the model's limit", whole, 2, 1 << 20);
+  NEW_KEY(calibration.spread, "", "Spread short windows over all positions of a model that has learned them", on_off);
   KEY(calibration.tune_share, "", "Share of the windows kept for tuning; at 0 it reuses initialization's", real, 0,
       0.9);
   KEY(calibration.validation_share, "", "Share kept to score tuning and keep its best state; at 0 the last is kept",
@@ -97,6 +101,7 @@ std::vector<Key> declare_keys() {
             0, 1e9);
 
   KEY(seed, "--seed", "Seed of every random choice", whole, 0, (int64_t{1} << 53) - 1);
+#undef NEW_KEY
 #undef LATER_KEY
 #undef KEY
   return keys;

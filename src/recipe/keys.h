@@ -19,6 +19,9 @@ struct Key {
   std::function<bool(Settings&, const Json&)> set;
   /// Added after the first release. At its initial value it is no part of an output's name, so names stay as they were.
   bool is_later = false;
+  /// Added after recipes of version 1 were released. A stored recipe that lacks it has it at its initial value,
+  /// whatever its preset says today.
+  bool is_off_if_absent = false;
 };
 
 const std::vector<Key>& recipe_keys();

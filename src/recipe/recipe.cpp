@@ -61,6 +61,9 @@ void apply_recipe(Settings& settings, const Json& recipe, std::string_view origi
     if (!recipe["preset"].is_string()) refuse("{}: preset is {}, but must be a name", origin, shown(recipe["preset"]));
     settings = preset_settings(recipe["preset"].get<std::string>());
   }
+  for (const Key& key : recipe_keys()) {
+    if (key.is_off_if_absent && recipe.contains("version")) key.set(settings, key.get({}));
+  }
   for (const auto& [name, value] : recipe.items()) {
     if (name == "version" || name == "preset") continue;
     if (!value.is_object() || name.find('.') != std::string::npos) {

@@ -19,6 +19,7 @@ struct CalibrationOptions {
   std::string data = "c4";
   int64_t samples = 128;
   int64_t seqlen = 2048;
+  bool spread = false;
   double tune_share = 0;
   double validation_share = 0;
 };

@@ -6,7 +6,7 @@
 namespace vqround {
 
 void run_blockwise(const Decoder& model, Streams& streams, const StageCache& cache, const BlockwiseStage& stage) {
-  const int64_t blocks = model.config->blocks;
+  const int64_t blocks = model.config->block_count();
   const bool has_streams = streams.windows() > 0;
   const int64_t first = has_streams ? streams.load_snapshot(cache, stage.stored_blocks) : stage.stored_blocks;
   Progress progress(stage.label, blocks - first);

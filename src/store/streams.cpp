@@ -25,20 +25,20 @@ StreamBatch uploaded(const StreamBatch& batch, Device device) {
 
 }  // namespace
 
-Streams::Streams(const Decoder& model, const Tensor& windows, Follow follow, SpillAllocator allocator,
+Streams::Streams(const Decoder& model, const TokenBatch& windows, Follow follow, SpillAllocator allocator,
                  ProcessGroup processes)
     : processes_(std::move(processes)), allocator_(std::move(allocator)) {
-  if (!windows.defined()) return;
+  if (windows.size() == 0) return;
   const NoGradients no_gradients;
-  const int64_t length = windows.size(1);
-  windows_ = windows.size(0);
+  const int64_t length = windows.length();
+  windows_ = windows.size();
   batch_size_ = batch_windows(length);
-  snapshot_shape_ = {follow == Follow::both ? 2 : 1, length, model.config->hidden};
+  snapshot_shape_ = {follow == Follow::both ? 2 : 1, length, model.config->state_width};
   pass_ = model.pass(0, length, processes_.device());
   const int64_t owned = ceil_div(windows_ - processes_.rank(), processes_.size());
   for (int64_t batch = 0; batch * batch_size_ < owned; ++batch) {
     check_interrupt();
-    const Tensor stream = model.embed(windows.index_select(0, windows_of(batch)), pass_);
+    const Tensor stream = model.embed(windows.select(windows_of(batch)), pass_);
     batches_.push_back({follow != Follow::rounded ? allocator_.hold(stream) : Tensor(),
                         follow != Follow::exact ? allocator_.hold(stream) : Tensor()});
     release(batches_.back());

@@ -6,7 +6,7 @@
 
 namespace vqround {
 
-/// Some windows' residual streams [B, T, D] in the float model and in the rounded one, where each is followed.
+/// Some windows' states [B, T, S] in the float model and in the rounded one, where each is followed.
 struct StreamBatch {
   Tensor exact;
   Tensor rounded;
@@ -18,8 +18,9 @@ class Streams {
  public:
   enum class Follow { exact, rounded, both };
 
-  /// Starts from the embeddings of `windows` [B, T]. If that is undefined, there are no streams.
-  Streams(const Decoder& model, const Tensor& windows, Follow follow, SpillAllocator allocator, ProcessGroup processes);
+  /// Starts from the embeddings of `windows`. If there are none, there are no streams.
+  Streams(const Decoder& model, const TokenBatch& windows, Follow follow, SpillAllocator allocator,
+          ProcessGroup processes);
 
   const ProcessGroup& processes() const { return processes_; }
   const Pass& pass() const { return pass_; }

@@ -79,12 +79,16 @@ void describe(const Normalizer& normalizer, Vocabulary& vocabulary) {
   }
 }
 
-void describe(const PreTokenizer& pre_tokenizer, Vocabulary& vocabulary) {
+void describe(const PreTokenizer& pre_tokenizer, const Normalizer& normalizer, Vocabulary& vocabulary) {
+  const bool spaces_are_gone = normalize(normalizer, "a a").find(' ') == std::string::npos;
   for (const Split& split : pre_tokenizer.splits) {
+    // Gemma's tokenizer cuts at spaces after it has replaced them all, which cuts nothing.
+    if (spaces_are_gone && split.keeps_gaps && split.pattern.pattern() == " ") continue;
     if (split.of_digits) {
       vocabulary.splits_digits = true;
     } else {
-      vocabulary.split_patterns.push_back(split.pattern.pattern());
+      // A split that joins words is like none of llama.cpp's, so its pattern is not passed off as one of theirs.
+      vocabulary.split_patterns.push_back(split.joins_previous ? "" : split.pattern.pattern());
     }
   }
   if (const auto* byte_level = std::get_if<ByteLevel>(&pre_tokenizer.spelling)) {
@@ -106,7 +110,7 @@ Vocabulary vocabulary_of(const Bpe& bpe, const BpePipeline& pipeline) {
   vocabulary.merges = bpe.merges();
   vocabulary.ignore_merges = bpe.model().ignore_merges;
   describe(pipeline.normalizer, vocabulary);
-  describe(pipeline.pre_tokenizer, vocabulary);
+  describe(pipeline.pre_tokenizer, pipeline.normalizer, vocabulary);
   if (vocabulary.style == Vocabulary::Style::sentencepiece) derive_scores(vocabulary);
   vocabulary.unk = bpe.find(bpe.model().unk_token);
   vocabulary.bos = pipeline.leading_id;

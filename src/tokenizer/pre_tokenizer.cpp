@@ -19,8 +19,12 @@ void for_each_part(std::span<const Split> splits, std::string_view text, const T
   };
   size_t done = 0;
   split.pattern.for_each_match(text, [&](size_t begin, size_t end) {
-    if (split.keeps_gaps) descend(done, begin);
-    if (split.keeps_matches) descend(begin, end);
+    if (split.joins_previous) {
+      descend(done, end);
+    } else {
+      if (split.keeps_gaps) descend(done, begin);
+      if (split.keeps_matches) descend(begin, end);
+    }
     done = end;
   });
   if (split.keeps_gaps) descend(done, text.size());

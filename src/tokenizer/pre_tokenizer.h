@@ -16,7 +16,8 @@ struct Split {
   Regex pattern;
   bool keeps_matches = true;
   bool keeps_gaps = true;
-  bool of_digits = false;  ///< Stands for a `Digits` step.
+  bool joins_previous = false;  ///< A match stays at the end of the gap before it.
+  bool of_digits = false;       ///< Stands for a `Digits` step.
 };
 
 /// GPT-2's pattern: contractions, and runs of letters, of digits or of other signs, each with its leading space.

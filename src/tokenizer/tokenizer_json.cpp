@@ -106,8 +106,10 @@ Split parse_split(const json& step) {
   if (behavior == "Removed") {
     split.keeps_matches = step.value("invert", false);
     split.keeps_gaps = !split.keeps_matches;
+  } else if (behavior == "MergedWithPrevious" && !step.value("invert", false)) {
+    split.joins_previous = true;
   } else if (behavior != "Isolated") {
-    refuse_unsupported("Split with the behavior", behavior, "Isolated or Removed");
+    refuse_unsupported("Split with the behavior", behavior, "Isolated, Removed, or MergedWithPrevious without invert");
   }
   return split;
 }

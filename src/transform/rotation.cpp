@@ -1,14 +1,10 @@
 #include "transform/rotation.h"
 
-#include "base/errors.h"
 #include "base/interrupt.h"
-#include "model/layout.h"
 #include "model/stored.h"
 
 namespace vqround {
 namespace {
-
-bool has_outer_projections(const ModelConfig& config) { return config.embedding != config.hidden; }
 
 /// `matrix`, which is on the host, with `change` applied to some rows at a time, in float64 on `device`.
 Tensor changed_rows(const Tensor& matrix, Device device, const std::function<Tensor(const Tensor&)>& change) {
@@ -21,117 +17,161 @@ Tensor changed_rows(const Tensor& matrix, Device device, const std::function<Ten
   return result;
 }
 
+bool has_layer_norms(const ModelConfig& config) {
+  return std::ranges::any_of(config.blocks, [](const BlockSpec& block) {
+    return std::ranges::count(block.norms, NormKind::layer, &NormSpec::kind) > 0;
+  });
+}
+
+/// The block that makes the values which `attention`, in block `index`, attends to; and the attention that makes them.
+std::pair<int64_t, const AttentionSpec*> source_of_values(const ModelConfig& config, int64_t index,
+                                                          const AttentionSpec& attention) {
+  for (int64_t earlier = index - 1; !attention.value && earlier >= 0; --earlier) {
+    for (const BranchSpec& branch : config.blocks[earlier].branches) {
+      const auto* other = std::get_if<AttentionSpec>(&branch.mixer);
+      if (other != nullptr && other->value && other->shared && other->shared->first == attention.shared->first) {
+        return {earlier, other};
+      }
+    }
+  }
+  return {index, &attention};
+}
+
+/// Values may be turned unless they are the keys too, or pass a norm that a rotation does not commute with.
+bool can_turn_values(const BlockSpec& block, const AttentionSpec& attention) {
+  if (attention.value == attention.key) return false;
+  if (!attention.value_norm) return true;
+  const NormSpec& norm = block.norms[*attention.value_norm];
+  return norm.kind == NormKind::rms && !norm.has_weights;
+}
+
 }  // namespace
 
-void check_rotation(const ModelConfig& config) {
-  if (!config.norm_first) {
-    refuse(
-        "this model normalizes the residual stream itself (do_layer_norm_before is false), so no rotation keeps its "
-        "function: add --set transform.rotate=false");
+std::string stream_rotation_obstacle(const ModelConfig& config) {
+  for (const BlockSpec& block : config.blocks) {
+    for (const BranchSpec& branch : block.branches) {
+      if (branch.sum_norm) return "normalizes the stream itself";
+      if (branch.output_norm) return "has norms after its branches, whose gains cannot be folded away";
+    }
   }
+  if (config.token_lane) return "hands its embedding to the blocks beside the stream";
+  if (config.has_other_modules) return "has modules beside the decoder, which use the stream as it is";
+  return "";
 }
 
 ModelConfig rotated_config(ModelConfig config) {
-  config.tied = config.tied && has_outer_projections(config);
+  if (stream_rotation_obstacle(config).empty() && !config.project_out) config.tied = false;
   return config;
 }
 
 Rotation::Rotation(const Checkpoint& checkpoint, uint64_t seed, Device device)
-    : checkpoint_(checkpoint),
-      seed_(seed),
-      device_(device),
-      stream_(checkpoint.config.hidden, checkpoint.config.norm == NormKind::layer, Random(seed, "rotation"), device) {}
+    : checkpoint_(checkpoint), seed_(seed), device_(device) {
+  const ModelConfig& config = checkpoint.config;
+  if (stream_rotation_obstacle(config).empty()) {
+    stream_.emplace(config.hidden, has_layer_norms(config), Random(seed, "rotation"), device);
+  }
+}
 
 Tensors Rotation::block(int64_t index) const {
-  const ModelConfig& config = checkpoint_.config;
-  const auto name = [&](Role role) { return layer_name(config, {index, role}); };
-  const auto norm = [&](std::string_view module) { return module_name(config, index, module); };
+  const BlockSpec& block = checkpoint_.config.blocks[index];
   Tensors out;
-  turn_readers(norm(config.names.attention_norm), {name(Role::query), name(Role::key), name(Role::value)}, out);
-  turn_readers(norm(config.names.mlp_norm),
-               config.gated ? std::vector{name(Role::gate), name(Role::up)} : std::vector{name(Role::up)}, out);
-  turn_writer(name(Role::output), out);
-  turn_writer(name(Role::down), out);
-  turn_values(name(Role::value), name(Role::output),
-              Orthogonal(config.head_size, false, Random(seed_ + index, "values"), device_), out);
+  for (const BranchSpec& branch : block.branches) {
+    if (stream_) {
+      std::vector<MatrixSpec> readers;
+      readers.reserve(branch.readers.size());
+      for (const int64_t reader : branch.readers) readers.push_back(block.matrices[reader]);
+      turn_readers(branch.input_norm ? &block.norms[*branch.input_norm] : nullptr, readers, out);
+      turn_writer(block.matrices[branch.writer], out);
+    }
+    turn_values(index, branch, out);
+  }
   return out;
 }
 
 Tensors Rotation::outside_blocks() const {
   const ModelConfig& config = checkpoint_.config;
-  const auto turned = [&](const Tensor& rows) { return stream_.apply(rows); };
-  const std::string norm = config.final_norm ? module_name(config, config.names.final_norm) : "";
   Tensors out;
-  if (!config.rope) {
-    const std::string positions = module_name(config, "embed_positions.weight");
-    out[positions] = by_rows(positions, turned);
-  }
-  if (has_outer_projections(config)) {
-    turn_writer(module_name(config, "project_in"), out);
-    turn_readers(norm, {module_name(config, "project_out")}, out);
-  } else {
-    const std::string embedding = module_name(config, config.names.embedding) + ".weight";
-    out[embedding] = by_rows(embedding, turned);
-    turn_readers(norm, {std::string(head_module)}, out);
-  }
+  if (!stream_) return out;
+  const auto turn_table = [&](const MatrixSpec& table) {
+    const std::string name = table.name + ".weight";
+    out[name] = changed_rows(current({}, name), device_, [&](const Tensor& rows) { return stream_->apply(rows); });
+  };
+  if (config.position_table) turn_table(*config.position_table);
+  config.project_in ? turn_writer(*config.project_in, out) : turn_table(config.embedding);
+  turn_readers(config.final_norm ? &*config.final_norm : nullptr, {config.project_out.value_or(config.head)}, out);
   return out;
 }
 
-Tensor Rotation::by_rows(const std::string& name, const std::function<Tensor(const Tensor&)>& change) const {
+Tensor Rotation::current(const Tensors& out, const std::string& name) const {
+  if (out.contains(name)) return out.at(name);
   const ModelConfig& config = checkpoint_.config;
-  const bool is_tied_head = config.tied && name.starts_with(head_module);
-  const std::string source = is_tied_head ? module_name(config, config.names.embedding) + ".weight" : name;
-  return changed_rows(as_tensor(checkpoint_.tensors.at(source)), device_, change);
+  const bool is_tied_head = config.tied && name == config.head.name + ".weight";
+  return as_tensor(checkpoint_.tensors.at(is_tied_head ? config.embedding.name + ".weight" : name));
 }
 
-Tensor Rotation::vector(const std::string& name) const {
-  // A file may hold tensors that the model does not use.
-  const std::vector<TensorShape> used = float_tensors(checkpoint_.config);
-  if (std::ranges::find(used, name, &TensorShape::name) == used.end()) return {};
-  return as_tensor(checkpoint_.tensors.at(name)).to(device_, at::kDouble);
+Tensor Rotation::vector(const Tensors& out, const std::string& name) const {
+  return current(out, name).to(device_, at::kDouble);
 }
 
 void Rotation::put(Tensors& out, const std::string& name, const Tensor& values) const {
   out[name] = values.to(at::kCPU, scalar_type(checkpoint_.tensors.at(name).type));
 }
 
-// A layer norm's output has mean zero, and Q keeps means. So where a projection has no bias to take up W β, the
-// all-ones direction can carry it: the norm's bias becomes 1, and each row of W gets the mean that gives W β.
+// A layer norm's output has mean zero, and Q keeps means. So where a matrix has no bias to take up W β, the all-ones
+// direction can carry it: the norm's bias becomes 1, and each row of W gets the mean that gives W β.
 
-void Rotation::turn_readers(const std::string& norm, const std::vector<std::string>& readers, Tensors& out) const {
-  const Tensor gain = vector(norm + ".weight");
-  const Tensor shift = vector(norm + ".bias");
-  const bool have_biases = vector(readers[0] + ".bias").defined();
-  for (const std::string& reader : readers) {
+void Rotation::turn_readers(const NormSpec* norm, const std::vector<MatrixSpec>& readers, Tensors& out) const {
+  const bool has_gain = norm != nullptr && norm->has_weights;
+  const Tensor gain = has_gain ? vector(out, norm->name + ".weight") + norm->gain_offset : Tensor();
+  const Tensor shift = has_gain && norm->kind == NormKind::layer ? vector(out, norm->name + ".bias") : Tensor();
+  const bool have_biases = std::ranges::all_of(readers, &MatrixSpec::has_bias);
+  for (const MatrixSpec& reader : readers) {
     std::vector<Tensor> shifts;
-    out[reader + ".weight"] = by_rows(reader + ".weight", [&](const Tensor& rows) {
-      Tensor turned = stream_.apply(gain.defined() ? rows * gain : rows);
+    const Tensor weight = current(out, reader.name + ".weight");
+    out[reader.name + ".weight"] = changed_rows(weight, device_, [&](const Tensor& rows) {
+      Tensor turned = stream_->apply(has_gain ? rows * gain : rows);
       if (!shift.defined()) return turned;
       shifts.push_back(rows.mv(shift));
-      return have_biases ? turned : turned - turned.mean(1, true) + shifts.back().unsqueeze(1) / stream_.size();
+      return have_biases ? turned : turned - turned.mean(1, true) + shifts.back().unsqueeze(1) / stream_->size();
     });
-    if (shift.defined() && have_biases) put(out, reader + ".bias", vector(reader + ".bias") + at::cat(shifts));
+    const std::string bias = reader.name + ".bias";
+    if (shift.defined() && have_biases) put(out, bias, vector(out, bias) + at::cat(shifts));
   }
-  if (gain.defined()) put(out, norm + ".weight", gain.new_ones(gain.sizes()));
-  if (shift.defined()) put(out, norm + ".bias", shift.new_full(shift.sizes(), have_biases ? 0 : 1));
+  if (has_gain) put(out, norm->name + ".weight", gain.new_full(gain.sizes(), 1 - norm->gain_offset));
+  if (shift.defined()) put(out, norm->name + ".bias", shift.new_full(shift.sizes(), have_biases ? 0 : 1));
 }
 
-void Rotation::turn_writer(const std::string& module, Tensors& out) const {
-  const auto turned = [&](const Tensor& rows) { return stream_.apply(rows); };
-  const Tensor weight = as_tensor(checkpoint_.tensors.at(module + ".weight"));
-  out[module + ".weight"] = changed_rows(weight.t(), device_, turned).t().contiguous();
-  if (const Tensor bias = vector(module + ".bias"); bias.defined()) put(out, module + ".bias", turned(bias));
+void Rotation::turn_writer(const MatrixSpec& writer, Tensors& out) const {
+  const auto turned = [&](const Tensor& rows) { return stream_->apply(rows); };
+  const Tensor weight = current(out, writer.name + ".weight");
+  out[writer.name + ".weight"] = changed_rows(weight.t(), device_, turned).t().contiguous();
+  if (writer.has_bias) put(out, writer.name + ".bias", turned(vector(out, writer.name + ".bias")));
 }
 
-void Rotation::turn_values(const std::string& value, const std::string& output, const Orthogonal& turn,
-                           Tensors& out) const {
+void Rotation::turn_values(int64_t block, const BranchSpec& branch, Tensors& out) const {
+  const ModelConfig& config = checkpoint_.config;
+  const auto* attention = std::get_if<AttentionSpec>(&branch.mixer);
+  if (attention == nullptr) return;
+  const auto [source_block, source] = source_of_values(config, block, *attention);
+  if (!can_turn_values(config.blocks[source_block], *source)) return;
+
+  const Orthogonal turn(attention->head_size, false, Random(seed_ + source_block, "values"), device_);
   const auto by_heads = [&](const Tensor& rows) {
     return turn.apply(rows.unflatten(-1, {-1, turn.size()})).flatten(-2);
   };
-  out[value + ".weight"] = changed_rows(out.at(value + ".weight").t(), device_, by_heads).t().contiguous();
-  out[output + ".weight"] = changed_rows(out.at(output + ".weight"), device_, by_heads);
-  const std::string bias = value + ".bias";
-  if (vector(bias).defined()) put(out, bias, by_heads(out.contains(bias) ? out.at(bias).to(device_) : vector(bias)));
+  const std::string writer = config.matrix({block, branch.writer}).name + ".weight";
+  out[writer] = changed_rows(current(out, writer), device_, by_heads);
+  if (!attention->value) return;
+
+  const MatrixSpec& maker = config.matrix({block, attention->value->matrix});
+  const auto turn_outputs = [&](const std::string& name) {
+    const Tensor all = current(out, name).clone(at::MemoryFormat::Contiguous);
+    const Tensor values = all.view({maker.outputs, -1}).narrow(0, attention->value->first, attention->value->size).t();
+    values.copy_(changed_rows(values, device_, by_heads));
+    out[name] = all;
+  };
+  turn_outputs(maker.name + ".weight");
+  if (maker.has_bias) turn_outputs(maker.name + ".bias");
 }
 
 }  // namespace vqround

@@ -2,37 +2,41 @@
 
 namespace vqround {
 
-ChannelScales neutral_scales(const ModelConfig& config, Device device) {
-  ChannelScales scales = {{Role::output, at::zeros({config.kv_heads * config.head_size}, device)}};
-  if (config.gated || config.activation == Activation::relu)
-    scales[Role::down] = at::zeros({config.intermediate}, device);
-  if (config.norm_first && config.norm_has_weights) {
-    for (const Role role : {Role::value, Role::up}) scales[role] = at::zeros({config.hidden}, device);
+ChannelScales neutral_scales(const BlockSpec& block, Device device) {
+  ChannelScales scales;
+  for (const BranchSpec& branch : block.branches) {
+    if (branch.input_norm && block.norms[*branch.input_norm].has_weights) {
+      scales[branch.readers.back()] = at::zeros({block.norms[*branch.input_norm].size}, device);
+    }
+    if (const auto outputs = linear_outputs(branch.mixer)) scales[branch.writer] = at::zeros({outputs->size}, device);
   }
   return scales;
 }
 
 Block rescaled(const Block& block, const ChannelScales& scales) {
-  const ModelConfig& config = *block.config;
   Block changed = block;
-  const auto multiply = [&](Role role, const Tensor& factors) {
-    changed[role].weight = float_linear(changed[role].weight->matrix() * factors);
+  const auto multiply = [&](int64_t index, const Tensor& factors) {
+    changed.matrices[index].weight = float_linear(changed.matrices[index].weight->matrix() * factors);
   };
-  for (const Half half : halves) {
-    const std::vector<Role> readers = block.readers(half);
-    const Role maker = readers.back();
-    if (const auto input = scales.find(maker); input != scales.end()) {
-      (half == Half::attention ? changed.attention_norm : changed.mlp_norm).log_factor = -input->second;
-      for (const Role role : readers) multiply(role, input->second.exp());
+  for (const BranchSpec& branch : block.spec().branches) {
+    if (const auto input = scales.find(branch.readers.back()); input != scales.end()) {
+      changed.norms[*branch.input_norm].log_factor = -input->second;
+      for (const int64_t reader : branch.readers) multiply(reader, input->second.exp());
     }
-    if (const auto mixture = scales.find(Block::writer(half)); mixture != scales.end()) {
+    if (const auto mixture = scales.find(branch.writer); mixture != scales.end()) {
       Tensor factors = mixture->second.exp();
-      multiply(maker, factors.reciprocal().unsqueeze(1));
-      if (changed[maker].bias.defined()) changed[maker].bias = changed[maker].bias / factors;
-      if (half == Half::attention) {  // Several heads read each head of values.
-        factors = factors.view({config.kv_heads, 1, -1}).expand({-1, config.heads / config.kv_heads, -1}).flatten();
+      const auto [maker, first, size] = *linear_outputs(branch.mixer);
+      const Tensor of_rows =
+          with_lane(factors.new_ones({block.spec().matrices[maker].outputs}), {first, size}, factors);
+      multiply(maker, of_rows.reciprocal().unsqueeze(1));
+      if (Tensor& bias = changed.matrices[maker].bias; bias.defined()) bias = bias / of_rows;
+      if (const auto* attention =
+              std::get_if<AttentionSpec>(&branch.mixer)) {  // Several heads read each head of values.
+        factors = factors.view({attention->kv_heads, 1, -1})
+                      .expand({-1, attention->heads / attention->kv_heads, -1})
+                      .flatten();
       }
-      multiply(Block::writer(half), factors);
+      multiply(branch.writer, factors);
     }
   }
   return changed;

@@ -4,17 +4,17 @@
 
 namespace vqround {
 
-/// OmniQuant's equivalent scaling. The projections that read one input have their columns multiplied by a factor for
-/// each channel, and the norm or projection that makes that input is divided by it.
+/// OmniQuant's equivalent scaling. The matrices that read one input have their columns multiplied by a factor for
+/// each channel, and the norm or matrix that makes that input is divided by it.
 ///
-/// Each is the logarithm of the factors, by the role of the last of its readers.
-using ChannelScales = std::map<Role, Tensor>;
+/// Each is the logarithm of the factors, by the index of the last matrix that reads the input.
+using ChannelScales = std::map<int64_t, Tensor>;
 
-/// Zeros for each input that can be scaled exactly: not that of a norm which the stream itself passes, nor that
-/// of an activation other than a gate or ReLU.
-ChannelScales neutral_scales(const ModelConfig& config, Device device);
+/// Zeros for each input that can be scaled exactly: that of a branch with an input norm, and that of a writer whose
+/// mixer has linear_outputs().
+ChannelScales neutral_scales(const BlockSpec& block, Device device);
 
-/// A block with the same function, which is differentiable by `scales`. Its weights are fp32.
+/// A block with the same function, which is differentiable by `scales`. The weights that change are fp32.
 Block rescaled(const Block& block, const ChannelScales& scales);
 
 }  // namespace vqround

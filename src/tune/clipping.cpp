@@ -45,20 +45,21 @@ RoundedBlock Clipping::round_block(const Block& block, Streams& streams) const {
 
   std::map<MatrixId, Tensor> bounds;
   std::vector<Tensor> all_bounds, all_scales;
-  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
+  for (const MatrixSpec& layer : block.spec().matrices) {
     constexpr double start = 4;
     const int64_t groups = grid.group_size > 0 ? layer.inputs / grid.group_size : 1;
     bounds[layer.id] = (at::ones({2, layer.outputs, groups}, processes.device()) * start).requires_grad_();
     all_bounds.push_back(bounds[layer.id]);
   }
   ChannelScales scales;
-  if (scales_channels(options, *block.config)) scales = neutral_scales(*block.config, processes.device());
-  for (const auto& [role, factors] : scales) all_scales.push_back(factors.requires_grad_());
+  if (scales_channels(options, *block.config)) scales = neutral_scales(block.spec(), processes.device());
+  for (const auto& [matrix, factors] : scales) all_scales.push_back(factors.requires_grad_());
 
   const auto student = [&] {
     Block changed = rescaled(exact, scales);
     for (const auto& [id, ends] : bounds) {
-      changed[id.role].weight = float_linear(clipped_rounding(changed[id.role].weight->matrix(), ends, grid.of(id)));
+      changed.matrices[id.index].weight =
+          float_linear(clipped_rounding(changed.matrices[id.index].weight->matrix(), ends, grid.of(id)));
     }
     return changed;
   };
@@ -77,7 +78,7 @@ RoundedBlock Clipping::round_block(const Block& block, Streams& streams) const {
   RoundedBlock result;
   if (!scales.empty()) result.floats = floats_of(learned, scale_types.at(0));
   for (const auto& [id, ends] : bounds) {
-    const Tensor weight = learned[id.role].weight->matrix();
+    const Tensor weight = learned.matrices[id.index].weight->matrix();
     const auto [low, high] = clipped_range(weight, ends);
     result.layers[id] = round_nearest(weight, span_grid(low, high, grid.of(id), scale_types));
     result.samples[id] = sample_rows(weight).clone();

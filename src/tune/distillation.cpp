@@ -7,17 +7,18 @@
 
 namespace vqround {
 
-Distillation::Distillation(Decoder student, TeacherOutputs lessons, double temperature, ScalarType precision,
-                           int64_t kept_blocks)
-    : student_(std::move(student)),
-      teacher_(std::move(lessons)),
+Distillation::Distillation(const Decoder& student, TeacherOutputs teacher, const Placement& placement,
+                           double temperature, ScalarType precision)
+    : student_(student.to(placement.device, placement.resident_blocks)),
+      teacher_head_(teacher.head.weight == student.head.weight ? nullptr : teacher.head.weight->to(placement.device)),
+      teacher_(std::move(teacher)),
       temperature_(temperature),
-      kept_blocks_(kept_blocks),
-      pass_(student_.pass(0, teacher_.tokens.size(1), student_.device(), precision)) {}
+      kept_blocks_(placement.kept_blocks),
+      pass_(student_.pass(0, teacher_.windows.length(), placement.device, precision)) {}
 
 Tensor Distillation::learn(int64_t window) const {
   Tensor loss;
-  backpropagate(student_, teacher_.tokens.narrow(0, window, 1), pass_, kept_blocks_, [&](const Tensor& hidden) {
+  backpropagate(student_, teacher_.windows.slice(window, window + 1), pass_, kept_blocks_, [&](const Tensor& hidden) {
     Tensor gradient;
     loss = compare(hidden, window, temperature_, &gradient);
     return gradient;
@@ -27,7 +28,14 @@ Tensor Distillation::learn(int64_t window) const {
 
 Tensor Distillation::score(int64_t window) const {
   const NoGradients no_gradients;
-  return compare(student_.hidden(teacher_.tokens.narrow(0, window, 1), pass_), window, 1, nullptr);
+  return compare(student_.hidden(teacher_.windows.slice(window, window + 1), pass_), window, 1, nullptr);
+}
+
+std::vector<Tensor> Distillation::logits_of(const Tensor& hidden, const Tensor& wanted) const {
+  // One product for both models reads their head once.
+  if (!teacher_head_) return student_.head.logits(at::cat({hidden, wanted}), pass_.precision).chunk(2);
+  return {student_.head.logits(hidden, pass_.precision),
+          Head{teacher_head_, teacher_.head.cap}.logits(wanted, pass_.precision)};
 }
 
 Tensor Distillation::compare(const Tensor& hidden, int64_t window, double temperature, Tensor* gradient) const {
@@ -35,12 +43,17 @@ Tensor Distillation::compare(const Tensor& hidden, int64_t window, double temper
   Tensor loss = wanted.new_zeros({});
   std::vector<Tensor> parts;
   for (int64_t first = 0; first < wanted.size(0); first += logit_rows) {
-    // One product for both models, so that the head is read once.
-    const Tensor both =
-        at::cat({hidden[0].slice(0, first, first + logit_rows), wanted.slice(0, first, first + logit_rows)});
-    const std::vector<Tensor> logits = student_.head->forward(both, pass_.precision).chunk(2);
-    loss += divergence(logits[0], logits[1], temperature).sum();
-    if (gradient != nullptr) parts.push_back(student_.head->input_gradient(logits[0], pass_.precision));
+    const std::vector<Tensor> logits =
+        logits_of(hidden[0].slice(0, first, first + logit_rows), wanted.slice(0, first, first + logit_rows));
+    const auto add_loss = [&] {
+      loss += divergence(logits[0], logits[1], temperature).sum();
+      return logits[0];  // Which now holds its own gradient.
+    };
+    if (gradient != nullptr) {
+      parts.push_back(student_.head.hidden_gradient(logits[0], add_loss, pass_.precision));
+    } else {
+      add_loss();
+    }
   }
   if (gradient != nullptr) *gradient = at::cat(parts).unsqueeze(0);
   release_pages();

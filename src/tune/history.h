@@ -4,7 +4,7 @@
 
 namespace vqround {
 
-/// The course of tuning, with neighbouring steps merged so that there are at most `most_points`.
+/// The losses of tuning, with neighbouring steps merged so that there are at most `most_points`.
 class History {
  public:
   struct Point {

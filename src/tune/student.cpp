@@ -8,11 +8,11 @@ namespace vqround {
 namespace {
 
 void take_student(Block& block, Norm* final_norm, const Student& student) {
-  for (const MatrixSpec& layer : block_layers(*block.config, block.index)) {
-    block[layer.id.role].weight = soft_linear(student.layers.at(layer.id));
+  for (const MatrixSpec& layer : block.spec().matrices) {
+    block.matrices[layer.id.index].weight = soft_linear(student.layers.at(layer.id));
   }
-  for (const auto& [module, norm] : stream_norms(block, final_norm)) {
-    if (student.norms.contains(module)) *norm = student.norms.at(module);
+  for (Norm* norm : stream_norms(block, final_norm)) {
+    if (const auto tuned = student.norms.find(norm->spec.name); tuned != student.norms.end()) *norm = tuned->second;
   }
 }
 
@@ -30,8 +30,8 @@ void add_layer(Student& student, MatrixId id, SoftLayer layer, SpillAllocator& a
 void add_norms(Student& student, const Block& block, const Norm* final_norm, Device device) {
   Block changed = with_floats(block, student.floats);
   Norm last = final_norm != nullptr ? *final_norm : Norm();
-  for (const auto& [module, norm] : stream_norms(changed, final_norm != nullptr ? &last : nullptr)) {
-    Norm& tuned = student.norms[module] = norm->to(device);
+  for (const Norm* norm : stream_norms(changed, final_norm != nullptr ? &last : nullptr)) {
+    Norm& tuned = student.norms[norm->spec.name] = norm->to(device);
     tuned.log_factor = tuned.gain.new_zeros(tuned.gain.sizes()).requires_grad_();
   }
 }
@@ -54,12 +54,11 @@ LazyTensors student_tensors(const Student& student, const ModelConfig& config, b
   for (const auto& entry : student.layers) {
     const SoftLayer& layer = entry.second;
     const auto position = [&layer, is_soft](int64_t) { return current_rounding(layer, is_soft).position; };
-    add_layer(tensors, layer_name(config, entry.first), current_grid(layer),
+    add_layer(tensors, config.matrix(entry.first).name, current_grid(layer),
               {is_soft ? at::kShort : at::kByte, layer.fixed.values.sizes().vec(), 1, position});
   }
   add_floats(tensors, student.floats);
-  for (const auto& [module, norm] : student.norms)
-    add_floats(tensors, floats_of(module, norm, student.scale_types.at(0)));
+  for (const auto& [module, norm] : student.norms) add_floats(tensors, floats_of(norm, student.scale_types.at(0)));
   return tensors;
 }
 

@@ -126,7 +126,7 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
 bool is_tuned(const StageCache& cache, const std::string& name) {
   if (!cache.has(log_file(name))) return false;
   const bool has_result = cache.has(name);
-  // A kill may have left the checkpoint. A log without its result would vouch for a new course's first state.
+  // A kill may have left the checkpoint. A log without its result would vouch for the first state of a new start.
   cache.remove(has_result ? checkpoint_file(name) : log_file(name));
   return has_result;
 }

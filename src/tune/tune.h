@@ -10,7 +10,7 @@
 
 namespace vqround {
 
-/// What one course of tuning learns from, and where it keeps its files.
+/// What one run of the tuning loop learns from, and where it keeps its files.
 struct TuningSetup {
   int64_t windows = 0;   ///< The objective's first windows are learned from,
   int64_t held_out = 0;  ///< and so many after them score the hard-rounded state before, during and after.
@@ -22,11 +22,11 @@ struct TuningSetup {
 
 /// Tunes `student`, and stores the state that scored best, or the last if no window is held out.
 ///
-/// The course is saved every `options.checkpoint_seconds` and on an interrupt. Given a new student, it then resumes,
+/// Its state is saved every `options.checkpoint_seconds` and on an interrupt. Given a new student, it then resumes,
 /// to the same bytes.
 void tune(Student& student, const Objective& objective, const TuneOptions& options, const TuningSetup& setup);
 
-/// Whether the course of that name has ended.
+/// Whether the tuning of that name has ended.
 bool is_tuned(const StageCache& cache, const std::string& name);
 
 /// How it went.

@@ -20,6 +20,8 @@ struct StoredTensor {
   std::span<const std::byte> bytes;
   std::shared_ptr<const void> owner;  ///< Keeps `bytes` alive: as a rule, the mapped file.
   std::filesystem::path file;         ///< For messages.
+  /// In elements, for a view of a stored tensor that is not contiguous. `bytes` then runs from its first to its last.
+  std::vector<int64_t> strides = {};
 };
 
 using StoredTensors = std::map<std::string, StoredTensor>;

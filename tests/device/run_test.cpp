@@ -24,8 +24,8 @@ class OnDevice : public testing::Test {
   OnDevice() : device(test_device()) { set_threads(1); }
 
   /// A run of a tiny model, which reads and scores a few letters.
-  std::unique_ptr<vqround::Run> start(const std::string& family, const std::string& preset, const Changes& changes,
-                                      Device where, bool spills) {
+  std::pair<Job, Context> start(const std::string& family, const std::string& preset, const Changes& changes,
+                                Device where, bool spills) {
     const Checkpoint checkpoint = tiny_checkpoint(family);
     const std::filesystem::path folder = scratch_.path() / std::to_string(++runs_);
     scratch_.write(folder / "model/config.json", json_document(*checkpoint.json));
@@ -54,11 +54,11 @@ class OnDevice : public testing::Test {
                 {"tune.precision", "fp32"},
                 {"tune.checkpoint_seconds", "0"}});
     for (const auto& [key, value] : all) request.recipe.set(key, value);
-    auto run = std::make_unique<vqround::Run>(request, at::kCPU, Launch());
-    run->processes = ProcessGroup(where);
+    const Job job = prepare(request, at::kCPU, Launch());
+    Context context = context_for(job, ProcessGroup(where));
     const double limit = spills ? 0 : 1e12;
-    run->job.memory = {run->job.checkpoint, run->settings(), {!where.is_cpu(), 1, true, {limit, limit}}};
-    return run;
+    context.memory = {job.checkpoint, job.settings(), {!where.is_cpu(), 1, true, {limit, limit}}};
+    return {job, context};
   }
 
   Device device;
@@ -74,10 +74,12 @@ TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
       {"mistral", "best", {{"grid.bits", "3.5"}, {"grid.group_size", "16"}}, true},
       {"opt", "quarot-vqround", {{"tune.batch", "2"}}, true},
       {"opt", "omniquant-vqround", {{"clipping.epochs", "1"}, {"tune.rounding", "lora"}}, true},
+      {"phi3", "best", {}, false},
+      {"gemma4_text", "best", {{"grid.bits", "8"}}, true},
       {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false}};
   for (const auto& [family, preset, changes, spills] : cases) {
-    const QuantizeResult expected = run_recipe(*start(family, preset, changes, at::kCPU, false));
-    const QuantizeResult actual = run_recipe(*start(family, preset, changes, device, spills));
+    const QuantizeResult expected = std::apply(run_recipe, start(family, preset, changes, at::kCPU, false));
+    const QuantizeResult actual = std::apply(run_recipe, start(family, preset, changes, device, spills));
     ASSERT_EQ(actual.soft_eval.size(), 3U);
     for (size_t i = 0; i < 3; ++i) {
       // Another order of summing flips a few roundings, and all that follows from them.
@@ -89,20 +91,27 @@ TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
 
 TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
   if (device.is_cuda()) GTEST_SKIP() << "only the stand-in counts the waits";
-  for (const auto& [preset, precision] : {std::pair{"best", at::kBFloat16}, {"paper", at::kHalf}}) {
-    const auto run = start("llama", preset, {{"tune.warmup", "0"}}, device, false);
-    sample_text(*run);
-    const Clustered clustered = cluster(*run, initialize(*run));
+  for (const auto& [family, preset, precision] : {std::tuple{"llama", "best", at::kBFloat16},
+                                                  {"llama", "paper", at::kHalf},
+                                                  {"gemma4_text", "default", at::kBFloat16}}) {
+    const auto [job, context] = start(family, preset, {{"tune.warmup", "0"}}, device, false);
+    const Settings& settings = job.settings();
+    const TokenBatch windows = calibration_batch(job, context);
+    const FloatModel source = {job.checkpoint, load_decoder(job.checkpoint)};
+    const Decoder& model = source.decoder;
+    const ModelGrid grid = choose_grid(source, windows, job.scale_types, settings, context);
+    const Clustered clustered = cluster(initialize(source, windows, grid, settings, context), settings, context);
     Student student;
-    SpillAllocator allocator = run->allocator(Phase::tune);
-    for (int64_t block = 0; block < 2; ++block) {
-      clustered.layers(
-          block, [&](MatrixId id, SoftLayer layer) { add_layer(student, id, std::move(layer), allocator, true); });
-      add_norms(student, run->model.blocks[block], &run->model.final_norm, device);
+    SpillAllocator allocator = context.allocator(Phase::tune);
+    for (const Block& block : model.blocks) {
+      clustered.layers(block.index, [&](MatrixId id, SoftLayer layer) {
+        add_layer(student, id, std::move(layer), allocator, true);
+      });
+      add_norms(student, block, &model.final_norm, device);
     }
-    const TeacherOutputs lessons = {run->job.windows, run->model.hidden(run->job.windows)};
-    const Distillation objective(as_student(run->model, student).to(device), lessons, 1, precision, 1);
-    Trainer trainer(student, objective, run->settings().tune, run->processes);
+    const Distillation objective(as_student(model, student), {windows, model.hidden(windows.tokens), model.head},
+                                 {.device = device, .kept_blocks = 1}, 1, precision);
+    Trainer trainer(student, objective, settings.tune, context.processes);
 
     const int64_t before = host_waits();
     const Tensor loss = trainer.find_gradients({0, 1}, 0);

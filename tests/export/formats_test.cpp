@@ -8,6 +8,7 @@
 #include "base/strings.h"
 #include "model/stored.h"
 #include "support/files.h"
+#include "support/tensors.h"
 
 namespace vqround {
 namespace {
@@ -39,8 +40,8 @@ class Formats : public testing::Test {
                                   "num_hidden_layers": 1, "num_attention_heads": 2, "num_key_value_heads": 1})");
     config.merge_patch(Json::parse(changes));
     Checkpoint source = read_config(scratch_.write("source/config.json", config.dump()).parent_path());
-    for (const auto& [name, shape] : float_tensors(source.config)) {
-      source.tensors[name] = stored_copy(at::ones(shape), source.type);
+    for (const TensorSpec& tensor : float_tensors(source.config)) {
+      source.tensors[tensor.name] = stored_copy(at::ones(tensor.shape), source.type);
     }
     return source;
   }
@@ -125,7 +126,7 @@ TEST_F(Formats, CompressedTensorsHoldShapesThatFillNoWholeWord) {
 
 TEST_F(Formats, MixedWidthsAreReadBackOrRefusedAtOnce) {
   const Checkpoint source = model();
-  const GridOptions grid = {3, 32, false, false, {{{0, Role::output}, 8}, {{0, Role::down}, 2}}};
+  const GridOptions grid = {3, 32, false, false, {{{0, llama::output}, 8}, {{0, llama::down}, 2}}};
   const QuantizedLayers layers = layers_on(source, grid);
   const Checkpoint found = written(source, layers, {});
   expect_same_values(read_all(found), layers);
@@ -218,13 +219,11 @@ TEST_F(Formats, RefusesWhatAFormatCannotHold) {
   EXPECT_THAT(message(gguf, "{}", {8}), HasSubstr("--sym"));
   EXPECT_THAT(message(gguf, R"({"model_type": "opt", "ffn_dim": 64})"), HasSubstr("opt"));
   EXPECT_THAT(message(gguf, R"({"hidden_act": "gelu"})"), HasSubstr("hidden_act"));
-  EXPECT_THAT(message(gguf, R"({"model_type": "mistral"})"), HasSubstr("sliding_window of 4096"));
-  EXPECT_EQ(message(gguf, R"({"model_type": "mistral", "max_position_embeddings": 4096})"), "not refused");
   EXPECT_THAT(message(gguf, R"({"model_type": "qwen3", "attention_bias": true})"), HasSubstr("attention_bias"));
   EXPECT_THAT(message(gguf, R"({"model_type": "qwen2", "head_dim": 64})"), HasSubstr("head_dim"));
   EXPECT_THAT(message(gguf, R"({"model_type": "qwen2", "rope_scaling": {"rope_type": "llama3", "factor": 8,
                                 "low_freq_factor": 1, "high_freq_factor": 4}})"),
-              HasSubstr("llama3 rope"));
+              HasSubstr("rope for qwen2"));
   EXPECT_THAT(refusal([&] { check_companions(model(), gguf); }), HasSubstr("tokenizer"));
 }
 
@@ -239,10 +238,10 @@ TEST_F(Formats, RefusesOtherToolsVariantsByName) {
   const std::string group = "config_groups/group_0/";
   EXPECT_THAT(message(packed, "quant_method", "awq"), HasSubstr("awq"));
   EXPECT_THAT(message(packed, "format", "float-quantized"), HasSubstr("float-quantized"));
-  EXPECT_THAT(message(packed, "config_groups/group_1", 1), HasSubstr("config_groups"));
+  EXPECT_THAT(message(packed, "config_groups/group_1", 1), HasSubstr("group_1"));
   EXPECT_THAT(message(packed, "kv_cache_scheme/num_bits", 8), HasSubstr("kv_cache_scheme"));
   EXPECT_THAT(message(packed, group + "input_activations/num_bits", 8), HasSubstr("input_activations"));
-  EXPECT_THAT(message(packed, group + "weights", "none"), HasSubstr("type"));
+  EXPECT_THAT(message(packed, group + "weights", "none"), HasSubstr("weights"));
   EXPECT_THAT(message(packed, group + "weights/actorder", "group"), HasSubstr("actorder"));
   EXPECT_THAT(message(packed, group + "weights/num_bits", 5), HasSubstr("num_bits"));
   EXPECT_THAT(message(packed, group + "weights/group_size", 0), HasSubstr("group_size"));

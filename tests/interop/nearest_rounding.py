@@ -23,7 +23,7 @@ class Grid(NamedTuple):
 
 
 def is_quantized(name, tensor):
-    return tensor.ndim == 2 and re.search(r"\.layers\.\d+\.", name) is not None
+    return tensor.ndim == 2 and "vis" not in name and re.search(r"\.(layers|h)\.\d+\.", name) is not None
 
 
 def round_weight(weight, grid, scale_types):
@@ -42,7 +42,9 @@ def rounded_model(folder, grid, scale_types=(torch.float32,)):
     """The model in `folder`, in fp32, with each weight at the nearest point of its grid."""
     model = load_model(folder)
     for name, parameter in model.named_parameters():
-        if is_quantized(name, parameter):
+        if is_quantized(name, parameter) and model.config.model_type == "gpt2":
+            parameter.data = round_weight(parameter.data.T, grid, scale_types).T
+        elif is_quantized(name, parameter):
             parameter.data = round_weight(parameter.data, grid, scale_types)
     return model
 

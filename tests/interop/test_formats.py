@@ -8,9 +8,10 @@ import shutil
 import gguf
 import pytest
 import torch
-from nearest_rounding import Grid, is_quantized, logits, rounded_model
+from nearest_rounding import TOKENS, Grid, is_quantized, logits, rounded_model
+from program import Program
 from safetensors.torch import load_file, save_file
-from tiny_models import load_model
+from tiny_models import FAMILIES, load_model
 
 HALF_SCALES = (torch.float32, torch.float16)
 WIDE = {"hidden_size": 256, "intermediate_size": 256, "num_hidden_layers": 1}
@@ -100,6 +101,43 @@ def test_transformers_loads_compressed_tensors(quantize, tiny_model, family, gri
     assert_same_logits(quantize(model, grid, "compressed-tensors"), rounded_model(model, grid))
 
 
+def test_every_familys_output_has_the_same_logits_in_transformers_and_here(quantize, tiny_model, family, tmp_path):
+    out = quantize(tiny_model(family), Grid(4, 32), "compressed-tensors")
+    expected = logits(rounded_model(tiny_model(family), Grid(4, 32)))
+    assert_same(logits(load_model(out)), expected, 5e-5)
+    Program("tests/probe/probe").succeed("logits", out, tmp_path / "logits", *TOKENS[0].tolist())
+    assert_same(load_file(tmp_path / "logits")["logits"], expected, 5e-5)
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name.endswith("vision")])
+def test_a_vision_tower_is_written_back_unchanged(vqround, quantize, tiny_model, family, tmp_path):
+    model = shutil.copytree(tiny_model(family), tmp_path / "model")
+    (model / "preprocessor_config.json").write_text('{"do_resize": true}')
+    first = quantize(model, Grid(4, 32), "compressed-tensors")
+    vqround.succeed("export", "--model", first, "--format", "dequantized", "--out", tmp_path / "second")
+    source = load_model(model)
+    tower = {name: tensor for name, tensor in source.state_dict().items() if "language_model" not in name}
+    for out in (first, tmp_path / "second"):
+        loaded = load_model(out)
+        assert type(loaded) is type(source)
+        assert_same({name: loaded.state_dict()[name] for name in tower}, tower)
+        assert (out / "preprocessor_config.json").read_text() == '{"do_resize": true}'
+    done = vqround.succeed("export", "--model", first, "--format", "gguf", "--out", tmp_path / "text.gguf")
+    assert "holds the text model alone" in done.stderr
+
+
+def test_gpt2_is_written_as_opt_and_from_there_as_the_same_gguf(vqround, quantize, tiny_model, tmp_path):
+    model = tiny_model("gpt2", dtype="float16")
+    done = vqround.succeed("quantize", "--model", model, *Grid(4, 32).flags(), "--out", tmp_path / "opt")
+    assert "equal OPT" in done.stderr and load_model(tmp_path / "opt").config.converted_from == "gpt2"
+    vqround.succeed("export", "--model", tmp_path / "opt", "--format", "gguf", "--out", tmp_path / "later.gguf")
+    expected = rounded_model(model, Grid(4, 32), [torch.float16])
+    for file in (quantize(model, Grid(4, 32), "gguf") / "model.gguf", tmp_path / "later.gguf"):
+        for name, found in decode_gguf(file, expected)[0].items():
+            wanted = expected.get_parameter(name)
+            assert_same(found.T if is_quantized(name, wanted) else found, wanted)
+
+
 def test_transformers_loads_rows_that_fill_no_whole_word(quantize, tiny_model):
     model = tiny_model(intermediate_size=43, dtype="bfloat16")
     expected = rounded_model(model, Grid(3), [torch.bfloat16])
@@ -130,6 +168,7 @@ def test_gptq_decodes_exactly(quantize, tiny_model, grid):
         ("llama3", {"dtype": "bfloat16"}, Grid(3, 64), "Q4_0"),
         ("qwen2", {"dtype": "float16"}, Grid(4, 0, True), "Q4_0"),
         ("qwen3", {}, Grid(8, 32, True), "Q8_0"),
+        ("phi3", {}, Grid(4, 32, True), "Q4_0"),
     ],
     ids=str,
 )

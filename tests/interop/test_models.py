@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 
 import pytest
@@ -56,6 +57,49 @@ def test_opt_without_the_model_prefix(tiny_model, tmp_path):
     assert torch.equal(our_logits(folder, tmp_path), our_logits(tiny_model("opt350m"), tmp_path))
 
 
+def test_gpt2_with_settings_that_opt_lacks(vqround, tiny_model, tmp_path):
+    folder = tiny_model("gpt2", layer_norm_epsilon=1e-2, scale_attn_by_inverse_layer_idx=True)
+    assert_like_transformers(folder, tmp_path)
+    assert "cannot be written" in vqround.refusal("quantize", "--model", folder, "--preset", "rtn", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("model_family", "prefixes", "other"),
+    [
+        ("gpt2", ["transformer."], ""),
+        ("gemma3-vision", ["language_model.model.", "language_model."], "model.language_model."),
+        ("qwen3-vision", ["model.language_model."], "language_model.model."),
+    ],
+)
+def test_other_prefixes_and_stale_buffers(tiny_model, tmp_path, model_family, prefixes, other):
+    folder = shutil.copytree(tiny_model(model_family), tmp_path / "renamed")
+    tensors = load_file(tiny_model(model_family) / "model.safetensors")
+    renamed = {re.sub(f"^({'|'.join(prefixes)})(?!lm_head)", other, name): t for name, t in tensors.items()}
+    assert renamed.keys() != tensors.keys()
+    save_file(renamed | {"h.0.attn.bias": torch.ones(1, 1, 8, 8, dtype=torch.bool)}, folder / "model.safetensors")
+    assert torch.equal(our_logits(folder, tmp_path), our_logits(tiny_model(model_family), tmp_path))
+
+
+def test_gemma_configs_as_google_wrote_them(tiny_model, tmp_path):
+    def edited(model_family, drop, **add):
+        folder = shutil.copytree(tiny_model(model_family), tmp_path / model_family)
+        config = json.loads((folder / "config.json").read_text())
+        kept = {key: value for key, value in config.items() if key not in drop}
+        (folder / "config.json").write_text(json.dumps(kept | add))
+        assert torch.equal(our_logits(folder, tmp_path), our_logits(tiny_model(model_family), tmp_path))
+
+    ropes = {"rope_theta": 1e4, "rope_local_base_freq": 200, "rope_scaling": {"rope_type": "linear", "factor": 2}}
+    edited("gemma3", ["rope_parameters", "layer_types"], sliding_window_pattern=2, **ropes)
+    edited("gemma4", ["per_layer_config"], global_head_dim=64, num_global_key_value_heads=1)
+
+
+def test_a_mistral_with_layer_types_is_a_ministral(tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model("ministral"), tmp_path / "mistral")
+    config = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(config | {"model_type": "mistral"}))
+    assert_like_transformers(folder, tmp_path)
+
+
 def test_a_stored_head_that_differs_unties(tiny_model, tmp_path):
     folder = shutil.copytree(tiny_model("qwen2"), tmp_path / "untied")
     tensors = load_file(tiny_model("qwen2") / "model.safetensors")
@@ -84,7 +128,7 @@ def test_eval_of_a_tuned_model(vqround, tiny_model, text_file, quick, tmp_path, 
     }
 
 
-@pytest.mark.parametrize("model_family", ["mistral", "opt"])
+@pytest.mark.parametrize("model_family", ["mistral", "opt", "gpt2", "gemma3", "gemma4-small", "qwen3-vision"])
 def test_generate_continues_as_transformers_does(vqround, tiny_model, model_family):
     folder = tiny_model(model_family)
     prompt = token_ids(folder, "kora misté")
@@ -92,3 +136,15 @@ def test_generate_continues_as_transformers_does(vqround, tiny_model, model_fami
     expected = tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json")).decode(ids)
     result = vqround.json("generate", "--model", folder, "--prompt", "kora misté", "--max-tokens", 20)
     assert "kora misté" + result["text"] == expected
+
+
+def test_generate_switches_longrope_for_the_whole_text_once_it_is_long(vqround, tiny_model, text_file):
+    folder = tiny_model("phi3-long")
+    prompt = text_file.read_text(encoding="utf-8")[:70].strip()
+    model, ids = load_model(folder), token_ids(folder, prompt)
+    assert 30 < len(ids) < 40
+    with torch.no_grad():
+        for _ in range(16):
+            ids.append(model(torch.tensor([ids]), use_cache=False).logits[0, -1].argmax().item())
+    result = vqround.json("generate", "--model", folder, "--prompt", prompt, "--max-tokens", 16)
+    assert prompt + result["text"] == tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json")).decode(ids)

@@ -1,4 +1,4 @@
-"""Every method on both layouts, held against transformers."""
+"""Every method on each layout, held against transformers."""
 
 import json
 import math
@@ -34,10 +34,11 @@ def perplexity_in_transformers(folder, text):
     ids = torch.tensor(token_ids(folder, text.read_text(encoding="utf-8")))
     windows = ids[: len(ids) // 32 * 32].view(-1, 32)
     with torch.no_grad():
-        return math.exp(load_model(folder)(windows, labels=windows).loss.item())
+        logits = load_model(folder)(windows).logits[:, :-1]
+    return math.exp(torch.nn.functional.cross_entropy(logits.flatten(0, 1), windows[:, 1:].flatten()).item())
 
 
-@pytest.mark.parametrize("layout", ["opt", "llama"])
+@pytest.mark.parametrize("layout", ["opt", "llama", "gpt2", "phi4", "gemma3-vision", "gemma4-small"])
 @pytest.mark.parametrize("preset", PRESETS)
 def test_every_preset_loads_in_transformers(quantize, short_text, tmp_path, preset, layout):
     epochs = ["--set", "clipping.epochs=2"] if preset.startswith("omniquant") else []
@@ -57,17 +58,19 @@ def test_each_form_learns_with_either_objective(quantize, tmp_path, form, object
 
 def test_rotation_keeps_the_logits_in_transformers(vqround, tiny_model, family, tmp_path):
     command = ["quantize", "--model", tiny_model(family), "--preset", "quarot", "--bits", 8, "--group-size", 2]
-    if family == "opt350m":
-        assert "transform.rotate=false" in vqround.refusal(*command, "--out", tmp_path / "out")
-        return
-    vqround.succeed(*command, "--format", "dequantized", "--out", tmp_path / "out")
+    done = vqround.succeed(*command, "--format", "dequantized", "--out", tmp_path / "out")
+    turns_stream = not (family == "opt350m" or family.startswith("gemma") or family.endswith("vision"))
+    assert ("stream is not rotated" in done.stderr) != turns_stream
     rotated = load_model(tmp_path / "out")
-    # The float weights from before they were rounded.
+    # The float weights from before they were rounded. The work directory has only those that the rotation changed.
     stored = {
         k: v for file in tmp_path.glob(".vqround-work/*/transform-*/*.safetensors") for k, v in load_file(file).items()
     }
+    assert any(name.endswith("v_proj.weight") for name in stored)
+    if not turns_stream:
+        rotated.load_state_dict(load_model(tiny_model(family)).state_dict())
     assert rotated.load_state_dict(stored, strict=False).unexpected_keys == ["~checksum"]
-    assert not rotated.config.tie_word_embeddings
+    assert not (turns_stream and rotated.config.tie_word_embeddings)
     ids = torch.arange(60)[None]
     with torch.no_grad():
         torch.testing.assert_close(rotated(ids).logits, load_model(tiny_model(family))(ids).logits, atol=1e-4, rtol=0)

@@ -1,5 +1,6 @@
 """Seeded random models of every family, saved by transformers."""
 
+import copy
 import json
 import random
 
@@ -13,6 +14,45 @@ GATED = {"intermediate_size": 128, "num_key_value_heads": 2}
 LLAMA3_ROPE = {"rope_type": "llama3", "rope_theta": 500.0, "factor": 8.0}
 LLAMA3_ROPE |= {"low_freq_factor": 1.0, "high_freq_factor": 4.0, "original_max_position_embeddings": 32}
 LINEAR_ROPE = {"rope_type": "linear", "rope_theta": 10000.0, "factor": 2.0}
+YARN_ROPE = {"rope_type": "yarn", "rope_theta": 300.0, "factor": 4.0, "original_max_position_embeddings": 32}
+ODD_YARN_ROPE = YARN_ROPE | {"beta_fast": 4.0, "beta_slow": 0.5, "truncate": False, "attention_factor": 1.3}
+DYNAMIC_ROPE = {"rope_type": "dynamic", "rope_theta": 300.0, "factor": 3.0}
+MINISTRAL3_ROPE = YARN_ROPE | {"original_max_position_embeddings": 16, "factor": 8.0}
+MINISTRAL3_ROPE |= {"mscale": 1.0, "mscale_all_dim": 0.7, "llama_4_scaling_beta": 0.3}
+MULTIMODAL_ROPE = {"rope_type": "default", "rope_theta": 700.0, "mrope_section": [8, 4, 4], "mrope_interleaved": True}
+
+LOCAL, GLOBAL = "sliding_attention", "full_attention"
+GEMMA = GATED | {"head_dim": 32, "sliding_window": 6, "rms_norm_eps": 1e-4}
+GEMMA3 = GEMMA | {"query_pre_attn_scalar": 24, "layer_types": [LOCAL, GLOBAL], "final_logit_softcapping": 4.0}
+GEMMA3["rope_parameters"] = {LOCAL: {"rope_type": "default", "rope_theta": 200.0}, GLOBAL: LINEAR_ROPE}
+GEMMA4 = GEMMA | {"global_head_dim": 64, "final_logit_softcapping": 4.0}
+GEMMA4["rope_parameters"] = {
+    LOCAL: {"rope_type": "default", "rope_theta": 200.0},
+    GLOBAL: {"rope_type": "proportional", "rope_theta": 900.0, "partial_rotary_factor": 0.5},
+}
+LARGE_GEMMA4 = GEMMA4 | {"layer_types": [LOCAL, GLOBAL], "hidden_size_per_layer_input": 0}
+LARGE_GEMMA4 |= {"attention_k_eq_v": True, "num_global_key_value_heads": 1}
+SMALL_GEMMA4 = GEMMA4 | {"num_hidden_layers": 4, "layer_types": [LOCAL, GLOBAL] * 2, "num_kv_shared_layers": 2}
+SMALL_GEMMA4 |= {"hidden_size_per_layer_input": 32, "vocab_size_per_layer_input": 320, "use_double_wide_mlp": True}
+
+# The vision tower of each multimodal model. Its other settings are those of its text model.
+TOWER = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+TOWERS = {
+    "gemma3": TOWER | {"image_size": 32, "patch_size": 2},
+    "gemma4": TOWER | {"num_key_value_heads": 2, "head_dim": 16, "patch_size": 2, "position_embedding_size": 16},
+    "mistral3": TOWER | {"model_type": "pixtral", "head_dim": 16, "image_size": 32, "patch_size": 2},
+    "qwen3_vl": {"hidden_size": 32, "intermediate_size": 32, "depth": 1, "num_heads": 2, "patch_size": 2}
+    | {"out_hidden_size": 64, "num_position_embeddings": 16, "deepstack_visual_indexes": [0]},
+}
+
+
+def longrope(pairs, original_positions, **more):
+    factors = {"short_factor": [1 + i / 9 for i in range(pairs)], "long_factor": [2 + i / 3 for i in range(pairs)]}
+    rope = {"rope_type": "longrope", "rope_theta": 300.0, "original_max_position_embeddings": original_positions}
+    return {"rope_parameters": rope | factors | more, "original_max_position_embeddings": original_positions}
+
+
+PHI = GATED | {"pad_token_id": None, "rms_norm_eps": 1e-3}
 
 FAMILIES = {
     "llama": ("llama", GATED),
@@ -25,6 +65,22 @@ FAMILIES = {
     "qwen3": ("qwen3", GATED | {"head_dim": 32}),
     "opt": ("opt", {"ffn_dim": 128}),
     "opt350m": ("opt", {"ffn_dim": 128, "word_embed_proj_dim": 32, "do_layer_norm_before": False}),
+    "gpt2": ("gpt2", {"n_inner": 96}),
+    "ministral": ("ministral", GATED | {"head_dim": 16, "sliding_window": 7, "layer_types": [GLOBAL, LOCAL]}),
+    "ministral3": ("ministral3", GATED | {"head_dim": 32, "rope_parameters": MINISTRAL3_ROPE}),
+    "llama-yarn": ("llama", GATED | {"rope_parameters": ODD_YARN_ROPE}),
+    "llama-dynamic": ("llama", GATED | {"rope_parameters": DYNAMIC_ROPE, "max_position_embeddings": 48}),
+    "qwen3-yarn": ("qwen3", GATED | {"head_dim": 32, "rope_parameters": YARN_ROPE}),
+    "phi3": ("phi3", PHI | {"sliding_window": 40}),
+    "phi3-long": ("phi3", PHI | longrope(8, 40)),
+    "phi4": ("phi3", PHI | longrope(6, 112, partial_rotary_factor=0.75) | {"tie_word_embeddings": True}),
+    "gemma3": ("gemma3_text", GEMMA3),
+    "gemma4": ("gemma4_text", LARGE_GEMMA4),
+    "gemma4-small": ("gemma4_text", SMALL_GEMMA4),
+    "gemma3-vision": ("gemma3", GEMMA3),
+    "gemma4-vision": ("gemma4", SMALL_GEMMA4),
+    "mistral3-vision": ("mistral3", GATED | {"model_type": "ministral3", "rope_parameters": MINISTRAL3_ROPE}),
+    "qwen3-vision": ("qwen3_vl", GATED | {"head_dim": 32, "rope_parameters": MULTIMODAL_ROPE}),
 }
 
 
@@ -52,25 +108,39 @@ def save_tokenizer(folder):
     (folder / "chat_template.jinja").write_text("{% for m in messages %}{{ m.content }}\r\n{% endfor %}")
 
 
+def model_class(config):
+    has_tower = config.model_type in TOWERS
+    return transformers.AutoModelForImageTextToText if has_tower else transformers.AutoModelForCausalLM
+
+
 def save_model(folder, family, dtype="float32", shard_size="1GB", **overrides):
-    """Norm gains and biases are random too: left at 1 and 0 they would hide mistakes."""
+    """Norm gains, biases and multipliers are random too: left at 1 and 0 they would hide mistakes."""
     model_type, settings = FAMILIES[family]
-    config = transformers.AutoConfig.for_model(model_type, **(SHARED | settings | overrides))
+    settings = copy.deepcopy(SHARED | settings | overrides)
+    if model_type in TOWERS:
+        settings = {"text_config": settings, "vision_config": dict(TOWERS[model_type])}
+    config = transformers.AutoConfig.for_model(model_type, **settings)
     torch.manual_seed(0)
-    model = transformers.AutoModelForCausalLM.from_config(config)
+    model = model_class(config).from_config(config)
+    usual_gain = 0 if model_type.startswith("gemma3") else 1
     with torch.no_grad():
         for name, parameter in model.named_parameters():
             if parameter.ndim == 2:
                 parameter.normal_(0, parameter.shape[1] ** -0.5)
             else:
-                parameter.normal_(0 if name.endswith("bias") else 1, 0.2)
+                parameter.normal_(0 if name.endswith("bias") else usual_gain, 0.2)
+        for name, buffer in model.named_buffers():
+            if name.endswith("layer_scalar"):
+                buffer.uniform_(0.6, 1.2)
     model.to(getattr(torch, dtype)).save_pretrained(folder, max_shard_size=shard_size)
     save_tokenizer(folder)
     return folder
 
 
 def load_model(folder):
-    return transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval()
+    return (
+        model_class(transformers.AutoConfig.from_pretrained(folder)).from_pretrained(folder, dtype=torch.float32).eval()
+    )
 
 
 def token_ids(folder, text):

@@ -21,17 +21,23 @@ ModelConfig llama_with(const std::string& fields) {
 }
 
 TEST(Config, ReadsThetaWhereverTransformersPutsIt) {
-  EXPECT_EQ(llama_with("").rope->theta, 10000);
-  EXPECT_EQ(llama_with(R"("rope_theta": 5e5, "rope_scaling": null)").rope->theta, 5e5);
-  EXPECT_EQ(llama_with(R"("rope_parameters": {"rope_type": "default", "rope_theta": 100000})").rope->theta, 1e5);
-  EXPECT_EQ(llama_with(R"("rope_scaling": {"type": "linear", "factor": 4})").rope->factor, 4);
+  EXPECT_EQ(llama_with("").ropes[0].theta, 10000);
+  EXPECT_EQ(llama_with(R"("rope_theta": 5e5, "rope_scaling": null)").ropes[0].theta, 5e5);
+  EXPECT_EQ(llama_with(R"("rope_parameters": {"rope_type": "default", "rope_theta": 100000})").ropes[0].theta, 1e5);
+  EXPECT_EQ(llama_with(R"("rope_scaling": {"type": "linear", "factor": 4})").ropes[0].factor, 4);
 }
 
 TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
   const std::vector<std::pair<std::string, std::string>> cases = {
-      {R"("model_type": "gemma")", "llama, mistral, opt, qwen2, qwen3"},
-      {R"("rope_scaling": {"rope_type": "yarn", "factor": 2})", "default, linear or llama3"},
-      {R"("hidden_act": "gelu_new")", "silu, relu or gelu"},
+      {R"("model_type": "gemma")", "gemma3, gemma3_text, gemma4, gemma4_text, gpt2, llama, ministral"},
+      {R"("model_type": "gemma4_text", "enable_moe_block": true)", "with experts"},
+      {R"("model_type": "gemma3_text", "use_bidirectional_attention": true)", "use_bidirectional_attention"},
+      {R"("model_type": "gemma4_text", "num_kv_shared_layers": 1)", "num_kv_shared_layers"},
+      {R"("model_type": "mistral3", "text_config": {"model_type": "mistral4"})", "ministral3"},
+      {R"("model_type": "qwen3_vl")", "text_config"},
+      {R"("rope_scaling": {"rope_type": "xpos", "factor": 2})", "llama3, yarn, dynamic, longrope"},
+      {R"("rope_scaling": {"rope_type": "longrope", "short_factor": [1]})", "a list of 2 positive numbers"},
+      {R"("hidden_act": "mish")", "silu, relu, gelu"},
       {R"("partial_rotary_factor": 0.5)", "partial_rotary_factor"},
       {R"("hidden_size": "16")", "whole number"},
       {R"("num_hidden_layers": 1e12)", "num_hidden_layers"},
@@ -44,6 +50,19 @@ TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
   }
 }
 
+TEST(Config, AGgufContextEndsWhereLlamaCppWouldIgnoreTheWindow) {
+  const auto context = [](const GgufSpec& gguf) {
+    return std::get<uint32_t>(std::ranges::find(gguf.keys, "context_length", &GgufKeys::value_type::first)->second);
+  };
+  const GgufSpec cut = llama_with(R"("model_type": "mistral", "num_key_value_heads": 4)").gguf;
+  EXPECT_EQ(context(cut), 4096U);
+  EXPECT_THAT(cut.remark, HasSubstr("4096 tokens"));
+  const GgufSpec whole =
+      llama_with(R"("model_type": "mistral", "num_key_value_heads": 4, "sliding_window": null)").gguf;
+  EXPECT_EQ(context(whole), 131072U);
+  EXPECT_EQ(whole.remark, "");
+}
+
 TEST(Config, RealConfigsGiveThePublishedParameterCounts) {
   const std::filesystem::path folder = outside_data() / "configs";
   if (!std::filesystem::exists(folder)) GTEST_SKIP() << "needs real configs: set VQROUND_TEST_DATA";
@@ -54,6 +73,9 @@ TEST(Config, RealConfigsGiveThePublishedParameterCounts) {
                                                  {"Mistral-7B-v0.1", 7241732096},
                                                  {"Qwen2.5-0.5B", 494032768},
                                                  {"Qwen3-8B", 8190735360},
+                                                 {"Phi-3.5-mini-instruct", 3821079552},
+                                                 {"Phi-4-mini-instruct", 3836021760},
+                                                 {"gemma-3-1b-it", 999885952},
                                                  {"opt-125m", 125239296},
                                                  {"opt-350m", 331196416},
                                                  {"SmolLM2-135M", 134515008},
@@ -61,8 +83,7 @@ TEST(Config, RealConfigsGiveThePublishedParameterCounts) {
   for (const auto& [name, expected] : counts) {
     const ModelConfig config = read_config(folder / name).config;
     int64_t count = 0;
-    for (const MatrixSpec& layer : all_matrices(config)) count += layer.outputs * layer.inputs;
-    for (const TensorShape& tensor : float_tensors(config)) {
+    for (const TensorSpec& tensor : all_tensors(config)) {
       count += std::accumulate(tensor.shape.begin(), tensor.shape.end(), int64_t{1}, std::multiplies<>());
     }
     EXPECT_EQ(count, expected) << name;

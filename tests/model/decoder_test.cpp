@@ -1,5 +1,6 @@
 #include "model/decoder.h"
 
+#include "model/backward.h"
 #include "model/sampling.h"
 #include "support/tensors.h"
 
@@ -7,18 +8,41 @@ namespace vqround {
 namespace {
 
 TEST(Decoder, TheCacheGivesTheStatesOfOneWholePass) {
-  for (const char* family : {"llama", "mistral", "qwen3", "opt"}) {
+  for (const char* family : {"llama", "mistral", "qwen3", "opt", "phi3", "gemma3_text", "gemma4_text"}) {
     const Decoder model = load_decoder(tiny_checkpoint(family));
     const Tensor tokens = whole_numbers({2, 14}, 96, 1).to(at::kLong);
-    std::vector<KvCache> caches(2);
-    for (KvCache& cache : caches)
-      cache = {at::empty({2, model.config->kv_heads, 14, 8}), at::empty({2, model.config->kv_heads, 14, 8})};
+    GenerationCache cache = {14};
     std::vector<Tensor> parts;
     for (const auto& [begin, end] : {std::pair{0, 3}, {3, 4}, {4, 13}, {13, 14}}) {
-      parts.push_back(model.hidden(tokens.slice(1, begin, end), model.pass(begin, end - begin, at::kCPU), &caches));
+      Pass pass = model.pass(begin, end - begin, at::kCPU);
+      pass.cache = &cache;
+      parts.push_back(model.hidden({tokens.slice(1, begin, end)}, pass));
     }
     EXPECT_TRUE(is_close(at::cat(parts, 1), model.hidden(tokens), 1e-5)) << family;
   }
+}
+
+TEST(Decoder, BlockByBlockBackpropagationFollowsSharedKeysAndValues) {
+  Decoder model = load_decoder(tiny_checkpoint("gemma4_text"));
+  const Tensor keys = model[{0, llama::key}].weight->matrix().clone().requires_grad_();
+  model[{0, llama::key}].weight = float_linear(keys);
+  const Tensor tokens = whole_numbers({1, 14}, 96, 1).to(at::kLong);
+  const Tensor gradient = normal({1, 14, 32}, 2);
+  model.hidden(tokens).backward(gradient);
+  const Tensor expected = std::exchange(keys.mutable_grad(), {});
+  backpropagate(model, {tokens}, model.pass(0, 14, at::kCPU), 1, [&](const Tensor&) { return gradient.clone(); });
+  EXPECT_TRUE(is_close(keys.grad(), expected, 1e-5));
+}
+
+TEST(Head, TheGradientThroughItsCapEqualsAutograds) {
+  const Head head = {float_linear(normal({20, 8}, 1)), 2};
+  const Tensor hidden = normal({5, 8}, 2).requires_grad_();
+  const Tensor logits = head.logits(hidden);
+  const Tensor gradient = normal({5, 20}, 3);
+  logits.backward(gradient);
+  const Tensor overwritten = logits.detach().clone();
+  EXPECT_TRUE(is_close(
+      head.hidden_gradient(overwritten, [&] { return overwritten.copy_(gradient); }, at::kFloat), hidden.grad(), 1e-5));
 }
 
 TEST(Linear, TilesGiveTheWholeProductAndItsGradient) {

@@ -5,6 +5,7 @@
 #include "model/stored.h"
 #include "plan/memory_plan.h"
 #include "plan/models.h"
+#include "plan/positions.h"
 #include "plan/stage_keys.h"
 #include "recipe/keys.h"
 #include "recipe/recipe_json.h"
@@ -27,6 +28,25 @@ TEST(Budget, StagesReadDisjointWindowsWithinTheSamples) {
 TEST(Budget, ThePaperTunesOnTheWindowsThatItInitializedOn) {
   const auto [init, sensitivity, tune, validation] = split_windows(preset_settings("paper"));
   EXPECT_EQ(std::tuple(init.begin, init.end, tune.begin, tune.end, validation.size()), std::tuple(0, 128, 0, 128, 0));
+}
+
+TEST(Positions, AnyRunOfEnoughWindowsCoversTheWholeContext) {
+  for (const auto& [length, context] : {std::pair{2, 3}, {128, 1024}, {256, 1024}, {100, 2048}, {1000, 1024}}) {
+    const int64_t enough = ceil_div(context - 1, length - 1);
+    const Tensor positions = spread_positions(3 + enough, length, context);
+    EXPECT_TRUE(is_close(positions.slice(0, 3).flatten().bincount().clamp_max(1), at::ones({context}), 0)) << length;
+    EXPECT_TRUE((positions.select(1, 0) == 0).all().item<bool>() &&
+                (positions.slice(1, 1).diff() == 1).all().item<bool>());
+  }
+}
+
+TEST(Positions, OnlyLearnedOnesAreSpreadAndRotaryOnesWouldNotNotice) {
+  const CalibrationOptions options = {.seqlen = 16, .spread = true};
+  const Tensor tokens = whole_numbers({2, 16}, 96, 1).to(at::kLong);
+  EXPECT_TRUE(placed_windows(tokens, options, tiny_checkpoint("opt").config).positions.defined());
+  const Decoder rotary = load_decoder(tiny_checkpoint("llama"));
+  EXPECT_FALSE(placed_windows(tokens, options, *rotary.config).positions.defined());
+  EXPECT_TRUE(is_close(rotary.hidden({tokens}, rotary.pass(40, 16, at::kCPU)), rotary.hidden(tokens), 1e-4));
 }
 
 const std::map<std::string, std::string> papers_models = {

@@ -54,18 +54,23 @@ void dump_choices(const std::string& folder, const std::vector<std::string>& wor
 
 void dump_trace(const std::string& folder, const std::vector<std::string>& words, Dump& dump) {
   QuantizeRequest request = {folder, Recipe("paper"), {dump.file().parent_path() / "unused"}, {}};
+  request.recipe.set("calibration.spread", "false");
   for (size_t i = 1; i < words.size(); ++i) {
     request.recipe.set(words[i].substr(0, words[i].find('=')), words[i].substr(words[i].find('=') + 1));
   }
-  Run run(request, at::kCPU, {});
-  const Tensor& windows = run.job.windows;
+  const Job job = prepare(request, at::kCPU, {});
+  const Settings& settings = job.settings();
+  const Context context = context_for(job, ProcessGroup(at::kCPU));
+  const Tensor& windows = job.windows.tokens;
   dump.add("windows", windows);
-  const auto name = [&](MatrixId id) { return layer_name(run.config(), id); };
+  const auto name = [&](MatrixId id) { return job.checkpoint.config.matrix(id).name; };
 
-  const Clustered clustered = cluster(run, initialize(run));
+  const FloatModel model = transform(job.checkpoint, settings, context);
+  const ModelGrid grid = choose_grid(model, job.windows, job.scale_types, settings, context);
+  const Clustered clustered = cluster(initialize(model, job.windows, grid, settings, context), settings, context);
   Student student;
-  SpillAllocator allocator = run.allocator(Phase::tune);
-  for (int64_t block = 0; block < run.config().blocks; ++block) {
+  SpillAllocator allocator = context.allocator(Phase::tune);
+  for (int64_t block = 0; block < grid.config->block_count(); ++block) {
     for (const auto& [id, rounded] : clustered.start.block(block).layers)
       dump.add("codes/" + name(id), harden(rounded).codes);
     clustered.layers(block, [&](MatrixId id, SoftLayer layer) {
@@ -74,10 +79,10 @@ void dump_trace(const std::string& folder, const std::vector<std::string>& words
     });
   }
 
-  const TuneOptions& options = run.settings().tune;
-  const Distillation objective(as_student(run.model, student), {windows, run.model.hidden(windows)},
-                               options.temperature, at::kFloat, 1);
-  Trainer trainer(student, objective, options, run.processes);
+  const Decoder& teacher = model.decoder;
+  const Distillation objective(as_student(teacher, student), {{windows}, teacher.hidden(windows), teacher.head},
+                               {.kept_blocks = 1}, settings.tune.temperature, at::kFloat);
+  Trainer trainer(student, objective, settings.tune, context.processes);
   for (int64_t step = 0; step < std::stoi(words[0]); ++step) {
     dump.add(strfmt("loss/{}", step), trainer.find_gradients({step % windows.size(0)}, step) * windows.size(1));
     for (const auto& [id, layer] : student.layers) {

@@ -9,7 +9,7 @@ namespace {
 
 double stream_error(const Decoder& model, const GridOptions& grid, const InitOptions& options) {
   const ProcessGroup processes(at::kCPU);
-  Streams streams(model, whole_numbers({40, 60}, 96, 1).to(at::kLong), Initializer::streams_for(options),
+  Streams streams(model, {whole_numbers({40, 60}, 96, 1).to(at::kLong)}, Initializer::streams_for(options),
                   SpillAllocator(at::kCPU, {}, {}), processes);
   Initializer initializer(streams, grid, options, {});
   Decoder rounded = model;
@@ -19,7 +19,7 @@ double stream_error(const Decoder& model, const GridOptions& grid, const InitOpt
 }
 
 TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
-  for (const char* family : {"llama", "qwen2", "opt"}) {
+  for (const char* family : {"llama", "qwen2", "opt", "phi3", "gemma3_text", "gemma4_text"}) {
     const Decoder model = load_decoder(tiny_checkpoint(family));
     for (const GridOptions& grid : {GridOptions{3, 0, false, true}, {3, 16, true, true}}) {
       const double nearest = stream_error(model, grid, {});
@@ -32,22 +32,36 @@ TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
   }
 }
 
-TEST(Widths, ExtraBitsGoToTheMostHarmedAndFusedLayersShareThem) {
+TEST(Initializer, AWriterBeforeANormIsNotAskedToMendTheStream) {
+  // With the readers exact and the rounded stream a multiple of the float one, the norm before the branch gives both
+  // the same inputs. So there is nothing for the writer to correct, though the streams are far apart.
+  const Decoder model = load_decoder(tiny_checkpoint("gemma3_text"));
+  const InitOptions options = {.compensate = true, .inputs = Inputs::quantized_model, .drift = 1};
+  Streams streams(model, {whole_numbers({20, 60}, 96, 1).to(at::kLong)}, Streams::Follow::both,
+                  SpillAllocator(at::kCPU, {}, {}), ProcessGroup(at::kCPU));
+  streams.update([](int64_t, StreamBatch& batch) { batch.rounded = batch.rounded * 3; });
+  const Block rounded =
+      with_rounding(model.blocks[0], Initializer(streams, {8}, options, {}).round_block(model.blocks[0]));
+  EXPECT_TRUE(is_close(rounded.matrices[llama::output].weight->matrix(),
+                       model.blocks[0].matrices[llama::output].weight->matrix(), 0.05));
+}
+
+TEST(Widths, ExtraBitsGoToTheMostSensitiveAndFusedLayersShareThem) {
   const ModelConfig config = tiny_checkpoint("llama").config;
   const auto sensitivity = [](MatrixId id) {
-    return id == MatrixId{1, Role::key} ? 100.0 : id.role == Role::down ? 10.0 : 1.0;
+    return id == MatrixId{1, llama::key} ? 100.0 : id.index == llama::down ? 10.0 : 1.0;
   };
   for (const double extra : {0.1, 0.25, 0.5, 0.9}) {
     const GridOptions grid = choose_widths(config, {3}, {extra, {}}, sensitivity);
     double bits = 0, weights = 0;
     for (const MatrixSpec& layer : all_matrices(config)) {
-      weights += layer.outputs * layer.inputs;
-      bits += layer.outputs * layer.inputs * grid.of(layer.id).bits;
+      weights += layer.weights();
+      bits += layer.weights() * grid.of(layer.id).bits;
     }
     EXPECT_TRUE(bits / weights <= 3 + extra && bits / weights > 3 + extra - 0.15) << extra;
-    for (const Role role : {Role::query, Role::key, Role::value})
+    for (const int64_t role : {llama::query, llama::key, llama::value})
       EXPECT_EQ(grid.of({1, role}).bits, extra > 0.2 ? 4 : 3);
-    for (const int64_t block : {0, 1}) EXPECT_EQ(grid.of({block, Role::gate}).bits, grid.of({block, Role::up}).bits);
+    for (const int64_t block : {0, 1}) EXPECT_EQ(grid.of({block, llama::gate}).bits, grid.of({block, llama::up}).bits);
   }
 }
 
@@ -57,10 +71,10 @@ TEST(Widths, PatternsMatchWholePartsOfANameAndTheLaterWins) {
     return choose_widths(config, {3}, {0, std::move(patterns)}, [](MatrixId) { return 0; });
   };
   const GridOptions grid = widths({{"down_proj", 4}, {"layers.1", 8}, {"layers.*.k_proj", 2}});
-  EXPECT_EQ(grid.of({10, Role::down}).bits, 4);
-  EXPECT_EQ(grid.of({10, Role::up}).bits, 3);
-  EXPECT_EQ(grid.of({1, Role::down}).bits, 8);
-  EXPECT_EQ(grid.of({1, Role::value}).bits, 2);
+  EXPECT_EQ(grid.of({10, llama::down}).bits, 4);
+  EXPECT_EQ(grid.of({10, llama::up}).bits, 3);
+  EXPECT_EQ(grid.of({1, llama::down}).bits, 8);
+  EXPECT_EQ(grid.of({1, llama::value}).bits, 2);
   EXPECT_THAT(refusal([&] { widths({{"down", 4}}); }), testing::HasSubstr("'down' names no layer"));
 }
 

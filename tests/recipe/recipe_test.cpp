@@ -29,6 +29,13 @@ TEST(Recipe, EveryPresetIsConsistentAndSurvivesARoundTrip) {
   }
 }
 
+TEST(Recipe, AStoredOneHasOffTheKeysThatItLacks) {
+  EXPECT_TRUE(loaded(R"({"preset": "best"})").settings().calibration.spread);
+  const Recipe stored = loaded(R"({"version": 1, "preset": "best"})");
+  EXPECT_FALSE(stored.settings().calibration.spread);
+  EXPECT_TRUE(stored.settings().transform.rotate);
+}
+
 TEST(Recipe, KeysMayBeNestedDottedOrWithinARecord) {
   for (const char* text :
        {R"({"grid": {"bits": 3, "group_size": -1}})", R"({"grid.bits": "3"})",

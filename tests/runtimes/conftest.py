@@ -31,7 +31,7 @@ def export(vqround, tiny_model, tmp_path):
     """Quantizes a tiny model and exports it to a path that a shell would misread."""
 
     def run(family, grid, format, *flags, **settings):
-        mlp = {"ffn_dim" if family.startswith("opt") else "intermediate_size": 512}
+        mlp = {{"opt": "ffn_dim", "gpt": "n_inner"}.get(family[:3], "intermediate_size"): 512}
         model = tiny_model(family, **(WIDE | mlp | settings))
         source, out = tmp_path / "source", tmp_path / ("it's out.gguf" if format == "gguf" else "it's out")
         vqround.succeed("quantize", "--model", model, *grid.flags(), "--out", source)

@@ -9,6 +9,7 @@ import tokenizers
 import transformers
 from loader import loader
 from nearest_rounding import Grid
+from tiny_models import FAMILIES, longrope
 
 # llama.cpp rounds activations to 8 bits.
 TOLERANCE = 0.04
@@ -64,8 +65,18 @@ def test_logits_on_every_grid(llama_cpp, export, grid):
         ("mistral", {"sliding_window": None}),
         ("qwen2", {"dtype": "float32"}),
         ("qwen3", {"rope_parameters": {"rope_type": "linear", "rope_theta": 1e6, "factor": 4.0}}),
+        ("gpt2", {}),
+        ("llama-yarn", {}),
+        ("llama-dynamic", {}),
+        ("qwen3-yarn", {}),
+        ("ministral3", {}),
+        ("phi3", {}),
+        ("phi3-long", longrope(32, 16)),
+        ("phi4", longrope(24, 256, partial_rotary_factor=0.75) | {"max_position_embeddings": 2048}),
+        *((family, {}) for family in ("gemma3", "gemma4", "gemma4-small")),
+        *((family, {}) for family in FAMILIES if family.endswith("vision")),
     ],
-    ids=str,
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_logits_of_every_family(llama_cpp, export, family, settings):
     assert export(family, Grid(3, 64), "gguf", "--widen", **settings).error_in(llama_cpp) < TOLERANCE
@@ -106,7 +117,7 @@ def test_token_ids_of_other_word_patterns(ids_with, outside_data, tmp_path, word
 def test_smollm2_at_four_bits_makes_sense(llama_cpp, vqround, tmp_path):
     model = environments.CACHE / "models" / "SmolLM2-135M"
     if not model.is_dir():
-        pytest.skip("needs the model that scripts/quickstart fetches")
+        pytest.skip("needs SmolLM2: run scripts/setup --test")
     vqround.succeed("quantize", "--model", model, *Grid(4, 32).flags(), "--format", "gguf", "--out", tmp_path / "out")
     file = tmp_path / "out" / "model.gguf"
     assert "France is Paris" in llama_cpp("generate", file, "The capital of Italy is Rome. The capital of", 8)

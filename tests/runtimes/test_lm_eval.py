@@ -1,4 +1,4 @@
-"""Zero-shot tasks against lm-evaluation-harness, on the model of scripts/quickstart."""
+"""Zero-shot tasks against lm-evaluation-harness, on SmolLM2."""
 
 import pytest
 import torch
@@ -16,7 +16,7 @@ QUESTIONS = 200
 @pytest.fixture(scope="module")
 def harness(tmp_path_factory):
     if not MODEL.is_dir():
-        pytest.skip("needs SmolLM2: run scripts/quickstart")
+        pytest.skip("needs SmolLM2: run scripts/setup --test")
     folder = tmp_path_factory.mktemp("lm-eval")
     settings = {"HF_HOME": str(folder), "HF_DATASETS_OFFLINE": "1"}
     with loader(Environment(python_with("lm-eval", "0.4.13", CACHE), settings), "in_lm_eval.py", folder) as call:

@@ -32,6 +32,12 @@ testing::AssertionResult is_close(const Tensor& actual, const Tensor& expected, 
   return testing::AssertionFailure() << "off by " << gap << ", where " << allowed << " is allowed";
 }
 
+/// Four blocks, of which two share keys and values, with an embedding each and capped logits.
+constexpr const char* small_gemma4 = R"({"num_hidden_layers": 4, "num_kv_shared_layers": 2, "global_head_dim": 16,
+    "layer_types": ["sliding_attention", "full_attention", "sliding_attention", "full_attention"],
+    "hidden_size_per_layer_input": 16, "vocab_size_per_layer_input": 96, "use_double_wide_mlp": true,
+    "final_logit_softcapping": 3})";
+
 Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes) {
   Checkpoint checkpoint;
   Json config = parse_json(
@@ -40,13 +46,14 @@ Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes
                   "max_position_embeddings": 64, "sliding_window": 5}})",
              family),
       "config");
+  if (family.starts_with("gemma")) config["layer_types"] = {"sliding_attention", "full_attention"};
+  if (family == "gemma4_text") config.merge_patch(parse_json(small_gemma4, "gemma4"));
   config.merge_patch(parse_json(changes, "changes"));
   checkpoint.json = std::make_shared<const Json>(config);
   checkpoint.config = parse_config(*checkpoint.json, "config");
-  std::vector<TensorShape> shapes = float_tensors(checkpoint.config);
-  for (const MatrixSpec& layer : all_matrices(checkpoint.config))
-    shapes.push_back({layer.name + ".weight", {layer.outputs, layer.inputs}});
-  for (const auto& [name, shape] : shapes) {
+  for (const TensorSpec& tensor : all_tensors(checkpoint.config)) {
+    const std::string& name = tensor.name;
+    const std::vector<int64_t>& shape = tensor.shape;
     const Tensor noise = normal(shape, Random(0, name).next());
     const auto values = std::make_shared<Tensor>(shape.size() == 2 ? noise / std::sqrt(shape[1])
                                                                    : noise * 0.2 + (name.ends_with("bias") ? 0 : 1));

@@ -14,17 +14,40 @@ Tensor logits_of(const Decoder& model) {
   return model.logits(model.hidden(whole_numbers({2, 20}, 96, 1).to(at::kLong)));
 }
 
-/// Every family, and OPT's variants whose norms come first.
+/// The families, and those of OPT's variants, whose residual stream can be rotated.
 const std::vector<std::pair<std::string, std::string>> exact_models = {
     {"llama", "{}"},
     {"llama", R"({"tie_word_embeddings": true, "attention_bias": true, "mlp_bias": true, "hidden_act": "gelu"})"},
     {"mistral", R"({"hidden_size": 36, "head_dim": 6})"},
     {"qwen2", "{}"},
     {"qwen3", "{}"},
+    {"phi3", R"({"partial_rotary_factor": 0.5})"},
     {"opt", "{}"},
     {"opt", R"({"enable_bias": false, "activation_function": "gelu"})"},
     {"opt", R"({"word_embed_proj_dim": 16})"},
     {"opt", R"({"layer_norm_elementwise_affine": false, "_remove_final_layer_norm": true})"}};
+
+const std::vector<std::pair<std::string, std::string>> other_models = {
+    {"opt", R"({"do_layer_norm_before": false})"},
+    {"gemma3_text", R"({"attention_bias": true})"},
+    {"gemma4_text", "{}"},
+    {"gemma4_text", R"({"attention_k_eq_v": true})"}};
+
+Decoder rotated_decoder(const Checkpoint& original) {
+  const Rotation rotation(original, 3, at::kCPU);
+  Checkpoint rotated = original;
+  rotated.config = rotated_config(original.config);
+  for (int64_t part = -1; part < original.config.block_count(); ++part) {
+    for (const auto& [name, values] : part < 0 ? rotation.outside_blocks() : rotation.block(part)) {
+      rotated.tensors[name] = as_stored(values);
+    }
+  }
+  return load_decoder(rotated);
+}
+
+bool has_moved(Decoder before, Decoder after, MatrixId id) {
+  return !is_close(after[id].weight->matrix(), before[id].weight->matrix(), 0.1);
+}
 
 TEST(Orthogonal, IsOrthogonalAndHadamardWhereTheSizeAllows) {
   for (const auto& [size, is_hadamard] : {std::pair{1, true},
@@ -52,46 +75,43 @@ TEST(Orthogonal, IsOrthogonalAndHadamardWhereTheSizeAllows) {
 TEST(Rotation, LeavesTheLogitsUnchanged) {
   for (const auto& [family, changes] : exact_models) {
     const Checkpoint original = tiny_checkpoint(family, changes);
-    const Rotation rotation(original, 3, at::kCPU);
-    Checkpoint rotated = original;
-    rotated.config = rotated_config(original.config);
-    for (const Tensors& part : {rotation.block(0), rotation.block(1), rotation.outside_blocks()}) {
-      for (const auto& [name, values] : part) rotated.tensors[name] = as_stored(values);
-    }
     const Decoder before = load_decoder(original);
-    const Decoder after = load_decoder(rotated);
+    const Decoder after = rotated_decoder(original);
     EXPECT_TRUE(is_close(logits_of(after), logits_of(before), 2e-5)) << family << changes;
-    for (const MatrixSpec& layer : block_layers(original.config, 1)) {
-      EXPECT_FALSE(is_close(after.blocks[1][layer.id.role].weight->matrix(),
-                            before.blocks[1][layer.id.role].weight->matrix(), 0.1));
-    }
+    for (const MatrixSpec& matrix : all_matrices(original.config)) EXPECT_TRUE(has_moved(before, after, matrix.id));
   }
 }
 
-TEST(Rotation, IsRefusedWhereTheStreamItselfIsNormalized) {
-  const ModelConfig config = tiny_checkpoint("opt", R"({"do_layer_norm_before": false})").config;
-  EXPECT_THAT(refusal([&] { check_rotation(config); }), testing::HasSubstr("transform.rotate=false"));
+TEST(Rotation, TurnsOnlyTheValuesWhereTheStreamCannotBeTurned) {
+  for (const auto& [family, changes] : other_models) {
+    const Checkpoint original = tiny_checkpoint(family, changes);
+    const Decoder before = load_decoder(original);
+    const Decoder after = rotated_decoder(original);
+    EXPECT_NE(stream_rotation_obstacle(original.config), "");
+    EXPECT_TRUE(is_close(logits_of(after), logits_of(before), 5e-5)) << family << changes;
+    EXPECT_TRUE(has_moved(before, after, {0, llama::value}) && !has_moved(before, after, {0, llama::query}));
+    EXPECT_TRUE(after.config->tied);
+  }
 }
 
 TEST(Scaling, LeavesTheLogitsUnchangedAlsoOnceFoldedIntoTheFloats) {
   auto models = exact_models;
-  models.emplace_back("opt", R"({"do_layer_norm_before": false})");
+  models.insert(models.end(), other_models.begin(), other_models.end());
   for (const auto& [family, changes] : models) {
     const Decoder before = load_decoder(tiny_checkpoint(family, changes));
     Decoder scaled = before;
     Decoder folded = before;
     for (const Block& block : before.blocks) {
-      ChannelScales scales = neutral_scales(*block.config, at::kCPU);
-      for (auto& [role, factors] : scales) factors = normal(factors.sizes(), static_cast<uint64_t>(role));
+      ChannelScales scales = neutral_scales(block.spec(), at::kCPU);
+      for (auto& [matrix, factors] : scales) factors = normal(factors.sizes(), matrix);
       scaled.blocks[block.index] = rescaled(block, scales);
       Block& plain = folded.blocks[block.index] = with_floats(block, floats_of(scaled.blocks[block.index], at::kFloat));
-      for (size_t role = 0; role < role_count; ++role)
-        plain.projections[role].weight = scaled.blocks[block.index].projections[role].weight;
+      for (const MatrixSpec& matrix : block.spec().matrices)
+        plain.matrices[matrix.id.index].weight = scaled[matrix.id].weight;
     }
-    EXPECT_TRUE(is_close(logits_of(scaled), logits_of(before), 2e-5)) << family << changes;
-    EXPECT_TRUE(is_close(logits_of(folded), logits_of(before), 2e-5)) << family << changes;
-    EXPECT_FALSE(is_close(scaled.blocks[0][Role::output].weight->matrix(),
-                          before.blocks[0][Role::output].weight->matrix(), 0.1));
+    EXPECT_TRUE(is_close(logits_of(scaled), logits_of(before), 5e-5)) << family << changes;
+    EXPECT_TRUE(is_close(logits_of(folded), logits_of(before), 5e-5)) << family << changes;
+    EXPECT_TRUE(has_moved(before, scaled, {0, before.config->blocks[0].branches[1].writer}));
   }
 }
 

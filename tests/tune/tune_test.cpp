@@ -28,15 +28,15 @@ class Tuning : public testing::Test {
     for (const Block& block : model.blocks) add_norms(student, block, &model.final_norm, at::kCPU);
   }
 
-  TeacherOutputs lessons(int64_t count, uint64_t seed) const {
+  TeacherOutputs teacher_outputs(int64_t count, uint64_t seed) const {
     const Tensor tokens = whole_numbers({count, 48}, 96, seed).to(at::kLong);
-    return {tokens, model.hidden(tokens)};
+    return {{tokens}, model.hidden(tokens), model.head};
   }
 
   /// From the definition, without the objective.
   double divergence_of(const Decoder& other, const TeacherOutputs& on) const {
     const Tensor teacher = model.logits(on.hidden).log_softmax(2);
-    return (teacher.exp() * (teacher - other.logits(other.hidden(on.tokens)).log_softmax(2)))
+    return (teacher.exp() * (teacher - other.logits(other.hidden(on.windows.tokens)).log_softmax(2)))
         .sum(2)
         .mean()
         .item<double>();
@@ -45,9 +45,9 @@ class Tuning : public testing::Test {
   /// The model that tuning stores, with the last four windows held out.
   Decoder tuned(const TeacherOutputs& from) {
     cache.claim();
-    const Distillation objective(as_student(model, student), from, 1, product_type(options.precision, at::kCPU), 2);
+    const Distillation objective(as_student(model, student), from, {}, 1, product_type(options.precision, at::kCPU));
     tune(student, objective, options,
-         {from.tokens.size(0) - 4, 4, 0, cache, "t", [&] { return student_tensors(student, *model.config, false); }});
+         {from.windows.size() - 4, 4, 0, cache, "t", [&] { return student_tensors(student, *model.config, false); }});
     Decoder result = model;
     for (Block& block : result.blocks)
       block = with_rounding(block, read_block(cache.load("t"), *model.config, block.index, {3}));
@@ -72,19 +72,20 @@ class Tuning : public testing::Test {
 };
 
 TEST_F(Tuning, TheTeacherStoresTheHeadsInputEvenFromSpilledStreams) {
-  const TeacherOutputs expected = lessons(30, 1);
+  const TeacherOutputs expected = teacher_outputs(30, 1);
   cache.claim();
-  run_teacher(model, expected.tokens, SpillAllocator(at::kCPU, {0, 0}, scratch.path()), cache, 0);
-  EXPECT_TRUE(is_close(load_teacher_outputs(expected.tokens, cache).hidden, expected.hidden, 1e-5));
+  run_teacher(model, expected.windows, SpillAllocator(at::kCPU, {0, 0}, scratch.path()), cache, 0);
+  EXPECT_TRUE(is_close(load_teacher_outputs(model, expected.windows, cache).hidden, expected.hidden, 1e-5));
 }
 
 TEST_F(Tuning, BringsUnseenTextCloserAndReportsTheStateThatItKeeps) {
   options.scale_rate = options.gain_rate = 0.03;
-  const TeacherOutputs all = lessons(104, 1);
+  const TeacherOutputs all = teacher_outputs(104, 1);
   const Decoder result = tuned(all);
-  EXPECT_LT(divergence_of(result, lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
+  EXPECT_LT(divergence_of(result, teacher_outputs(16, 9)), 0.9 * divergence_of(start, teacher_outputs(16, 9)));
   const TuneLog log = read_log(cache, "t", options.steps);
-  EXPECT_NEAR(divergence_of(result, {all.tokens.slice(0, 100), all.hidden.slice(0, 100)}), log.validation->after, 1e-5);
+  EXPECT_NEAR(divergence_of(result, {all.windows.slice(100, 104), all.hidden.slice(0, 100), all.head}),
+              log.validation->after, 1e-5);
   EXPECT_FALSE(is_close(result.final_norm.gain, model.final_norm.gain, 1e-3));
   const std::vector<History::Point> points = log.history.points();
   ASSERT_EQ(points.size(), 100U);
@@ -93,13 +94,14 @@ TEST_F(Tuning, BringsUnseenTextCloserAndReportsTheStateThatItKeeps) {
 
 TEST_F(Tuning, WorksWithProductsInBfloat16) {
   options.precision = Precision::bf16;
-  EXPECT_LT(divergence_of(tuned(lessons(104, 1)), lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
+  EXPECT_LT(divergence_of(tuned(teacher_outputs(104, 1)), teacher_outputs(16, 9)),
+            0.9 * divergence_of(start, teacher_outputs(16, 9)));
 }
 
 TEST_F(Tuning, ARuinousRateLeavesTheInitialRounding) {
   options.rate = 1000;
   options.steps = 6;
-  Decoder result = tuned(lessons(10, 1));
+  Decoder result = tuned(teacher_outputs(10, 1));
   EXPECT_EQ(read_log(cache, "t", 6).validation->kept_step, 0);
   for (const auto& [id, layer] : student.layers)
     EXPECT_TRUE(is_close(result[id].weight->matrix(), start[id].weight->matrix(), 0));
@@ -108,7 +110,7 @@ TEST_F(Tuning, ARuinousRateLeavesTheInitialRounding) {
 TEST_F(Tuning, RecomputingActivationsChangesNoGradient) {
   std::vector<Tensor> gradients;
   for (const int64_t kept : {2, 1, 0}) {
-    Distillation(as_student(model, student), lessons(1, 1), 2, at::kFloat, kept).learn(0);
+    Distillation(as_student(model, student), teacher_outputs(1, 1), {.kept_blocks = kept}, 2, at::kFloat).learn(0);
     std::vector<Tensor> parts;
     parts.reserve(student.layers.size());
     for (const auto& [id, layer] : student.layers)
@@ -120,9 +122,17 @@ TEST_F(Tuning, RecomputingActivationsChangesNoGradient) {
   EXPECT_TRUE(is_close(gradients[2], gradients[0], 0));
 }
 
+TEST_F(Tuning, TheTeacherKeepsItsOwnHead) {
+  const TeacherOutputs on = teacher_outputs(1, 1);
+  Decoder other = model;
+  other.head.weight = float_linear(model.head.weight->matrix() + 0.1 * normal({96, 32}, 1));
+  EXPECT_GT(divergence_of(other, on), 0.01);
+  EXPECT_NEAR(Distillation(other, on, {}, 1, at::kFloat).score(0).item<double>() / 48, divergence_of(other, on), 1e-5);
+}
+
 TEST_F(Tuning, StepsStopTakingMemoryFromTheSystem) {
   options.warmup = 0;
-  const Distillation objective(as_student(model, student), lessons(1, 1), 1, at::kFloat, 2);
+  const Distillation objective(as_student(model, student), teacher_outputs(1, 1), {}, 1, at::kFloat);
   Trainer trainer(student, objective, options, processes);
   const BufferPool pool;
   std::vector<int64_t> allocations;
@@ -136,12 +146,12 @@ TEST_F(Tuning, StepsStopTakingMemoryFromTheSystem) {
 }
 
 TEST_F(Tuning, LearnedClippingBeatsTheFullRange) {
-  const TeacherOutputs on = lessons(8, 1);
-  Streams streams(model, on.tokens, Streams::Follow::both, SpillAllocator(at::kCPU, {}, {}), processes);
+  const TeacherOutputs on = teacher_outputs(8, 1);
+  Streams streams(model, on.windows, Streams::Follow::both, SpillAllocator(at::kCPU, {}, {}), processes);
   const Clipping clipping = {{3}, {10, 0.05, Scaled::all, 0.005}, options, {at::kFloat}, 0};
   Decoder result = model;
   for (Block& block : result.blocks) block = with_rounding(block, clipping.round_block(block, streams));
-  EXPECT_LT(divergence_of(result, lessons(16, 9)), 0.9 * divergence_of(start, lessons(16, 9)));
+  EXPECT_LT(divergence_of(result, teacher_outputs(16, 9)), 0.9 * divergence_of(start, teacher_outputs(16, 9)));
 }
 
 TEST(Clipping, UnclippedIsNearestRoundingAndPassesItsGradientStraightThrough) {

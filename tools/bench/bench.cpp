@@ -156,8 +156,8 @@ void bench_run(const std::vector<std::string>& words) {
   const double rate = (rate_before + sgemm_rate()) / 2;
 
   const ModelConfig config = read_config(locate_model(request.model, ModelFiles::config)).config;
-  auto weights = static_cast<double>(config.vocabulary * config.embedding);
-  for (const MatrixSpec& layer : all_matrices(config)) weights += layer.outputs * layer.inputs;
+  auto weights = static_cast<double>(config.head.weights());
+  for (const MatrixSpec& layer : all_matrices(config)) weights += layer.weights();
   const Settings& settings = result.plan.recipe.settings();
   const double floor = 6 * weights * settings.calibration.seqlen / rate;
   const StageTime& time = *std::ranges::find(result.times, "tune", &StageTime::stage);

@@ -23,24 +23,25 @@ struct Costs {
 
 Costs costs_of(const ModelConfig& config, const Settings& settings, const MemoryPlan& memory, int gpus) {
   double weights = 0, solving = 0, summed = 0;
-  for (const MatrixSpec& layer : all_matrices(config)) {
-    const auto n = static_cast<double>(layer.outputs), k = static_cast<double>(layer.inputs);
-    weights += n * k;
-    solving += 10 * n * k * k / gpus;
-    const Role role = layer.id.role;
-    const bool writes = role == Role::output || role == Role::down;
-    if (!writes && role != Role::query && role != Role::up) continue;  // It shares a Hessian.
-    summed += k * k + (writes ? n : k) * k;
-    solving += k * k * k / 3;
+  for (const BlockSpec& block : config.blocks) {
+    for (const MatrixSpec& matrix : block.matrices) solving += 10.0 * matrix.weights() * matrix.inputs / gpus;
+    weights += block.weights();
+    for (const BranchSpec& branch : block.branches) {
+      // One Hessian and one drift for the readers, which have D inputs, and one of each for the writer.
+      for (const double inputs : {config.hidden, block.matrices[branch.writer].inputs}) {
+        summed += inputs * inputs + config.hidden * inputs;
+        solving += inputs * inputs * inputs / 3;
+      }
+    }
   }
   const WindowSplit split = split_windows(settings);
   const auto length = static_cast<double>(settings.calibration.seqlen);
-  const double forward = 2 * weights + 2 * length * config.hidden * config.blocks;  // Of one token.
+  const double forward = 2 * weights + 2 * length * config.hidden * config.block_count();  // Of one token.
   const double in_fp32 =
-      (split.init.size() * (2 * forward + 1.5 * summed) + split.lessons().size() * forward) * length / gpus + solving;
+      (split.init.size() * (2 * forward + 1.5 * summed) + split.teacher().size() * forward) * length / gpus + solving;
 
   // Each weight is decoded twice and its gradient gathered: about 24 bytes move. What is spilled is uploaded twice.
-  const double recomputed = 1 - static_cast<double>(memory.fitting_blocks(Phase::tune)) / config.blocks;
+  const double recomputed = 1 - static_cast<double>(memory.fitting_blocks(Phase::tune)) / config.block_count();
   const double computing =
       (3 + recomputed) * forward * length / bf16_rate + (24 + 5 * recomputed) * weights / gpu_memory_rate;
   const double spilled = std::max(0.0, 1.25 * weights - memory.spare(Phase::tune).near);

@@ -1,7 +1,7 @@
 #include "export/gguf/model.h"
 
+#include "base/errors.h"
 #include "export/conversion.h"
-#include "export/gguf/architecture.h"
 #include "export/gguf/blocks.h"
 #include "export/gguf/tokenizer.h"
 #include "export/write_tensor.h"
@@ -13,10 +13,11 @@ namespace {
 /// The revision of ggml's block layouts.
 constexpr uint32_t quantization_version = 2;
 
-/// A matrix, or a bias, with its rows in llama.cpp's order.
-Tensor in_gguf_order(const Tensor& rows, const GgufModule& module, int64_t head_size) {
-  if (!module.interleaves_heads) return rows.contiguous();
-  return rows.unflatten(0, {-1, 2, head_size / 2}).transpose(1, 2).flatten(0, 2).contiguous();
+/// A matrix, or a bias, with the rows that llama.cpp takes, in its order.
+Tensor in_gguf_order(const Tensor& all_rows, const GgufPlace& place) {
+  const Tensor rows = all_rows.slice(0, place.skipped_rows);
+  if (place.interleaved_head == 0) return rows.contiguous();
+  return rows.unflatten(0, {-1, 2, place.interleaved_head / 2}).transpose(1, 2).flatten(0, 2).contiguous();
 }
 
 template <class T>
@@ -24,40 +25,62 @@ std::span<const T> elements(const Tensor& contiguous) {
   return {static_cast<const T*>(contiguous.const_data_ptr()), static_cast<size_t>(contiguous.numel())};
 }
 
-GgufTensor float_tensor(const StoredTensor& stored, const GgufModule& module, const std::string& suffix,
-                        int64_t head_size) {
+GgufTensor float_tensor(const StoredTensor& stored, const GgufPlace& place) {
   const DType type = gguf_float_type(stored.type, stored.shape);
   const GgmlType id = type == DType::f32 ? GgmlType::f32 : type == DType::f16 ? GgmlType::f16 : GgmlType::bf16;
-  return {module.name + suffix, id, stored.shape, tensor_bytes(type, stored.shape).value(),
-          [=](FileWriter& file) { write_tensor(file, in_gguf_order(as_tensor(stored), module, head_size), type); }};
+  std::vector<int64_t> shape = stored.shape;
+  shape[0] -= place.skipped_rows;
+  const auto write = [=](FileWriter& file) {
+    const Tensor values = in_gguf_order(as_tensor(stored), place);
+    const bool is_plain = place.offset == 0 && place.factor == 1;
+    write_tensor(file, is_plain ? values : (values.to(at::kFloat) + place.offset) * place.factor, type);
+  };
+  return {place.name, id, shape, tensor_bytes(type, shape).value(), write};
 }
 
-GgufTensor block_tensor(const ModelLayers& layers, const GgufModule& module, const Scheme& scheme,
-                        const MatrixSpec& layer, int64_t head_size) {
+GgufTensor block_tensor(const ModelLayers& layers, const Scheme& scheme, const MatrixSpec& layer) {
   const BlockType type = smallest_block_type(scheme, layer);
   const auto write = [=, &layers](FileWriter& file) {
     const Quantized stored = convert(layers.get(layer), scheme);
-    const Tensor codes = in_gguf_order(stored.codes, module, head_size);
-    const Tensor zeros = in_gguf_order(stored.grid.zero.to(at::kByte), module, head_size);
-    const Tensor scales = in_gguf_order(stored.grid.scale.to(at::kHalf), module, head_size);
+    const Tensor codes = in_gguf_order(stored.codes, layer.gguf);
+    const Tensor zeros = in_gguf_order(stored.grid.zero.to(at::kByte), layer.gguf);
+    const Tensor scales = in_gguf_order(stored.grid.scale.to(at::kHalf), layer.gguf);
     const std::vector<uint8_t> blocks =
         encode_blocks(type, elements<uint8_t>(codes), elements<uint8_t>(zeros), elements<uint16_t>(scales));
     file.write(std::as_bytes(std::span(blocks)));
     release_pages();
   };
-  return {module.name + ".weight",
-          type.id,
-          {layer.outputs, layer.inputs},
-          type.bytes_for(layer.outputs * layer.inputs),
-          write};
+  return {layer.gguf.name + ".weight", type.id, {layer.outputs, layer.inputs}, type.bytes_for(layer.weights()), write};
 }
 
-GgufTensor rope_tensor(const std::vector<float>& divisors) {
-  return {"rope_freqs.weight",
-          GgmlType::f32,
-          {std::ssize(divisors)},
-          divisors.size() * sizeof(float),
-          [=](FileWriter& file) { file.write(std::as_bytes(std::span(divisors))); }};
+GgufTensor listed_tensor(const std::string& name, const std::vector<float>& values) {
+  return {name, GgmlType::f32, {std::ssize(values)}, values.size() * sizeof(float), [=](FileWriter& file) {
+            file.write(std::as_bytes(std::span(values)));
+          }};
+}
+
+/// Adds `tensor` to the list; or its rows to the last tensor, if that has its name.
+void add_tensor(std::vector<GgufTensor>& tensors, GgufTensor tensor) {
+  if (tensors.empty() || tensors.back().name != tensor.name) {
+    tensors.push_back(std::move(tensor));
+    return;
+  }
+  GgufTensor& joined = tensors.back();
+  if (joined.type != tensor.type)
+    refuse("gguf holds {} as one tensor, but its parts have different types: give them one width", tensor.name);
+  joined.shape[0] += tensor.shape[0];
+  joined.bytes += tensor.bytes;
+  joined.write = [first = std::move(joined.write), second = std::move(tensor.write)](FileWriter& file) {
+    first(file);
+    second(file);
+  };
+}
+
+GgufKeys architecture_keys(const GgufSpec& spec) {
+  // --force replaces only a file that has the second key near its start.
+  GgufKeys keys = {{"general.architecture", spec.architecture}, {"general.quantized_by", std::string("vqround")}};
+  for (const auto& [key, value] : spec.keys) keys.emplace_back(spec.architecture + "." + key, value);
+  return keys;
 }
 
 }  // namespace
@@ -71,24 +94,17 @@ void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const
                       const std::filesystem::path& file) {
   const ModelConfig& config = source.config;
   const std::vector<MatrixSpec> shapes = all_matrices(config);
-  GgufKeys keys = architecture_keys(config);
+  GgufKeys keys = architecture_keys(config.gguf);
   keys.emplace_back("general.file_type", smallest_block_type(scheme.of(shapes.front()), shapes.front()).file_type);
   keys.emplace_back("general.quantization_version", quantization_version);
   for (auto& key : tokenizer_keys(source)) keys.push_back(std::move(key));
 
-  const std::map<std::string, GgufModule> modules = gguf_modules(config);
   std::vector<GgufTensor> tensors;
-  if (const std::vector<float> divisors = rope_divisors(config); !divisors.empty()) {
-    tensors.push_back(rope_tensor(divisors));
+  for (const auto& [name, values] : config.gguf.tensors) add_tensor(tensors, listed_tensor(name, values));
+  for (const TensorSpec& tensor : float_tensors(config)) {
+    add_tensor(tensors, float_tensor(stored_tensor(source, tensor.name, tensor.shape), tensor.gguf));
   }
-  for (const auto& [name, shape] : float_tensors(config)) {
-    const size_t dot = name.rfind('.');
-    tensors.push_back(float_tensor(stored_tensor(source, name, shape), modules.at(name.substr(0, dot)),
-                                   name.substr(dot), config.head_size));
-  }
-  for (const MatrixSpec& layer : shapes) {
-    tensors.push_back(block_tensor(layers, modules.at(layer.name), scheme.of(layer), layer, config.head_size));
-  }
+  for (const MatrixSpec& layer : shapes) add_tensor(tensors, block_tensor(layers, scheme.of(layer), layer));
   write_gguf(file, keys, tensors);
 }
 

@@ -28,13 +28,19 @@ constexpr std::string_view tekken_words =
     R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*)"
     R"(|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
 
-constexpr std::array<WordSplit, 6> word_splits = {{
+constexpr std::string_view gpt4o_words =
+    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
+    R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
+    R"(|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+
+constexpr std::array<WordSplit, 7> word_splits = {{
     {"gpt-2", gpt2_words, false, false},
     {"smollm", gpt2_words, true, false},
     {"qwen2", qwen2_words, false, false},
     {"llama-bpe", llama3_words, false, true},
     {"smaug-bpe", llama3_words, false, false},
     {"tekken", tekken_words, false, true},
+    {"gpt-4o", gpt4o_words, false, false},
 }};
 
 [[noreturn]] void refuse_tokenizer(const Checkpoint& source, std::string_view cause) {
@@ -67,10 +73,22 @@ std::vector<Token> embedded_tokens(const Checkpoint& source, std::vector<Token> 
 /// The id that the tokenizer names, or else the first under `key` in config.json, if the embedding has it.
 std::optional<int32_t> special_id(const Checkpoint& source, std::optional<int32_t> named, const char* key) {
   if (named && *named < source.config.vocabulary) return named;
-  for (const Json& id : source.json->value(key, Json())) {
+  const Json& json = source.json->contains(key) || !source.json->contains("text_config")
+                         ? *source.json
+                         : source.json->at("text_config");
+  for (const Json& id : json.value(key, Json())) {
     if (id.is_number_unsigned() && id < source.config.vocabulary) return id.get<int32_t>();
   }
   return {};
+}
+
+std::vector<std::string> merge_texts(const Vocabulary& vocabulary) {
+  std::vector<std::string> merges;
+  merges.reserve(vocabulary.merges.size());
+  for (const Merge& merge : vocabulary.merges) {
+    merges.push_back(vocabulary.tokens[merge.left].text + " " + vocabulary.tokens[merge.right].text);
+  }
+  return merges;
 }
 
 GgufKeys byte_level_keys(const Checkpoint& source, const Vocabulary& vocabulary) {
@@ -80,14 +98,9 @@ GgufKeys byte_level_keys(const Checkpoint& source, const Vocabulary& vocabulary)
            vocabulary.splits_digits == known.splits_digits && vocabulary.ignore_merges == known.ignore_merges;
   });
   if (split == word_splits.end()) {
-    refuse_tokenizer(source, "cuts text into words unlike those of GPT-2, SmolLM, Qwen2, Llama 3 and Mistral");
+    refuse_tokenizer(source, "cuts text into words unlike those of GPT-2, SmolLM, Qwen2, Llama 3, Mistral and Phi-4");
   }
-  std::vector<std::string> merges;
-  merges.reserve(vocabulary.merges.size());
-  for (const Merge& merge : vocabulary.merges) {
-    merges.push_back(vocabulary.tokens[merge.left].text + " " + vocabulary.tokens[merge.right].text);
-  }
-  return {{"model", std::string("gpt2")}, {"pre", std::string(split->name)}, {"merges", std::move(merges)}};
+  return {{"model", std::string("gpt2")}, {"pre", std::string(split->name)}, {"merges", merge_texts(vocabulary)}};
 }
 
 GgufKeys sentencepiece_keys(const Checkpoint& source, const Vocabulary& vocabulary, const std::vector<Token>& tokens) {
@@ -99,6 +112,10 @@ GgufKeys sentencepiece_keys(const Checkpoint& source, const Vocabulary& vocabula
   }
   std::vector<float> scores(tokens.size());
   std::ranges::transform(tokens, scores.begin(), &Token::score);
+  const std::string& merging = source.config.gguf.merging_tokenizer;
+  if (!merging.empty() && !vocabulary.merges.empty() && !vocabulary.add_space_prefix) {
+    return {{"model", merging}, {"scores", std::move(scores)}, {"merges", merge_texts(vocabulary)}};
+  }
   return {{"model", std::string("llama")}, {"pre", std::string("default")}, {"scores", std::move(scores)}};
 }
 

@@ -14,21 +14,19 @@ constexpr int64_t most_parameters = 2;
 std::string factor_name(const std::string& layer, int64_t index) { return strfmt("parameter-{}/{}", index, layer); }
 
 /// Each process fits the layers that it owns, and then hands them to the main process.
-LazyTensors fit_block(const Run& run, const Parameterization& form, const RoundedBlock& block) {
-  const ProcessGroup& processes = run.processes;
-  const auto turn_of = [](MatrixId id) {
-    return id.block * static_cast<int64_t>(role_count) + static_cast<int64_t>(id.role);
-  };
+LazyTensors fit_block(const ModelConfig& config, const RoundedBlock& block, const Parameterization& form,
+                      int64_t run_seed, const ProcessGroup& processes) {
+  const auto turn_of = [&](MatrixId id) { return id.block * std::ssize(block.layers) + id.index; };
   std::map<MatrixId, Factors> fitted;
   for (const auto& [id, layer] : block.layers) {
     if (!processes.owns(turn_of(id))) continue;
-    const uint64_t seed = Random(run.settings().seed, layer_name(run.config(), id)).next();
+    const uint64_t seed = Random(run_seed, config.matrix(id).name).next();
     fitted[id] = form.fit(latent_of(layer.to(processes.device())), seed);
     release_pages();
   }
   LazyTensors tensors;
   for (const auto& [id, layer] : block.layers) {
-    const std::string name = layer_name(run.config(), id);
+    const std::string name = config.matrix(id).name;
     const int owner = processes.owner(turn_of(id));
     Factors& factors = fitted[id];
     // Files have no unsigned 16-bit type.
@@ -52,38 +50,43 @@ Factors read_factors(const Tensors& stored, const std::string& name, Device devi
 
 }  // namespace
 
-Clustered cluster(Run& run, const RoundedModel& start) {
-  const auto form = make_parameterization(run.settings().tune.rounding, run.settings().codebook);
-  const StageCache cache = run.cache(run.job.folders.cluster);
-  run.run_stage("cluster", cache, [&] {
-    cache.build_on(run.block_checksums(run.job.folders.initialize));
-    const int64_t stored = run.count_stored("cluster", [&](int64_t block) { return cache.has(block_file(block)); });
-    Progress progress("cluster", run.config().blocks - stored);
-    for (int64_t block = stored; block < run.config().blocks; ++block, progress.advance()) {
-      cache.save(block_file(block), fit_block(run, *form, start.block(block)));
+Clustered cluster(const RoundedModel& start, const Settings& settings, const Context& context) {
+  const bool is_measured = context.keeps_soft && settings.tune.rounding != Learned::none;
+  if (!settings.tune.runs() && !is_measured) return {start, nullptr};
+  const int64_t blocks = start.config().block_count();
+  const auto form = make_parameterization(settings.tune.rounding, settings.codebook);
+  const StageCache cache = context.cache(context.folders.cluster);
+  context.run_stage("cluster", cache, [&] {
+    cache.build_on(block_checksums(context.cache(context.folders.initialize), blocks));
+    const int64_t stored = count_stored("cluster", blocks, [&](int64_t block) { return cache.has(block_file(block)); });
+    Progress progress("cluster", blocks - stored);
+    for (int64_t block = stored; block < blocks; ++block, progress.advance()) {
+      cache.save(block_file(block),
+                 fit_block(start.config(), start.block(block), *form, settings.seed, context.processes));
     }
-    return stored == run.config().blocks;
+    return stored == blocks;
   });
 
-  const auto layers = [&run, start, form, cache](int64_t block, const std::function<void(MatrixId, SoftLayer)>& take) {
-    const Device device = run.processes.device();
+  const auto layers = [start, form, cache, keep_remainder = settings.codebook.keep_remainder](
+                          int64_t block, const std::function<void(MatrixId, SoftLayer)>& take) {
+    const Device device = cache.processes().device();
     const Tensors stored = cache.load(block_file(block));
     for (const auto& [id, layer] : start.block(block).layers) {
-      take(id, soft_layer(layer.to(device), form, read_factors(stored, layer_name(run.config(), id), device),
-                          run.settings().codebook.keep_remainder));
+      take(id, soft_layer(layer.to(device), form, read_factors(stored, start.config().matrix(id).name, device),
+                          keep_remainder));
     }
   };
   return {start, layers};
 }
 
 RoundedModel untuned(const Clustered& clustered) {
-  return {[clustered](int64_t index) {
-    RoundedBlock block = clustered.start.block(index);
-    clustered.layers(index, [&](MatrixId id, const SoftLayer& layer) {
-      block.layers[id] = current_rounding(layer, true).to(at::kCPU);
-    });
-    return block;
-  }};
+  return {clustered.start.grid, [clustered](int64_t index) {
+            RoundedBlock block = clustered.start.block(index);
+            clustered.layers(index, [&](MatrixId id, const SoftLayer& layer) {
+              block.layers[id] = current_rounding(layer, true).to(at::kCPU);
+            });
+            return block;
+          }};
 }
 
 }  // namespace vqround

@@ -15,22 +15,23 @@ std::shared_ptr<const Linear> measured_linear(const Rounded& layer, bool is_soft
 
 }  // namespace
 
-std::vector<EvalResult> measure(const Run& run, const RoundedModel& rounded, bool is_soft) {
-  Decoder model = run.model;
-  SpillAllocator allocator = run.allocator(Phase::measure);
+std::vector<EvalResult> measure(const Job& job, const FloatModel& source, const RoundedModel& rounded, bool is_soft,
+                                const Context& context) {
+  Decoder model = source.decoder;
+  SpillAllocator allocator = context.allocator(Phase::measure);
   Tensors floats;
-  for (int64_t index = 0; index < run.config().blocks; ++index) {
+  for (int64_t index = 0; index < rounded.config().block_count(); ++index) {
     RoundedBlock block = rounded.block(index);
     for (const auto& [id, layer] : block.layers) model[id].weight = measured_linear(layer, is_soft, allocator);
     floats.merge(block.floats);
     release_pages();
   }
-  model = with_floats(model, floats).to(run.processes.device(), run.job.memory.fitting_blocks(Phase::measure));
+  model = with_floats(model, floats).to(context.device(), context.memory.fitting_blocks(Phase::measure));
 
   std::vector<EvalResult> results;
-  for (size_t i = 0; i < run.request.eval.size(); ++i) {
-    const Tensor& windows = run.job.eval_windows[i];
-    results.push_back({run.request.eval[i],
+  for (size_t i = 0; i < job.request.eval.size(); ++i) {
+    const Tensor& windows = job.eval_windows[i];
+    results.push_back({job.request.eval[i],
                        score_windows(model, nullptr, windows).perplexity,
                        windows.numel(),
                        windows.size(1),

@@ -1,53 +1,88 @@
 #pragma once
 
-#include "pipeline/run.h"
+#include "pipeline/context.h"
+#include "plan/budget.h"
 #include "quant/rounded_block.h"
 #include "rounding/soft_layer.h"
 #include "tune/history.h"
 
-// Each stage makes what the work directory lacks of its result, and returns a way to read that result from there.
-// All processes call them.
+// A stage takes values and returns one. It makes what the work directory lacks of its result, and what it returns
+// reads that result from there. All processes call it.
 
 namespace vqround {
 
-/// A stage's result, read a block at a time.
-struct RoundedModel {
-  std::function<RoundedBlock(int64_t)> block;
-  std::vector<History::Point> history = {};  ///< Of the tuning that made it.
+/// The model that is to be quantized, on the host.
+struct FloatModel {
+  Checkpoint checkpoint;
+  Decoder decoder;
 };
 
-/// Reads the file of each block from `cache`.
-RoundedModel stored_blocks(const Run& run, const StageCache& cache);
+/// The grid of each matrix.
+struct ModelGrid {
+  std::shared_ptr<const ModelConfig> config;
+  GridOptions options;
+  ScaleTypes scale_types;
+};
 
-/// Gives the run its windows, if they are the model's own text.
-void sample_text(Run& run);
+/// The rounding of all matrices, read a block at a time.
+struct RoundedModel {
+  ModelGrid grid;
+  std::function<RoundedBlock(int64_t)> block;
+  /// Of the tuning that made it, if any did.
+  std::vector<History::Point> history = {};
+  std::optional<Validation> validation = {};
 
-/// Gives the run the rotated model, if the recipe asks for that.
-void transform(Run& run);
+  const ModelConfig& config() const { return *grid.config; }
+};
 
-/// The start. Gives the run each layer's width.
-RoundedModel initialize(Run& run);
-
-/// The start with the parameters that stand for its rounding.
+/// The start, with the parameters that stand for its rounding.
 struct Clustered {
   RoundedModel start;
-  /// Calls `take` with each layer of a block, on the device.
+  /// Calls `take` with each layer of a block, on the device. Null if the run has no use for parameters.
   std::function<void(int64_t block, const std::function<void(MatrixId, SoftLayer)>& take)> layers;
 };
-Clustered cluster(Run& run, const RoundedModel& start);
+
+/// The job's text, or the model's own. There are no windows if the recipe reads none.
+TokenBatch calibration_batch(const Job& job, const Context& context);
+
+/// The checkpoint's model, rotated if the recipe asks for that.
+FloatModel transform(const Checkpoint& checkpoint, const Settings& settings, const Context& context);
+
+/// Gives each matrix its width. Where the recipe has bits to share out, it measures the matrices' sensitivity.
+ModelGrid choose_grid(const FloatModel& model, const TokenBatch& windows, const ScaleTypes& scale_types,
+                      const Settings& settings, const Context& context);
+
+/// The rounding that tuning starts from.
+RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid,
+                        const Settings& settings, const Context& context);
+
+Clustered cluster(const RoundedModel& start, const Settings& settings, const Context& context);
+
+/// Runs the teacher too, where the objective needs one. Returns the start if the recipe does not tune.
+RoundedModel tune(const FloatModel& model, const TokenBatch& windows, const Clustered& clustered,
+                  const Settings& settings, const Context& context);
+
+/// Reads the file of each block from `cache`.
+RoundedModel stored_blocks(const ModelGrid& grid, const StageCache& cache);
 
 /// The rounding that the parameters stand for before any tuning.
 RoundedModel untuned(const Clustered& clustered);
 
-/// Runs the teacher too, where the objective needs one.
-RoundedModel tune(Run& run, const Clustered& clustered);
+inline TokenBatch windows_in(const TokenBatch& windows, WindowRange range) {
+  return windows.slice(range.begin, range.end);
+}
 
 // The rest is for the main process alone.
 
-/// The perplexity of `rounded` on each of the request's texts, with its weights hardened or as they are.
-std::vector<EvalResult> measure(const Run& run, const RoundedModel& rounded, bool is_soft);
+/// Writes the model and its records, measures it if the job asks for that, and returns all that is known of the run.
+QuantizeResult publish(const Job& job, const FloatModel& model, const Clustered& clustered, const RoundedModel& tuned,
+                       const Context& context);
+
+/// The perplexity of `rounded` on each of the job's texts, with its weights hardened or as they are.
+std::vector<EvalResult> measure(const Job& job, const FloatModel& source, const RoundedModel& rounded, bool is_soft,
+                                const Context& context);
 
 /// The text of the file from which a report is drawn.
-std::string trace(const Run& run, const RoundedModel& start, const RoundedModel& result);
+std::string trace(const Job& job, const RoundedModel& start, const RoundedModel& result, Device device);
 
 }  // namespace vqround

@@ -29,16 +29,16 @@ Json history_json(const std::vector<History::Point>& points) {
   return json;
 }
 
-Json layers_json(const Run& run, const RoundedModel& start, const RoundedModel& result) {
+Json layers_json(const RoundedModel& start, const RoundedModel& result) {
   Json layers = Json::array();
-  for (int64_t index = 0; index < run.config().blocks; ++index) {
+  for (int64_t index = 0; index < start.config().block_count(); ++index) {
     const RoundedBlock first = start.block(index);
     for (const auto& [id, layer] : result.block(index).layers) {
       const Grid grid = {layer.grid.bits, layer.grid.symmetric, sample_rows(layer.grid.scale),
                          sample_rows(layer.grid.zero)};
       const Tensor& wanted = first.samples.at(id);
       const Tensor miss = dequantize(harden(Rounded{grid, sample_rows(layer.position)}).codes, grid) - wanted;
-      layers.push_back({{"name", layer_name(run.config(), id)},
+      layers.push_back({{"name", start.config().matrix(id).name},
                         {"block", index},
                         {"bits", grid.bits},
                         {"error", shortened((miss.norm() / wanted.norm().clamp_min(1e-30)).item<double>())}});
@@ -56,17 +56,18 @@ Json density_json(const ErrorDensity& errors) {
 }
 
 /// The paper's figures, for the attention's output projection in the middle block.
-Json latent_json(const Run& run, const RoundedModel& start) {
-  const MatrixId id = {run.config().blocks / 2, Role::output};
-  const Tensor latent = latent_of(start.block(id.block).layers.at(id).to(run.processes.device()));
+Json latent_json(const RoundedModel& start, const Settings& settings, Device device) {
+  const int64_t middle = start.config().block_count() / 2;
+  const MatrixId id = {middle, start.config().blocks[middle].branches.front().writer};
+  const Tensor latent = latent_of(start.block(id.block).layers.at(id).to(device));
   constexpr int64_t most_values = 512;
   const Tensor values = singular_values(latent).slice(0, 0, most_values).to(at::kCPU, at::kDouble);
-  Json json = {{"layer", layer_name(run.config(), id)},
+  Json json = {{"layer", start.config().matrix(id).name},
                {"singular_values",
                 shortened({values.const_data_ptr<double>(), values.const_data_ptr<double>() + values.numel()})}};
   for (const auto& [kind, name] :
        {std::pair(Learned::codebook, "codebook"), {Learned::lora, "low-rank"}, {Learned::kronecker, "Kronecker"}}) {
-    const Approximation fit = approximate(latent, kind, run.settings().codebook, run.settings().seed);
+    const Approximation fit = approximate(latent, kind, settings.codebook, settings.seed);
     json["forms"].push_back({{"name", name},
                              {"parameters", fit.parameters},
                              {"latent", density_json(fit.latent)},
@@ -77,12 +78,12 @@ Json latent_json(const Run& run, const RoundedModel& start) {
 
 }  // namespace
 
-std::string trace(const Run& run, const RoundedModel& start, const RoundedModel& result) {
+std::string trace(const Job& job, const RoundedModel& start, const RoundedModel& result, Device device) {
   Json json = {{"version", trace_version},
-               {"model", model_label(run.request.model)},
+               {"model", model_label(job.request.model)},
                {"history", history_json(result.history)},
-               {"layers", layers_json(run, start, result)}};
-  if (run.settings().tune.rounding != Learned::none) json["latent"] = latent_json(run, start);
+               {"layers", layers_json(start, result)}};
+  if (job.settings().tune.rounding != Learned::none) json["latent"] = latent_json(start, job.settings(), device);
   return json_line(json) + "\n";
 }
 

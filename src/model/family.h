@@ -1,0 +1,34 @@
+#pragma once
+
+#include "model/config.h"
+
+// A family is one file in model/families/. The file NAME.cpp defines `std::vector<Family> NAME_families()`, and the
+// build lists it by itself.
+
+namespace vqround {
+
+struct Family {
+  std::string_view type;  ///< `model_type` in config.json.
+  /// Describes the model of a config. The names of the decoder's modules start with `prefix`.
+  ModelConfig (*read)(const JsonFields& fields, const std::string& prefix);
+};
+
+/// Of all files in model/families/.
+std::vector<Family> all_families();
+
+/// The prefix of a decoder that stands by itself.
+constexpr const char* usual_prefix = "model.";
+
+/// Reads `fields` as a model of `type`. Throws InputError, with the supported types, if no family has it.
+ModelConfig read_family(const JsonFields& fields, std::string_view type, const std::string& prefix);
+
+/// The decoder inside a multimodal model, whose config is `fields`. `read` describes it from its text_config.
+/// The head is `usually_tied` if neither config says.
+ModelConfig read_text_model(const JsonFields& fields, decltype(Family::read) read, bool usually_tied);
+
+Activation read_activation(const JsonFields& fields, std::string_view key, const std::string& fallback);
+
+/// Whether each of `blocks` blocks has a sliding window, by the config's layer_types. Nothing if it has none.
+std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int64_t blocks);
+
+}  // namespace vqround

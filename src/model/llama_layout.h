@@ -1,0 +1,70 @@
+#pragma once
+
+#include "model/block_builder.h"
+#include "model/family.h"
+
+// The config keys, module names and GGUF keys that Llama shares with its descendants.
+
+namespace vqround {
+
+/// As a family's defaults, a size of 0 means that the config must give it, or that it follows from the others.
+struct LlamaShape {
+  int64_t vocabulary = 0;
+  int64_t hidden = 0;
+  int64_t intermediate = 0;
+  int64_t blocks = 0;
+  int64_t heads = 0;
+  int64_t kv_heads = 0;
+  int64_t head_size = 0;
+  int64_t positions = 0;
+  NormSpec norm = {NormKind::rms, 1e-6};
+  bool tied = false;
+
+  // The rest is for the family to set.
+  Activation activation = Activation::silu;
+  bool qkv_bias = false;
+  bool output_bias = false;
+  bool mlp_bias = false;
+  bool qk_norm = false;
+  bool gguf_pairs_neighbours = false;  ///< See GgufPlace::interleaved_head.
+};
+
+/// `shape` with the sizes that the config gives.
+LlamaShape read_llama_shape(const JsonFields& fields, LlamaShape shape);
+
+/// Throws InputError unless the shape's heads make a model.
+void check_heads(const JsonFields& fields, const LlamaShape& shape);
+
+/// A model with all but its blocks and its rope, and with the GGUF keys that all these families have.
+ModelConfig start_llama_model(const LlamaShape& shape, const std::string& prefix, std::string gguf_architecture);
+
+/// Gives the model `rope` for all its blocks. `gguf_takes_divisors` is GgufSpec::set_rope()'s.
+void use_one_rope(ModelConfig& config, const Rope& rope, bool gguf_takes_divisors);
+
+/// Adds the query, key and value projections, and returns attention over them with the model's first rope.
+AttentionSpec add_attention_readers(BlockBuilder& block, const LlamaShape& shape);
+
+/// Add a branch each, with its input norm. The MLP's readers are added too, unless `mlp` says what they are.
+BranchSpec& add_attention_branch(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention);
+BranchSpec& add_mlp_branch(BlockBuilder& block, const LlamaShape& shape, std::string_view norm_module,
+                           std::optional<MlpSpec> mlp = {});
+
+/// How a family that has Llama's blocks differs from it.
+struct LlamaVariant {
+  std::string gguf_architecture;
+  bool gguf_takes_divisors = false;
+  std::vector<int64_t> windows = {};  ///< Each block's sliding window; empty if there are none.
+  double rope_theta = 10000;
+};
+
+/// A whole model of Llama's blocks.
+ModelConfig read_llama_model(const JsonFields& fields, const std::string& prefix, LlamaShape shape,
+                             const LlamaVariant& variant);
+
+/// The config's sliding_window, or `usual` if it has no such key. A null means no window, which is 0.
+int64_t read_window(const JsonFields& fields, int64_t usual);
+
+/// `window` for each block that `slides`, and 0 for the others.
+std::vector<int64_t> block_windows(const std::vector<bool>& slides, int64_t window);
+
+}  // namespace vqround

@@ -1,0 +1,178 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <variant>
+#include <vector>
+
+// How a block describes itself. The specs hold shapes and names but no values, so config.json is enough to make them.
+// Hessians, widths, the memory plan, transforms and exporters loop over these lists, and know no family.
+
+namespace vqround {
+
+/// Where a checkpoint keeps a module or tensor, if that is not simply under its own name.
+struct Storage {
+  std::string name = {};    ///< Empty means its own.
+  bool transposed = false;  ///< The stored matrix is [K, N].
+  /// The stored tensor has `rows` rows, and this one starts at `first_row` of them. Rows before the first are zeros.
+  /// With `rows` at 0, it is the whole stored tensor.
+  int64_t first_row = 0;
+  int64_t rows = 0;
+};
+
+/// Where a GGUF file keeps a module or tensor. Those that have one name are joined there, row after row.
+struct GgufPlace {
+  std::string name = {};
+  /// Rotary positions pair the two halves of a head, but some of llama.cpp's architectures pair neighbours.
+  /// For those, this is the size of the heads within which the rows are interleaved.
+  int64_t interleaved_head = 0;
+  int64_t skipped_rows = 0;  ///< Left out at the start.
+  /// The file holds (value + offset) × factor.
+  double offset = 0;
+  double factor = 1;
+};
+
+/// A tensor that stays float.
+struct TensorSpec {
+  std::string name;
+  std::vector<int64_t> shape;
+  Storage storage = {};
+  GgufPlace gguf = {};
+  bool is_linear = false;  ///< It is the weight of an nn.Linear, which loaders must be told to leave float.
+};
+
+/// A matrix by its block, and its place in that block's list.
+struct MatrixId {
+  int64_t block = 0;
+  int64_t index = 0;
+  auto operator<=>(const MatrixId&) const = default;
+};
+
+/// The `block` of the matrices that lie outside the blocks, such as the embedding and the head.
+constexpr int64_t outside_blocks = -1;
+
+/// A weight matrix [N, K], and perhaps its bias.
+struct MatrixSpec {
+  MatrixId id;
+  std::string name;  ///< The module's full name, without ".weight".
+  int64_t outputs = 0;
+  int64_t inputs = 0;
+  bool has_bias = false;
+  /// The index of the first of the block's matrices that runtimes fuse it with. Such a set must share a grid type.
+  int64_t fused_set = 0;
+  Storage storage = {};
+  GgufPlace gguf = {};
+
+  int64_t weights() const { return outputs * inputs; }
+};
+
+enum class NormKind { rms, layer };
+
+struct NormSpec {
+  NormKind kind = NormKind::rms;
+  double epsilon = 0;
+  bool has_weights = true;
+  double gain_offset = 0;  ///< The gain is this plus the stored weight.
+  std::string name = {};   ///< The module's full name.
+  int64_t size = 0;
+  Storage storage = {};
+  GgufPlace gguf = {};
+};
+
+/// The part of a float tensor that a block uses: `count` indices of dimension `dim`, from `first` on.
+struct ConstantSpec {
+  TensorSpec tensor;
+  int64_t dim = 0;
+  int64_t first = 0;
+  int64_t count = 0;
+};
+
+/// Some of a matrix's outputs. A fused matrix gives several operands, each as such a range.
+struct OutputRange {
+  int64_t matrix = 0;
+  int64_t first = 0;
+  int64_t size = 0;
+  bool operator==(const OutputRange&) const = default;
+};
+
+/// The state that passes from block to block is [B, T, S]. Its first D columns are the residual stream.
+/// A lane is a further range of columns, in which a model carries other values to later blocks.
+struct Lane {
+  int64_t first = 0;
+  int64_t size = 0;
+};
+
+enum class Activation { silu, relu, gelu, gelu_tanh };
+
+// In the specs below, a norm, matrix or constant is named by its index in the block's list.
+
+/// Causal softmax attention.
+struct AttentionSpec {
+  int64_t heads = 0;
+  int64_t kv_heads = 0;
+  int64_t head_size = 0;
+  OutputRange query = {};
+  std::optional<OutputRange> key = {}, value = {};  ///< A block without them reads both from `shared`.
+  std::optional<Lane> shared = {};                  ///< Keys and then values, which several blocks attend to.
+  std::optional<int64_t> query_norm = {}, key_norm = {}, value_norm = {};
+  std::optional<int64_t> rope = {};  ///< An index into ModelConfig::ropes.
+  std::optional<double> scale = {};  ///< Of the scores, if that is not 1 / √head_size.
+  int64_t window = 0;                ///< How far back a token sees; 0 is all the way.
+};
+
+/// activation(gate) × up, or activation(up) without a gate.
+struct MlpSpec {
+  Activation activation = Activation::silu;
+  std::optional<OutputRange> gate;
+  OutputRange up;
+};
+
+/// activation(gate) × an embedding of the token that is this block's own. That embedding is the sum of a row of
+/// `table` and a normalized `projection` of the model's embedding, which ModelConfig::token_lane carries.
+struct TokenGateSpec {
+  Activation activation = Activation::gelu_tanh;
+  OutputRange gate;
+  int64_t table = 0;
+  int64_t projection = 0;
+  int64_t norm = 0;
+};
+
+/// What turns the outputs of a branch's readers into the input of its writer. See model/mixers.h.
+using MixerSpec = std::variant<AttentionSpec, MlpSpec, TokenGateSpec>;
+
+/// One residual branch. With each optional part left out where the branch lacks it, it computes
+///
+///     multiplier × sum_norm(stream + output_norm(writer(mixer(readers(input_norm(stream))))))
+struct BranchSpec {
+  MixerSpec mixer;
+  std::vector<int64_t> readers;  ///< The matrices that share the branch's input, and so a Hessian.
+  int64_t writer = 0;
+  std::optional<int64_t> input_norm = {}, output_norm = {}, sum_norm = {};
+  std::optional<int64_t> multiplier = {};
+  /// The mixer carries a state from each token to the next, so no attention mask can hide tokens from it.
+  bool is_recurrent = false;
+
+  /// Whether the writer's output is added to the stream as it is, so that it can make up for the stream's error.
+  bool adds_plainly() const { return !output_norm; }
+};
+
+struct BlockSpec {
+  std::vector<MatrixSpec> matrices;  ///< In the order in which they run.
+  std::vector<NormSpec> norms;
+  std::vector<ConstantSpec> constants;
+  std::vector<BranchSpec> branches;
+
+  /// The norms of the branches themselves, which are as wide as the stream, and not those within a mixer.
+  std::vector<int64_t> stream_norms() const;
+  int64_t weights() const;
+};
+
+/// The outputs that the writer's input is linear in, channel by channel, if there are any: attention's values, or the
+/// up projection of a gated or ReLU MLP. A transform of those can be undone in the writer.
+std::optional<OutputRange> linear_outputs(const MixerSpec& mixer);
+
+/// How many values a mixer keeps of each token while the model generates.
+int64_t cached_values(const MixerSpec& mixer);
+
+}  // namespace vqround

@@ -1,0 +1,14 @@
+#pragma once
+
+#include "model/spec.h"
+#include "weights/stored_tensor.h"
+
+namespace vqround {
+
+/// The shape of the stored tensor that holds `tensor`.
+std::vector<int64_t> stored_shape(const TensorSpec& tensor);
+
+/// `tensor` as a view of `stored`, which has stored_shape(). Only rows of zeros in front make it a copy.
+StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor);
+
+}  // namespace vqround

@@ -1,0 +1,73 @@
+#include "files/memory.h"
+#include "model/floats.h"
+#include "pipeline/publish.h"
+#include "pipeline/records.h"
+#include "pipeline/stages/stages.h"
+#include "plan/destination.h"
+
+namespace vqround {
+namespace {
+
+QuantizeResult write_output(const Job& job, const FloatModel& model, const RoundedModel& start,
+                            const RoundedModel& tuned, const Context& context) {
+  Tensors floats;
+  for (int64_t index = 0; index < tuned.config().block_count(); ++index) floats.merge(tuned.block(index).floats);
+  const Checkpoint source = with_floats(model.checkpoint, floats);
+  const GridOptions& grid = tuned.grid.options;
+  const ModelLayers layers = {
+      grid, [&](const MatrixSpec& layer) { return harden(tuned.block(layer.id.block).layers.at(layer.id)); }};
+
+  QuantizeResult result;
+  const OutputSize size = output_size(source, grid, job.output);
+  result.plan = job.plan;
+  result.plan.bits_per_weight = size.bits_per_weight;
+  result.plan.disk_bytes = size.bytes;
+  result.validation = tuned.validation;
+  result.runtimes = runtimes(source, grid, job.output);
+  result.work_dir_bytes = folder_bytes(context.store);
+  Publication publication(job.output);
+  context.timed("export", [&] {
+    publication.add_model(source, layers);
+    if (!is_single_file(job.output)) publication.add_text(trace_file, trace(job, start, tuned, context.device()));
+  });
+  result.times = context.log->times;
+  result.reused = context.log->reused;
+  result.peak_memory_bytes = peak_memory();
+  publication.add_text(record_file, run_record(result, job.output));
+  publication.commit();
+  return result;
+}
+
+/// The soft and the hard rounding after each stage that ran. `written` are the scores of the output.
+std::vector<SoftEval> measure_stages(const Job& job, const FloatModel& model, const Clustered& clustered,
+                                     const RoundedModel& tuned, const std::vector<EvalResult>& written,
+                                     const Context& context) {
+  std::vector<SoftEval> all;
+  const auto add = [&](const char* stage, const RoundedModel& rounded, bool was_written) {
+    const std::vector<EvalResult> soft = measure(job, model, rounded, true, context);
+    const std::vector<EvalResult> hard = was_written ? written : measure(job, model, rounded, false, context);
+    for (size_t i = 0; i < soft.size(); ++i)
+      all.push_back({stage, soft[i].data, soft[i].perplexity, hard[i].perplexity});
+  };
+  const bool was_tuned = job.settings().tune.runs();
+  add("initialize", clustered.start, !was_tuned);
+  if (clustered.layers) add("cluster", untuned(clustered), false);
+  if (was_tuned) add("tune", tuned, true);
+  return all;
+}
+
+}  // namespace
+
+QuantizeResult publish(const Job& job, const FloatModel& model, const Clustered& clustered, const RoundedModel& tuned,
+                       const Context& context) {
+  QuantizeResult result = write_output(job, model, clustered.start, tuned, context);
+  if (job.request.eval.empty()) return result;
+  // Measuring comes after writing, so that stopping it loses nothing.
+  result.eval = measure(job, model, tuned, false, context);
+  if (job.request.eval_soft) result.soft_eval = measure_stages(job, model, clustered, tuned, result.eval, context);
+  result.peak_memory_bytes = peak_memory();
+  update_record(job.output, run_record(result, job.output));
+  return result;
+}
+
+}  // namespace vqround

@@ -1,0 +1,34 @@
+#include "model/sampling.h"
+#include "pipeline/stages/stages.h"
+#include "plan/positions.h"
+
+namespace vqround {
+namespace {
+
+Tensor sampled_text(const Job& job, const Context& context) {
+  constexpr const char* name = "windows";
+  const Settings& settings = job.settings();
+  const StageCache cache = context.cache(context.folders.text);
+  const std::optional<FileLock> claim = cache.claim();
+  context.timed("initialize", [&] {
+    if (cache.has(name)) return;
+    LazyTensors tensors;
+    if (context.processes.is_main()) {
+      const Decoder model =
+          load_decoder(job.checkpoint).to(context.device(), context.memory.fitting_blocks(Phase::sample));
+      tensors[name] = own_text_windows(model, job.first_token, settings.calibration.samples,
+                                       settings.calibration.seqlen, settings.seed);
+    }
+    cache.save(name, tensors);
+  });
+  return cache.load(name).at(name).clone();
+}
+
+}  // namespace
+
+TokenBatch calibration_batch(const Job& job, const Context& context) {
+  if (job.windows.size() > 0 || !split_windows(job.settings()).reads_text()) return job.windows;
+  return placed_windows(sampled_text(job, context), job.settings().calibration, job.checkpoint.config);
+}
+
+}  // namespace vqround

@@ -1,0 +1,22 @@
+#pragma once
+
+#include "model/pass.h"
+#include "recipe/settings.h"
+
+namespace vqround {
+
+/// Whether the recipe's windows are spread over the model's positions. Only learned positions need that: with rotary
+/// ones, a window is the same wherever it lies.
+bool spreads_windows(const CalibrationOptions& options, const ModelConfig& config);
+
+/// Positions [count, length] for windows that are shorter than the model's `context`. The context is cut into ranges,
+/// and the windows take those in an order in which any few neighbours lie far apart. So every stage's share of them,
+/// and validation's, covers the context as evenly as it can.
+///
+/// A window's first token stays at position 0. Models use it as a sink for attention, and do not work without it.
+Tensor spread_positions(int64_t count, int64_t length, int64_t context);
+
+/// The calibration windows `tokens` [B, T], at the positions that the recipe gives them.
+TokenBatch placed_windows(const Tensor& tokens, const CalibrationOptions& options, const ModelConfig& config);
+
+}  // namespace vqround
