@@ -3,6 +3,7 @@ project(vqround VERSION 0.2.1 LANGUAGES C CXX DESCRIPTION "Learned rounding of l
 
 option(VQROUND_CUDA "Build for NVIDIA GPUs too" OFF)
 option(VQROUND_TESTS "Build the tests and benchmarks" ON)
+option(VQROUND_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 option(VQROUND_WERROR "Treat warnings as errors" OFF)
 
 set(CMAKE_CXX_STANDARD 20)

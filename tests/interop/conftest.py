@@ -4,7 +4,11 @@ import os
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 
+from pathlib import Path
+from pydoc_data.topics import topics
+
 import pytest
+from huggingface_hub import try_to_load_from_cache
 from program import ROOT, Program
 from tiny_models import FAMILIES, corpus_text, save_model
 
@@ -16,11 +20,33 @@ def vqround():
 
 @pytest.fixture(scope="session")
 def outside_data():
-    """Real tokenizers and text, which are not in the repository."""
+    """Public data sets, configs and tokenizers that no package ships. Tests that need them are optional."""
     folder = ROOT / os.environ.get("VQROUND_TEST_DATA", "../shared/data")
     if not folder.is_dir():
         pytest.skip("needs real tokenizers and text: set VQROUND_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def real_model():
+    """real_model(name) gives the folder of a model that scripts/setup --test fetched: from the Hub, or a package."""
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    packaged = Path(os.environ.get("VQROUND_CACHE") or caches / "vqround") / "models"
+
+    def folder_of(name):
+        config = try_to_load_from_cache(name, "config.json") if "/" in name else packaged / name / "config.json"
+        assert config and Path(config).parent.is_dir(), f"needs {name}: run scripts/setup --test"
+        return Path(config).parent
+
+    return folder_of
+
+
+@pytest.fixture(scope="session")
+def prose_file(tmp_path_factory):
+    """Real English: the language reference that comes with Python."""
+    path = tmp_path_factory.mktemp("prose") / "prose.txt"
+    path.write_text("\n".join(topics[name] for name in sorted(topics)), encoding="utf-8")
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -98,6 +98,11 @@ def with_removing_splits():
     return trained(steps, unk_token="<unk>")
 
 
+def with_merging_splits():
+    steps = pre.Sequence([pre.Split(" ", "merged_with_previous"), pre.Split(Regex(r"\d"), "merged_with_previous")])
+    return trained(steps, unk_token="<unk>")
+
+
 MADE = {
     "llama3": llama3_style,
     "metaspace-first": lambda: metaspace_style("first", split=False),
@@ -107,6 +112,7 @@ MADE = {
     "nfd": lambda: with_normal_form(normalizers.NFD()),
     "nfkc": lambda: with_normal_form(normalizers.NFKC()),
     "removing-splits": with_removing_splits,
+    "merging-splits": with_merging_splits,
 }
 
 
@@ -123,6 +129,22 @@ def reference_tokenizer(folder):
         return Tokenizer.from_file(str(folder / "tokenizer.json"))
     kind = transformers.Qwen2Tokenizer if folder.name.startswith("qwen") else transformers.GPT2Tokenizer
     return kind.from_pretrained(folder).backend_tokenizer
+
+
+@pytest.mark.parametrize("name", ["openai-community/gpt2", "SmolLM2-135M", "gemma-3-270m", "mistral-tokenizer"])
+def test_a_fetched_tokenizer_gives_the_librarys_ids(vqround, real_model, prose_file, tmp_path, name):
+    text = prose_file.read_text(encoding="utf-8")[:100_000] + awkward_text()
+    assert ids_of(vqround, real_model(name), text, tmp_path) == reference_tokenizer(real_model(name)).encode(text).ids
+
+
+def test_a_fetched_tokenizers_older_files_give_the_same_ids(vqround, real_model, prose_file, tmp_path):
+    text = prose_file.read_text(encoding="utf-8")[:100_000] + awkward_text()
+    gpt2, mistral = real_model("openai-community/gpt2"), real_model("mistral-tokenizer") / "tokenizer.model"
+    bare = shutil.copytree(gpt2, tmp_path / "gpt2", ignore=shutil.ignore_patterns("tokenizer.json", "model.*"))
+    assert ids_of(vqround, bare, text, tmp_path) == reference_tokenizer(gpt2).encode(text).ids
+    shutil.copy(mistral, tmp_path)
+    expected = sentencepiece.SentencePieceProcessor(str(mistral)).encode(text, add_bos=True)
+    assert ids_of(vqround, tmp_path, text, tmp_path) == expected
 
 
 @pytest.fixture(scope="module")

@@ -27,6 +27,8 @@ std::filesystem::path ScratchFolder::write(const std::filesystem::path& name, st
 
 std::filesystem::path source_folder() { return VQROUND_SOURCE_DIR; }
 
+std::filesystem::path packaged_models() { return std::filesystem::path(VQROUND_CACHE_DIR) / "models"; }
+
 std::filesystem::path outside_data() {
   const char* chosen = std::getenv("VQROUND_TEST_DATA");
   return chosen != nullptr ? chosen : source_folder().parent_path() / "shared" / "data";

@@ -28,6 +28,9 @@ std::filesystem::path source_folder();
 /// Real data that is not in the repository: $VQROUND_TEST_DATA, or ../shared/data. Skip the test if it is absent.
 std::filesystem::path outside_data();
 
+/// The real models and tokenizers that scripts/setup --test takes from packages.
+std::filesystem::path packaged_models();
+
 /// The message of the InputError that `action` throws; "not refused" if it throws none.
 std::string refusal(const std::function<void()>& action);
 

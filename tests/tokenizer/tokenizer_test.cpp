@@ -192,8 +192,8 @@ TEST(Tokenizer, AnyBytesComeBackAsValidText) {
 }
 
 TEST(Tokenizer, ReadsASentencePieceModel) {
-  const std::filesystem::path real = outside_data() / "tokenizers/llama2";
-  if (!std::filesystem::exists(real)) GTEST_SKIP() << "needs real tokenizers: set VQROUND_TEST_DATA";
+  const std::filesystem::path real = packaged_models() / "mistral-tokenizer";
+  if (!std::filesystem::exists(real)) GTEST_SKIP() << "needs a real tokenizer: run scripts/setup --test";
   const ScratchFolder folder;
   std::filesystem::copy(real / "tokenizer.model", folder.path());
   folder.write("tokenizer_config.json", R"({"eos_token": "<|end|>"})");
