@@ -2,6 +2,7 @@
 
 The table holds every run stored for this model and these texts, and a stored run is not repeated: build it up
 over several calls. The other tools are installed from PyPI into the dependency cache on first use.
+For GGUF files, see `scripts/compare llama.cpp --help`.
 """
 
 import argparse
@@ -9,9 +10,9 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
+from comparison.arguments import absolute, checkpoint, file, positive
 from comparison.benchmark import Benchmark
 from comparison.process import ProcessError
 from comparison.records import Run
@@ -25,28 +26,6 @@ EXAMPLES = """examples, where INPUTS is --model DIR --calib FILE --wikitext2 FIL
   scripts/compare INPUTS --tools vqround --label "seed 1" --set seed=1
   scripts/compare INPUTS --tools        # only print the table
 """
-
-
-def absolute(text: str) -> Path:
-    return Path(text).resolve()
-
-
-def file(text: str) -> Path:
-    if not Path(text).is_file():
-        raise argparse.ArgumentTypeError(f"{text} is not a file")
-    return absolute(text)
-
-
-def checkpoint(text: str) -> Path:
-    if not Path(text, "config.json").is_file():
-        raise argparse.ArgumentTypeError(f"{text} is not a folder with a config.json")
-    return absolute(text)
-
-
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text} is not 1 or more")
-    return int(text)
 
 
 def parse_arguments() -> argparse.Namespace:

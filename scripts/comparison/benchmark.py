@@ -12,6 +12,17 @@ SCORING_SEQLEN = 512
 SCORING_TOKENS = 8192
 
 
+def fingerprint(settings: str, model: Path, *texts: Path) -> str:
+    """A short digest of `settings`, the weights in the folder `model`, and the content of `texts`."""
+    digest = hashlib.sha256(settings.encode())
+    weights = sorted(model.glob("*.safetensors")) or sorted(model.glob("*.bin"))
+    for path in (*weights, *texts):
+        with path.open("rb") as file:
+            while chunk := file.read(1 << 20):
+                digest.update(chunk)
+    return digest.hexdigest()[:8]
+
+
 @dataclass(frozen=True)
 class Benchmark:
     model: Path
@@ -21,13 +32,8 @@ class Benchmark:
 
     def name(self) -> str:
         """Follows the content of the weights and the texts, so that results for different inputs never mix."""
-        digest = hashlib.sha256(f"{CALIBRATION_SEQLEN} {SCORING_SEQLEN} {SCORING_TOKENS}".encode())
-        weights = sorted(self.model.glob("*.safetensors")) or sorted(self.model.glob("*.bin"))
-        for path in (*weights, self.calib, self.wikitext2, self.c4):
-            with path.open("rb") as file:
-                while chunk := file.read(1 << 20):
-                    digest.update(chunk)
-        return f"{self.model.name}-{digest.hexdigest()[:8]}"
+        settings = f"{CALIBRATION_SEQLEN} {SCORING_SEQLEN} {SCORING_TOKENS}"
+        return f"{self.model.name}-{fingerprint(settings, self.model, self.calib, self.wikitext2, self.c4)}"
 
     def save(self, path: Path) -> None:
         write_json(path, {key: str(value) for key, value in vars(self).items()})

@@ -27,6 +27,10 @@ def describe_machine() -> str:
     return f"{next(names, platform.machine())}, torch {version('torch')}, transformers {version('transformers')}"
 
 
+def vqround_release(program: Path) -> str:
+    return subprocess.check_output([program, "--version"], text=True).removeprefix("vqround").strip()
+
+
 class Runner:
     """The results of one benchmark. Several processes may add to them at once."""
 
@@ -45,7 +49,7 @@ class Runner:
         with exclusive(folder):
             if redo or not (folder / "record.json").exists():
                 print(f"quantizing: {folder / 'log'}", file=sys.stderr)
-                _clear(folder)
+                clear(folder)
                 write_json(folder / "run.json", asdict(run))
                 release, cost = self._quantize(run, folder)
                 write_json(folder / "record.json", asdict(Record(run, release, describe_machine(), cost)))
@@ -69,7 +73,7 @@ class Runner:
         """Writes `folder`/checkpoint. Returns the tool's version, and its cost from start-up to the saved model."""
         out = folder / "checkpoint"
         if run.tool == "vqround":
-            release = subprocess.check_output([self._vqround, "--version"], text=True).removeprefix("vqround").strip()
+            release = vqround_release(self._vqround)
             command = self._vqround_command(run, out)
         else:
             release = RELEASES[run.tool]
@@ -118,7 +122,7 @@ def _read_scores(folder: Path) -> Scores:
     return scores
 
 
-def _clear(folder: Path) -> None:
+def clear(folder: Path) -> None:
     """Removes what an earlier attempt left, so that no tool resumes from it and looks faster than it is."""
     for path in folder.iterdir():
         if path.is_dir():
