@@ -5,7 +5,7 @@
 namespace vqround {
 
 /// The element types that checkpoints store.
-enum class DType { f64, f32, f16, bf16, i64, i32, i16, i8, u8, boolean };
+enum class DType { f64, f32, f16, bf16, i64, i32, i16, i8, u8, boolean, f8_e4m3 };
 
 constexpr size_t element_size(DType type) {
   switch (type) {
@@ -24,6 +24,7 @@ constexpr size_t element_size(DType type) {
   }
 }
 
+/// Whether a model can compute in `type`. FP8 holds only the scales of NVFP4.
 constexpr bool is_float(DType type) {
   return type == DType::f64 || type == DType::f32 || type == DType::f16 || type == DType::bf16;
 }

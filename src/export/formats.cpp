@@ -30,7 +30,7 @@ bool repeats_groups(const Grid& grid) {
   const auto repeats = [](const Tensor& per_group) {
     return (per_group == per_group.narrow(1, 0, 1)).all().item<bool>();
   };
-  return repeats(grid.scale) && repeats(grid.zero);
+  return grid.type == GridType::integer && repeats(grid.scale) && repeats(grid.zero);
 }
 
 }  // namespace

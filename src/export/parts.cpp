@@ -2,6 +2,7 @@
 
 #include "base/errors.h"
 #include "export/bit_packing.h"
+#include "export/nvfp4.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -70,18 +71,10 @@ PackedParts packed_parts(const Scheme& scheme, const MatrixSpec& layer) {
   return {codes, scale, zero, {index, DType::i64, {2}, shape}, !scheme.grid.symmetric};
 }
 
-[[noreturn]] void refuse_part(const Checkpoint& checkpoint, const std::string& name, std::string_view fault) {
-  refuse("{}: tensor {} {}: quantize the float model again", quote(checkpoint.tensors.at(name).file), quote(name),
-         fault);
-}
-
-Tensor read_part(const Checkpoint& checkpoint, const Part& part) {
-  const StoredTensor& stored = stored_tensor(checkpoint, part.name, part.shape);
-  if (is_float(part.type) ? !is_float(stored.type) : stored.type != part.type) {
-    refuse_part(checkpoint, part.name,
-                is_float(part.type) ? "is not of a float type" : strfmt("is not int{}", 8 * element_size(part.type)));
-  }
-  return as_tensor(stored);
+std::string type_words(DType type) {
+  if (is_float(type)) return "of a float type";
+  if (type == DType::f8_e4m3) return "FP8 (E4M3)";
+  return strfmt("{}int{}", type == DType::u8 ? "u" : "", 8 * element_size(type));
 }
 
 /// A part as [N, ...], whichever way round it is stored.
@@ -92,12 +85,26 @@ Tensor read_matrix(const Checkpoint& checkpoint, const Scheme& scheme, const Par
 
 }  // namespace
 
+void refuse_part(const Checkpoint& checkpoint, const std::string& name, std::string_view fault) {
+  refuse("{}: tensor {} {}: quantize the float model again", quote(checkpoint.tensors.at(name).file), quote(name),
+         fault);
+}
+
+Tensor read_part(const Checkpoint& checkpoint, const Part& part) {
+  const StoredTensor& stored = stored_tensor(checkpoint, part.name, part.shape);
+  if (is_float(part.type) ? !is_float(stored.type) : stored.type != part.type) {
+    refuse_part(checkpoint, part.name, "is not " + type_words(part.type));
+  }
+  return as_tensor(stored);
+}
+
 std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer) {
   if (scheme.format == Format::dequantized) {
     // Half precision cannot hold a scale times a code.
     const auto values = [](const Quantized& weight) { return dequantize(weight.codes, weight.grid); };
     return {Part{layer.name + ".weight", DType::f32, {layer.outputs, layer.inputs}, values}};
   }
+  if (scheme.grid.type == GridType::nvfp4) return nvfp4_parts(layer);
   const PackedParts packed = packed_parts(scheme, layer);
   std::vector parts = {packed.codes, packed.scale, packed.index};
   if (packed.has_zero) parts.push_back(packed.zero);
@@ -105,6 +112,7 @@ std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer) {
 }
 
 Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer) {
+  if (scheme.grid.type == GridType::nvfp4) return read_nvfp4_grid(checkpoint, layer);
   const PackedParts parts = packed_parts(scheme, layer);
   Grid grid = {static_cast<int>(scheme.grid.bits), scheme.grid.symmetric, {}, {}};
   grid.scale = read_matrix(checkpoint, scheme, parts.scale).to(at::kFloat).clone(at::MemoryFormat::Contiguous);
@@ -125,6 +133,7 @@ Grid read_grid(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixS
 }
 
 Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer) {
+  if (scheme.grid.type == GridType::nvfp4) return read_nvfp4(checkpoint, layer);
   const PackedParts parts = packed_parts(scheme, layer);
   const Grid grid = read_grid(checkpoint, scheme, layer);
   Quantized weight = {grid, unpack_rows(read_matrix(checkpoint, scheme, parts.codes), grid.bits, layer.inputs)};

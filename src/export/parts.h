@@ -19,6 +19,10 @@ struct Part {
 /// The parts of `layer` in any format but GGUF.
 std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer);
 
+/// A part's values in `checkpoint`. Throws InputError, naming the tensor, if it is missing or of a wrong shape or type.
+Tensor read_part(const Checkpoint& checkpoint, const Part& part);
+[[noreturn]] void refuse_part(const Checkpoint& checkpoint, const std::string& name, std::string_view fault);
+
 /// Puts a layer, or only its grid, together from its parts in a compressed-tensors or GPTQ checkpoint.
 /// Throws InputError, naming the tensor, if one is missing or has a wrong shape, type or value.
 Quantized read_parts(const Checkpoint& checkpoint, const Scheme& scheme, const MatrixSpec& layer);

@@ -10,6 +10,13 @@ namespace vqround {
 namespace {
 
 constexpr const char* section_key = "quantization_config";
+constexpr const char* integer_layout = "pack-quantized";
+constexpr const char* nvfp4_layout = "nvfp4-pack-quantized";
+
+/// What describes NVFP4 weights, beside "dynamic".
+Json nvfp4_weights() {
+  return {{"num_bits", 4}, {"type", "float"}, {"symmetric", true}, {"strategy", "tensor_group"}, {"group_size", 16}};
+}
 
 /// A pattern for the top module that holds the tensor `name`. Loaders rename what lies within such modules, and may put
 /// "model." before them.
@@ -43,12 +50,13 @@ Json describe_compressed_tensors(const Checkpoint& source, const GridOptions& gr
   const ModelConfig& config = source.config;
   const auto group = [&](int64_t bits, const Json& targets) -> Json {
     const bool grouped = grid.group_size > 0;
-    const Json weights = {{"num_bits", bits},
-                          {"type", "int"},
-                          {"symmetric", grid.symmetric},
-                          {"strategy", grouped ? "group" : "channel"},
-                          {"group_size", grouped ? Json(grid.group_size) : Json()},
-                          {"dynamic", false}};
+    Json weights = {{"num_bits", bits},
+                    {"type", "int"},
+                    {"symmetric", grid.symmetric},
+                    {"strategy", grouped ? "group" : "channel"},
+                    {"group_size", grouped ? Json(grid.group_size) : Json()},
+                    {"dynamic", false}};
+    if (grid.type == GridType::nvfp4) weights.update(nvfp4_weights());
     return {
         {"targets", targets}, {"input_activations", nullptr}, {"output_activations", nullptr}, {"weights", weights}};
   };
@@ -58,7 +66,7 @@ Json describe_compressed_tensors(const Checkpoint& source, const GridOptions& gr
   for (const auto& [id, bits] : grid.layer_bits) names_by_width[bits].push_back(config.matrix(id).name);
   for (const auto& [bits, names] : names_by_width) groups[strfmt("group_{}", groups.size())] = group(bits, names);
   return {{"quant_method", "compressed-tensors"},
-          {"format", "pack-quantized"},
+          {"format", grid.type == GridType::nvfp4 ? nvfp4_layout : integer_layout},
           {"quantization_status", "compressed"},
           {"ignore", ignored_modules(source)},
           {"config_groups", groups}};
@@ -84,18 +92,23 @@ void check_unused(const JsonFields& fields, std::initializer_list<const char*> k
 
 int64_t read_bits(const JsonFields& fields, const char* key) { return fields.one_of(key, {2, 3, 4, 8}); }
 
-GridOptions read_group(const JsonFields& group) {
+GridOptions read_group(const JsonFields& group, bool is_nvfp4) {
   check_unused(group, {"input_activations", "output_activations"});
   const JsonFields weights = group.within("weights");
-  weights.one_of("type", {"int"});
   weights.one_of("actorder", {nullptr, false, "weight", "static"});
   check_unused(weights, {"dynamic"});
+  if (is_nvfp4) {
+    const Json expected = nvfp4_weights();
+    for (const auto& [key, value] : expected.items()) weights.one_of(key, {value});
+    return {.type = GridType::nvfp4};
+  }
+  weights.one_of("type", {"int"});
   const bool grouped = weights.one_of("strategy", {"group", "channel"}) == "group";
   return {read_bits(weights, "num_bits"), grouped ? weights.size("group_size") : 0, weights.flag("symmetric")};
 }
 
 Scheme read_compressed_tensors(const JsonFields& settings, const ModelConfig& config) {
-  settings.one_of("format", {"pack-quantized"});
+  const bool is_nvfp4 = settings.one_of("format", {integer_layout, nvfp4_layout}) == nvfp4_layout;
   settings.one_of("quantization_status", {"compressed"});
   check_unused(settings, {"kv_cache_scheme", "sparsity_config", "transform_config"});
   const Json& groups = settings.at("config_groups");
@@ -106,11 +119,11 @@ Scheme read_compressed_tensors(const JsonFields& settings, const ModelConfig& co
 
   std::map<std::string, MatrixId> ids;
   for (const MatrixSpec& layer : all_matrices(config)) ids[layer.name] = layer.id;
-  GridOptions grid = read_group(settings.within("config_groups").within(groups.begin().key()));
+  GridOptions grid = read_group(settings.within("config_groups").within(groups.begin().key()), is_nvfp4);
   for (auto other = std::next(groups.begin()); other != groups.end(); ++other) {
     const JsonFields group = settings.within("config_groups").within(other.key());
-    if (!group.at("targets").is_array()) refuse_groups();
-    const GridOptions own = read_group(group);
+    if (is_nvfp4 || !group.at("targets").is_array()) refuse_groups();
+    const GridOptions own = read_group(group, false);
     if (own.group_size != grid.group_size || own.symmetric != grid.symmetric) refuse_groups();
     for (const Json& name : group.at("targets")) {
       if (!name.is_string() || !ids.contains(name.get<std::string>())) refuse_groups();
@@ -162,9 +175,9 @@ Scheme read_scheme(const Checkpoint& checkpoint) {
   Scheme scheme = is_gptq ? read_gptq(settings) : read_compressed_tensors(settings, checkpoint.config);
   scheme.scale_type = stored_scale_type(scheme.format, checkpoint.type);
   for (const MatrixSpec& layer : all_matrices(checkpoint.config)) {
-    if (layer.inputs % scheme.group_size(layer) != 0) {
+    if (layer.inputs % scheme.of(layer).group_size(layer) != 0) {
       refuse("{}: groups of {} do not divide the {} inputs of {}: use the config that came with the weights",
-             quote(file), scheme.grid.group_size, layer.inputs, layer.name);
+             quote(file), scheme.of(layer).grid.group_size, layer.inputs, layer.name);
     }
   }
   return scheme;

@@ -23,7 +23,7 @@ std::string shell_word(const std::filesystem::path& path) {
 
 bool loads_in_vllm(const ModelConfig& config, const Scheme& scheme) {
   if (scheme.format == Format::dequantized) return true;
-  if (!scheme.grid.layer_bits.empty()) return false;
+  if (!scheme.grid.layer_bits.empty() || scheme.grid.type != GridType::integer) return false;
   if (scheme.grid.bits != 4 || (scheme.format == Format::gptq && !scheme.grid.symmetric)) return false;
   return std::ranges::all_of(all_matrices(config), [&](const MatrixSpec& layer) {
     return layer.outputs % 32 == 0 && scheme.group_size(layer) % 32 == 0;

@@ -3,7 +3,7 @@
 #include <numeric>
 
 #include "base/errors.h"
-#include "export/gguf/blocks.h"
+#include "export/gguf/block_types.h"
 
 namespace vqround {
 namespace {
@@ -15,6 +15,19 @@ void check_family(const ModelConfig& config, Format format) {
   if (format != Format::gguf && config.written_as && !config.written_as->obstacle.empty()) {
     refuse("{}; but that family {}, so this model cannot be written: try --format gguf", config.written_as->remark,
            config.written_as->obstacle);
+  }
+}
+
+/// A runtime's own type is written as it is or not at all.
+void check_type(GridType type, const MatrixSpec& layer, const Output& output) {
+  if (type == GridType::integer) return;
+  const GridTraits& traits = traits_of(type);
+  check_type_format(type, output.format);
+  if (output.widen) refuse("--widen is for integer grids, and these weights are {}: leave it out", traits.name);
+  if (layer.inputs % traits.block_size != 0) {
+    refuse(
+        "{} cannot hold {}, whose {} inputs are not a multiple of {}: use --type int and --format compressed-tensors",
+        traits.name, layer.name, layer.inputs, traits.block_size);
   }
 }
 
@@ -52,6 +65,14 @@ const std::vector<std::string>& format_names() {
   return names;
 }
 
+Format native_format(GridType type) { return is_ggml_type(type) ? Format::gguf : Format::compressed_tensors; }
+
+void check_type_format(GridType type, Format format) {
+  if (type == GridType::integer || format == native_format(type) || format == Format::dequantized) return;
+  refuse("{} cannot hold {} weights: use --format {} or dequantized", format_names()[static_cast<size_t>(format)],
+         traits_of(type).name, format_names()[static_cast<size_t>(native_format(type))]);
+}
+
 DType stored_scale_type(Format format, DType model_type) {
   if (format == Format::dequantized) return DType::f32;
   return format == Format::compressed_tensors ? model_type : DType::f16;
@@ -59,6 +80,7 @@ DType stored_scale_type(Format format, DType model_type) {
 
 Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   Scheme scheme = {output.format, grid, stored_scale_type(output.format, source.type)};
+  for (const MatrixSpec& layer : all_matrices(source.config)) check_type(grid.of(layer.id).type, layer, output);
   if (!grid.layer_bits.empty() && output.format == Format::gptq) {
     refuse(
         "transformers loads gptq with one width only, and these layers have several: use --format compressed-tensors "

@@ -28,6 +28,12 @@ struct Scheme {
   int64_t groups(const MatrixSpec& layer) const { return layer.inputs / group_size(layer); }
 };
 
+/// The format that is written for `type` unless another is asked for.
+Format native_format(GridType type);
+
+/// Throws InputError, with the remedy, if `format` cannot hold `type`.
+void check_type_format(GridType type, Format format);
+
 /// The type in which `format` keeps the scales of a model that runs in `model_type`.
 DType stored_scale_type(Format format, DType model_type);
 

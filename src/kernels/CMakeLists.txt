@@ -7,14 +7,18 @@ add_library(vqround_precompiled OBJECT ${CMAKE_CURRENT_BINARY_DIR}/precompiled.c
 target_link_libraries(vqround_precompiled PUBLIC vqround_options)
 target_precompile_headers(vqround_precompiled PRIVATE tensor.h <filesystem>)
 
-vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/fixed_point.cpp cpu/products.cpp cpu/search.cpp)
+vqround_library(grid_types SOURCES grid_type.cpp LINK vqround_base)
+
+vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/fixed_point.cpp cpu/group_search.cpp cpu/products.cpp
+                                    cpu/search.cpp)
 target_link_libraries(vqround_cpu_kernels PRIVATE PkgConfig::hwy)
 target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
 
 vqround_library(kernels TENSORS
-  SOURCES activations.cpp autograd.cpp buffer_pool.cpp fixed_point.cpp dispatch.cpp products.cpp search.cpp threads.cpp
-          transfer.cpp cuda/kernels.cpp reference/activations.cpp reference/fixed_point.cpp reference/search.cpp
-  LINK vqround_base vqround_cpu_kernels ${OpenMP_CXX_LIB_NAMES})
+  SOURCES activations.cpp autograd.cpp buffer_pool.cpp fixed_point.cpp dispatch.cpp grid.cpp products.cpp
+          search.cpp threads.cpp transfer.cpp cuda/kernels.cpp reference/activations.cpp
+          reference/fixed_point.cpp reference/search.cpp
+  LINK vqround_base vqround_grid_types vqround_cpu_kernels ${OpenMP_CXX_LIB_NAMES})
 # at::parallel_for is inline OpenMP.
 set_source_files_properties(threads.cpp PROPERTIES COMPILE_OPTIONS ${OpenMP_CXX_FLAGS} SKIP_PRECOMPILE_HEADERS ON)
 

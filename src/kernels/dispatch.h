@@ -12,6 +12,12 @@ enum class Kernels { cpu, cuda, reference };
 /// CUDA kernels' code, one thread after another.
 Kernels kernels_for(const Tensor& tensor);
 
+/// The memory of an operand that a kernel can do without.
+template <class Number>
+const Number* data_or_null(const Tensor& tensor) {
+  return tensor.defined() ? tensor.const_data_ptr<Number>() : nullptr;
+}
+
 inline bool use_cpu_kernels(const Tensor& tensor) { return kernels_for(tensor) == Kernels::cpu; }
 
 }  // namespace vqround

@@ -1,5 +1,7 @@
 #include "kernels/fixed_point.h"
 
+#include <bit>
+
 #include "kernels/cpu/fixed_point.h"
 #include "kernels/cuda/kernels.h"
 #include "kernels/dispatch.h"
@@ -28,6 +30,23 @@ Tensor transposed(const Tensor& matrix) {
   return to;
 }
 
+GridView view_of(const Grid& grid) {
+  const int64_t blocks = grid.scale.size(1);
+  // A block has a power of two of groups, or else all those of its row.
+  const auto groups_a_block = static_cast<uint64_t>(grid.groups() / blocks);
+  return {.levels = grid.levels(),
+          .groups = grid.groups(),
+          .blocks = blocks,
+          .block_shift = static_cast<int>(std::bit_width(groups_a_block - 1)),
+          .has_fp8_sub_scales = grid.traits().sub_scale == SubScale::fp8,
+          .shared_zero = static_cast<float>(grid.traits().zero),
+          .scale = grid.scale.const_data_ptr<float>(),
+          .zero = data_or_null<float>(grid.zero),
+          .sub_scale = data_or_null<int8_t>(grid.sub_scale),
+          .minimum = data_or_null<float>(grid.minimum),
+          .sub_minimum = data_or_null<int8_t>(grid.sub_minimum)};
+}
+
 }  // namespace
 
 FixedPointView view_of(const FixedPointWeights& fixed) {
@@ -35,10 +54,10 @@ FixedPointView view_of(const FixedPointWeights& fixed) {
   return {.values = fixed.values.data_ptr(),
           .wide = fixed.values.scalar_type() == at::kShort,
           .fraction_bits = fixed.fraction_bits,
+          .remainder_lead = fixed.remainder_lead(),
+          .remainder_unit = fixed.remainder_unit(),
           .columns = fixed.values.size(1),
-          .groups = fixed.scale.size(1),
-          .scale = fixed.scale.const_data_ptr<float>(),
-          .zero = fixed.zero.const_data_ptr<float>(),
+          .grid = view_of(fixed.grid),
           .indices = has_codebook ? fixed.indices.const_data_ptr<uint16_t>() : nullptr,
           .offsets = has_codebook ? fixed.offsets.const_data_ptr<float>() : nullptr,
           .dim = has_codebook ? fixed.offsets.size(1) : 1,
@@ -55,8 +74,8 @@ void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& ou
 }
 
 Tensor decoded_rows(const FixedPointWeights& fixed, int64_t first, int64_t count, ScalarType type) {
-  const ScalarType written = kernels_for(fixed.scale) == Kernels::cuda ? type : at::kFloat;
-  const Tensor rows = at::empty({count, fixed.values.size(1)}, fixed.scale.options().dtype(written));
+  const ScalarType written = kernels_for(fixed.grid.scale) == Kernels::cuda ? type : at::kFloat;
+  const Tensor rows = at::empty({count, fixed.values.size(1)}, fixed.grid.scale.options().dtype(written));
   decode_rows(fixed, first, rows);
   return rows.to(type);
 }

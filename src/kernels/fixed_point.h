@@ -1,25 +1,30 @@
 #pragma once
 
 #include "kernels/fixed_point_view.h"
-#include "kernels/tensor.h"
+#include "kernels/grid.h"
 
 namespace vqround {
 
 /// A weight matrix [N, K] as positions on its grid, in fixed point.
 ///
 /// A value's high bits are a code and its low bits a remainder r in [0, 1). A weight with r = 0 sits on a grid
-/// point: it is hard. Any other is soft, and lies clip(r + offset, 0, 1) above its code. The weight's value is
-/// scale × (position − zero). The matrix is cut, in row-major order, into vectors of d weights, and each vector
-/// takes its offsets from one codeword.
+/// point: it is hard. Any other is soft, and lies clip(r + offset, 0, 1) of the way from its code's value to
+/// the next one's. The matrix is cut, in row-major order, into vectors of d weights, and each vector takes its offsets
+/// from one codeword.
 struct FixedPointWeights {
   Tensor values;          ///< [N, K], uint8 or int16.
   int fraction_bits = 0;  ///< Zero makes `values` plain codes.
-  Tensor scale;           ///< [N, G]
-  Tensor zero;            ///< [N, G]
+  Grid grid;              ///< With contiguous parts.
   Tensor indices;         ///< [⌈NK/d⌉], uint16; undefined without a codebook.
   Tensor offsets;         ///< [k, d]; undefined without a codebook.
   /// Soft weights decode to the code that they round to now, while their gradient stays the soft one.
   bool straight_through = false;
+  /// With this many, the low bits tell apart only remainders near ½, but as finely as that many more bits would.
+  int zoom_bits = 0;
+
+  /// Low bits f > 0 stand for r = (f + remainder_lead()) × remainder_unit().
+  int remainder_lead() const { return ((1 << (fraction_bits + zoom_bits)) - (1 << fraction_bits)) / 2; }
+  float remainder_unit() const { return 1.0F / static_cast<float>(1 << (fraction_bits + zoom_bits)); }
 };
 
 FixedPointView view_of(const FixedPointWeights& fixed);

@@ -38,12 +38,16 @@ int64_t rounding_parameters(const ModelConfig& config, const Settings& settings)
   return count;
 }
 
+int64_t tunable_scales(const GridOptions& grid, const MatrixSpec& matrix) {
+  if (grid.type == GridType::integer) return grid.group_size > 0 ? matrix.weights() / grid.group_size : matrix.outputs;
+  const GridTraits& traits = traits_of(type_for_row(grid.type, matrix.inputs));
+  return traits.has_matrix_scale() ? 0 : matrix.weights() / traits.block_size;
+}
+
 int64_t trainable_parameters(const ModelConfig& config, const Settings& settings) {
   const TuneOptions& tune = settings.tune;
   int64_t groups = 0;
-  for (const MatrixSpec& layer : all_matrices(config)) {
-    groups += layer.outputs * (settings.grid.group_size > 0 ? layer.inputs / settings.grid.group_size : 1);
-  }
+  for (const MatrixSpec& layer : all_matrices(config)) groups += tunable_scales(settings.grid, layer);
   int64_t count = settings.clipping.epochs > 0 ? 2 * groups : 0;
   const bool tunes_gains = tune.runs() && tune.gain_rate > 0;
   const auto gains_of = [&](const NormSpec& norm) { return tunes_gains && norm.has_weights ? norm.size : 0; };

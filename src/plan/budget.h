@@ -29,4 +29,7 @@ int64_t rounding_parameters(const ModelConfig& config, const Settings& settings)
 /// Those, and the scales, gains and clipping bounds that the recipe learns.
 int64_t trainable_parameters(const ModelConfig& config, const Settings& settings);
 
+/// How many float scales `matrix` has that tune.scale_rate acts on.
+int64_t tunable_scales(const GridOptions& grid, const MatrixSpec& matrix);
+
 }  // namespace vqround

@@ -3,7 +3,7 @@
 #include <numeric>
 
 #include "plan/budget.h"
-#include "quant/rounded.h"
+#include "rounding/soft_layer.h"
 
 namespace vqround {
 namespace {
@@ -43,9 +43,14 @@ void add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, co
   const auto raise = [](double& most, double value) { most = std::max(most, value); };
   const auto window = static_cast<double>(settings.calibration.seqlen);
   double groups = 0;
+  double sub_scales = 0;
   for (const MatrixSpec& matrix : block.matrices) {
     const auto inputs = static_cast<double>(matrix.inputs);
-    groups += settings.grid.group_size > 0 ? matrix.weights() / settings.grid.group_size : matrix.outputs;
+    groups += tunable_scales(settings.grid, matrix);
+    const GridTraits& traits = traits_of(type_for_row(settings.grid.type, matrix.inputs));
+    if (traits.sub_scale != SubScale::none)
+      sub_scales += (traits.has_minimum ? 2 : 1) * matrix.weights() / traits.group_size;
+    raise(b.fixed_point, soft_weight_bytes(traits.type == GridType::integer ? settings.grid.bits : traits.bits));
     raise(b.matrix_weights, matrix.weights());
     raise(b.hessian, fp32 * inputs * inputs);
     raise(b.solver_chunk,
@@ -54,6 +59,7 @@ void add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, co
   }
   raise(b.block_weights, block.weights());
   raise(b.block_groups, groups);
+  raise(b.block_sub_scales, sub_scales);
   raise(b.float_block, b.stored_weight * (block.weights() + (on_gpu ? constant_values(block) : 0)));
   const TokenValues values = token_values(config, block, settings.tune);
   raise(b.window_forward, fp32 * window * values.forward);
@@ -81,9 +87,9 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   b.block_parameters = rounding_parameters(config, settings) / b.blocks;
   b.has_codebook = settings.tune.rounding == Learned::codebook;
 
-  const auto is_wide = [](const LayerPattern& rule) { return rule.bits > 4; };
   b.stored_weight = element_size(checkpoint.type);
-  b.fixed_point = settings.grid.bits > 4 || std::ranges::any_of(settings.mix.patterns, is_wide) ? 2 : 1;
+  for (const LayerPattern& rule : settings.mix.patterns)
+    b.fixed_point = std::max<double>(b.fixed_point, soft_weight_bytes(rule.bits));
   b.codebook_index = b.has_codebook ? 2.0 / settings.codebook.dim : 0;
 
   double constants = 0;

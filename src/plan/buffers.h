@@ -15,7 +15,8 @@ struct Buffers {
   double blocks_in_transit = 0;  ///< On a GPU, the next block arrives while one is at work.
   double batch_windows = 0;      ///< That run through a block together.
   double block_weights = 0;
-  double block_groups = 0;
+  double block_groups = 0;      ///< That have a float scale.
+  double block_sub_scales = 0;  ///< With the sub-minima; a byte each.
   double block_parameters = 0;  ///< That stand for its rounding.
   double matrix_weights = 0;
   bool has_codebook = false;
@@ -48,7 +49,7 @@ struct Buffers {
 
   /// A block being tuned, beside its weights: parameters, gradients, Adam's two moments and the members; and the grids.
   double tuning_state() const {
-    return fp32 * (6 * block_parameters + (has_codebook ? 0 : 2 * block_weights) + 8 * block_groups);
+    return fp32 * (6 * block_parameters + (has_codebook ? 0 : 2 * block_weights) + 8 * block_groups) + block_sub_scales;
   }
 
   /// The graph of one window through a block being tuned, with the offsets that it was decoded with.

@@ -39,7 +39,10 @@ std::string named_recipe(Settings settings) {
 
 std::filesystem::path output_name(const QuantizeRequest& request) {
   const Settings& settings = request.recipe.settings();
-  std::string name = strfmt("{}-w{:g}", model_label(request.model), settings.grid.bits + settings.mix.extra_bits);
+  const bool has_one_type = settings.grid.type != GridType::integer && settings.mix.extra_bits == 0;
+  std::string name = model_label(request.model) + "-";
+  name += has_one_type ? std::string(traits_of(settings.grid.type).name)
+                       : strfmt("w{:g}", settings.grid.bits + settings.mix.extra_bits);
   if (settings.grid.group_size > 0) name += strfmt("-g{}", settings.grid.group_size);
   if (settings.grid.symmetric) name += "-sym";
   name += "-" + settings.preset;

@@ -110,7 +110,8 @@ PhaseMemory measuring(const Buffers& b) {
 double stage_file_bytes(const Buffers& b, const Settings& settings, const WindowSplit& split) {
   const bool is_learned = settings.tune.rounding != Learned::none;
   const double codes = b.block_equivalents * b.block_weights;
-  const double start = (is_learned ? 2 : 1) * codes + b.block_equivalents * 2 * fp32 * b.block_groups;
+  const double start =
+      (is_learned ? 2 : 1) * codes + b.block_equivalents * (2 * fp32 * b.block_groups + b.block_sub_scales);
   const double rotated = settings.transform.rotate ? b.block_equivalents * b.float_block + 2 * b.table : 0;
   const double factors = is_learned ? b.block_equivalents * b.block_factors() : 0;
   const double kept = start + rotated + factors;

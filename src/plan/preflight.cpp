@@ -10,6 +10,7 @@
 #include "plan/budget.h"
 #include "plan/destination.h"
 #include "plan/device.h"
+#include "plan/grid_type.h"
 #include "plan/locate.h"
 #include "plan/models.h"
 #include "plan/positions.h"
@@ -98,6 +99,8 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
     check_work_dir(plan.work_dir, plan.out);
   }
 
+  remark_on_fallbacks(config, grid);
+
   plan.recipe = request.recipe;
   if (reads_text || !request.eval.empty()) {
     plan.recipe.set("calibration.seqlen", std::to_string(window_length(config, asked.calibration.seqlen)));
@@ -170,7 +173,7 @@ void warn_of_waste(const ModelConfig& config, const Settings& settings, int proc
 Plan plan(const QuantizeRequest& request) {
   const Launch launch = read_launch();
   const Device device = select_device(request.device, launch.local_rank);
-  const Job job = outline(request, device, launch);
+  const Job job = outline(settle_grid_type(request), device, launch);
   try {
     check_memory(job, request, device, launch);
     check_disk(job.plan, 0);
@@ -181,7 +184,7 @@ Plan plan(const QuantizeRequest& request) {
 }
 
 Job prepare(const QuantizeRequest& request, Device device, const Launch& launch) {
-  Job job = outline(request, device, launch);
+  Job job = outline(settle_grid_type(request), device, launch);
   check_memory(job, request, device, launch);
   // Which of the stored files are this run's is known only once the weights have been read.
   if (launch.rank == 0) check_disk(job.plan, folder_bytes(job.store));

@@ -3,7 +3,8 @@
 #include <ATen/ops/linspace.h>
 
 #include "kernels/search.h"
-#include "kernels/transfer.h"
+#include "quant/grids/block_fit.h"
+#include "quant/grids/group_search.h"
 
 namespace vqround {
 namespace {
@@ -36,13 +37,21 @@ void search_grid(Grid& grid, const Tensor& weight, const Tensor& importance, con
 
 }  // namespace
 
-Grid Grid::to(Device device) const { return {bits, symmetric, upload(scale, device), upload(zero, device)}; }
-
 Tensor representable(Tensor scale, const ScaleTypes& types) {
   // The least positive fp16 value: a scale must not vanish in any type that may come to hold it.
   constexpr double least_scale = 0x1p-24;
   for (const ScalarType type : types) scale = scale.clamp_min(least_scale).to(type).to(at::kFloat);
   return scale.clamp_min(least_scale);
+}
+
+Grid scaled_grid(const Grid& grid, const Tensor& factors, const ScaleTypes& types) {
+  Grid changed = grid;
+  const Tensor exact = grid.scale * factors;
+  const bool is_integer = grid.type == GridType::integer;
+  changed.scale =
+      (is_integer ? representable(exact.detach(), types) : nonzero_half(exact.detach())) + (exact - exact.detach());
+  if (grid.minimum.defined()) changed.minimum = nonzero_half(grid.minimum * factors.detach());
+  return changed;
 }
 
 Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options, const ScaleTypes& types) {
@@ -55,6 +64,10 @@ Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options
 }
 
 Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types) {
+  if (options.type != GridType::integer) {
+    const Grid spanning = span_blocks(weight, options.type, options.largest_weight);
+    return options.search ? search_groups(weight, importance, spanning) : spanning;
+  }
   const int64_t group_size = options.group_size > 0 ? options.group_size : weight.size(1);
   const Tensor groups = weight.reshape({weight.size(0), -1, group_size});
   Grid grid = span_grid(groups.amin(2).clamp_max(0), groups.amax(2).clamp_min(0), options, types);
@@ -62,18 +75,19 @@ Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions&
   return grid;
 }
 
-Tensor per_weight(const Tensor& per_group, int64_t columns) {
-  return per_group.unsqueeze(2).expand({-1, -1, columns / per_group.size(1)}).flatten(1);
+Grid empty_grid(int64_t outputs, int64_t inputs, GridOptions options, Device device) {
+  options.search = false;
+  return fit_grid(at::zeros({1, inputs}), {}, options, {}).map([&](const Tensor& row) {
+    return at::empty({outputs, row.size(1)}, row.options().device(device));
+  });
 }
 
 Tensor nearest_codes(const Tensor& weight, const Grid& grid) {
-  const int64_t columns = weight.size(1);
-  return (weight / per_weight(grid.scale, columns)).round_().add_(per_weight(grid.zero, columns)).clamp_(0, grid.top());
+  return weight_ruler(grid, weight.size(1)).nearest_codes(weight);
 }
 
 Tensor dequantize(const Tensor& codes, const Grid& grid) {
-  const int64_t columns = codes.size(1);
-  return (codes.to(at::kFloat) - per_weight(grid.zero, columns)).mul_(per_weight(grid.scale, columns));
+  return weight_ruler(grid, codes.size(1)).values(codes.to(at::kFloat));
 }
 
 }  // namespace vqround

@@ -1,20 +1,9 @@
 #pragma once
 
-#include "kernels/tensor.h"
+#include "kernels/grid.h"
 #include "quant/options.h"
 
 namespace vqround {
-
-/// The values that a matrix [N, K] can take: scale × (code − zero), with codes from 0 to top().
-struct Grid {
-  int bits = 0;
-  bool symmetric = false;  ///< Every zero is 2^(bits − 1).
-  Tensor scale;            ///< [N, G], positive.
-  Tensor zero;             ///< [N, G], whole numbers from 0 to top().
-
-  int top() const { return (1 << bits) - 1; }
-  Grid to(Device device) const;
-};
 
 /// The float types that must each hold every scale exactly: the model's, and the output format's.
 using ScaleTypes = std::vector<ScalarType>;
@@ -22,15 +11,19 @@ using ScaleTypes = std::vector<ScalarType>;
 /// The nearest positive values that all of `types` hold.
 Tensor representable(Tensor scale, const ScaleTypes& types);
 
-/// The grid from `low` to `high`, both [N, G], between which lies 0.
+/// `grid` with each block's values multiplied by its entry of `factors` [N, B], as nearly as its type stores that.
+/// Only an integer grid heeds `types`. The gradient of `scale` passes straight through the rounding.
+Grid scaled_grid(const Grid& grid, const Tensor& factors, const ScaleTypes& types);
+
+/// The integer grid from `low` to `high`, both [N, G], between which lies 0.
 Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options, const ScaleTypes& types);
 
-/// The grid that spans each group's values and 0. With `options.search`, whichever of some narrower ones leaves
-/// the least Σ importance × error²; `importance` is [K].
+/// The grid of `options.type` that spans each group's values. With `options.search`, whichever of some near it leaves
+/// the least Σ importance × error²; `importance` is [K]. Only an integer grid heeds `types`.
 Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types);
 
-/// Repeats a value per group [N, G] for each of `columns` weights.
-Tensor per_weight(const Tensor& per_group, int64_t columns);
+/// Room for the grid of a matrix [N, K].
+Grid empty_grid(int64_t outputs, int64_t inputs, GridOptions options, Device device);
 
 /// The nearest codes [N, K], as floats.
 Tensor nearest_codes(const Tensor& weight, const Grid& grid);

@@ -14,9 +14,32 @@ Tensor as_coupling(const Tensor& reversed) {
   return matrix.div_(-matrix.diagonal());
 }
 
+/// Within each `span` entries of `order`, puts the runs of `length` in falling order of their sums of `diagonal`.
+Tensor sort_runs(const Tensor& order, const Tensor& diagonal, int64_t length, int64_t span) {
+  const Tensor runs = order.view({-1, span / length, length});
+  const Tensor ranks = diagonal.take(runs).sum(2, true).argsort(/*stable=*/true, 1, /*descending=*/true);
+  return runs.gather(1, ranks.expand_as(runs)).flatten();
+}
+
+Tensor solving_order(const Tensor& diagonal, bool sorts, Ordering ordering) {
+  const int64_t size = diagonal.size(0);
+  Tensor order = at::arange(size, diagonal.options().dtype(at::kLong));
+  if (!sorts) return order;
+  int64_t length = 1;
+  for (const int64_t span : {16, 32}) {
+    if (ordering != Ordering::groups || size % span != 0) break;
+    order = sort_runs(order, diagonal, std::exchange(length, span), span);
+  }
+  return sort_runs(order, diagonal, length, size);
+}
+
 }  // namespace
 
-Hessian factorize(Tensor upper, const InitOptions& options) {
+Ordering ordering_for(const GridOptions& grid) {
+  return grid.type != GridType::integer && grid.search ? Ordering::groups : Ordering::columns;
+}
+
+Hessian factorize(Tensor upper, const InitOptions& options, Ordering ordering) {
   const int64_t size = upper.size(0);
   const auto mean = upper.diagonal().mean().item<double>();
   if (!std::isfinite(mean)) {
@@ -24,8 +47,8 @@ Hessian factorize(Tensor upper, const InitOptions& options) {
         "the model's activations overflow fp32 on the calibration text: check that the float model works, with eval");
   }
   Hessian hessian;
-  hessian.order = options.order ? upper.diagonal().argsort(/*stable=*/true, 0, /*descending=*/true)
-                                : at::arange(size, upper.options().dtype(at::kLong));
+  hessian.ordering = ordering;
+  hessian.order = solving_order(upper.diagonal(), options.order, ordering);
   // Cholesky's factor of H in reverse order is R in reverse order. Each line lets go of the copy before it.
   upper.triu_().diagonal().div_(2);
   upper = upper + upper.t();

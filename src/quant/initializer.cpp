@@ -24,14 +24,35 @@ Tensor writer_balance(const BranchSpec& branch, const BranchOutput& output) {
   return branch.adds_plainly() ? factor : factor * token_balance(token_rows(output.written));
 }
 
+std::vector<Tensor> tensors_of(const Rounded& rounded) {
+  std::vector<Tensor> all = {rounded.position};
+  for (const auto& [name, part] : grid_parts) {
+    if ((rounded.grid.*part).defined()) all.push_back(rounded.grid.*part);
+  }
+  return all;
+}
+
+/// The largest magnitude in the matrices that runtimes fuse with the one at `index`.
+double largest_fused_weight(const Block& block, int64_t index, Device device) {
+  double largest = 0;
+  for (const MatrixSpec& matrix : block.spec().matrices) {
+    if (matrix.fused_set != block.spec().matrices[index].fused_set) continue;
+    const Linear& linear = *block.matrices[matrix.id.index].weight;
+    for (int64_t first = 0, step = chunk_rows(matrix.inputs, device); first < matrix.outputs; first += step) {
+      const Tensor rows = linear.rows(first, std::min(step, matrix.outputs - first), at::kFloat);
+      largest = std::max(largest, rows.abs().max().item<double>());
+    }
+  }
+  return largest;
+}
+
 /// Rounds `linear` a chunk of rows at a time, each process its share of them, and leaves the whole with all.
 Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const ProcessGroup& processes,
                       const std::function<Rounded(const Tensor&, int64_t)>& round) {
   const int64_t rows = linear.outputs();
-  const int64_t groups = grid.group_size > 0 ? linear.inputs() / grid.group_size : 1;
-  const Rounded whole = {{static_cast<int>(grid.bits), grid.symmetric, at::empty({rows, groups}, processes.device()),
-                          at::empty({rows, groups}, processes.device())},
+  const Rounded whole = {empty_grid(rows, linear.inputs(), grid, processes.device()),
                          at::empty({rows, linear.inputs()}, at::device(processes.device()).dtype(at::kShort))};
+  const std::vector<Tensor> matrices = tensors_of(whole);
   const auto first_of = [&](int rank) { return rows * rank / processes.size(); };
   const int64_t end = first_of(processes.rank() + 1);
   const int64_t step = chunk_rows(linear.inputs(), processes.device());
@@ -39,14 +60,12 @@ Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const Proce
     check_interrupt();
     const int64_t count = std::min(step, end - first);
     const Rounded part = round(linear.rows(first, count, at::kFloat).contiguous(), first);
-    whole.grid.scale.narrow(0, first, count).copy_(part.grid.scale);
-    whole.grid.zero.narrow(0, first, count).copy_(part.grid.zero);
-    whole.position.narrow(0, first, count).copy_(part.position);
+    const std::vector<Tensor> made = tensors_of(part);
+    for (size_t i = 0; i < made.size(); ++i) matrices[i].narrow(0, first, count).copy_(made[i]);
   }
   for (int rank = 0; rank < processes.size(); ++rank) {
-    for (const Tensor& matrix : {whole.grid.scale, whole.grid.zero, whole.position}) {
+    for (const Tensor& matrix : matrices)
       processes.broadcast(matrix.slice(0, first_of(rank), first_of(rank + 1)), rank);
-    }
   }
   return whole;
 }
@@ -166,7 +185,8 @@ void Initializer::advance_rounded(const BranchSpec& branch) {
 
 void Initializer::round_layer(int64_t index, const Hessian* hessian, const Correction& corrected) {
   const MatrixId id = {exact_block_.index, index};
-  const GridOptions grid = grid_.of(id);
+  GridOptions grid = grid_.of(id);
+  if (traits_of(grid.type).has_matrix_scale()) grid.largest_weight = largest_fused_weight(exact_block_, index, device_);
   const Linear& linear = *exact_block_.matrices[index].weight;
   // What a column's error costs once the later columns have made up for all of it that they can.
   const Tensor importance = hessian != nullptr ? hessian->pivots.square().index_select(0, hessian->order.argsort())
@@ -189,7 +209,7 @@ Hessian Initializer::factorized(Tensor upper, const Tensor& other) {
     streams_.processes().sum({sum});
     sum.mul_(2.0 / static_cast<double>(streams_.windows()));
   }
-  Hessian hessian = factorize(std::move(upper), options_);
+  Hessian hessian = factorize(std::move(upper), options_, ordering_for(grid_));
   raised_dampings_ += hessian.was_raised ? 1 : 0;
   return hessian;
 }

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "kernels/grid_type.h"
 #include "model/spec.h"
 
 namespace vqround {
@@ -17,11 +18,19 @@ struct GridOptions {
   bool search = false;
   /// The layers whose width is not `bits`. No key sets it: see choose_widths().
   std::map<MatrixId, int64_t> layer_bits = {};
+  /// Any other type than `integer` fixes the width and the groups.
+  GridType type = GridType::integer;
+  /// The layers whose type is not `type`. No key sets it either.
+  std::map<MatrixId, GridType> layer_types = {};
+  /// For a type with one scale for a whole matrix: the largest magnitude among the weights that share that scale.
+  /// At 0, it is that of the weights that the grid is fitted to.
+  double largest_weight = 0;
 
-  /// The options of one layer.
+  /// The options of one layer, with the width and the group size of its type.
   GridOptions of(MatrixId id) const {
-    const auto found = layer_bits.find(id);
-    return {found != layer_bits.end() ? found->second : bits, group_size, symmetric, search};
+    const GridTraits& traits = traits_of(layer_types.contains(id) ? layer_types.at(id) : type);
+    if (traits.type != GridType::integer) return {traits.bits, traits.group_size, false, search, {}, traits.type};
+    return {layer_bits.contains(id) ? layer_bits.at(id) : bits, group_size, symmetric, search};
   }
 };
 

@@ -17,7 +17,8 @@ class QuantizedLinear final : public Linear {
 
   std::shared_ptr<const Linear> to(Device device) const override {
     FixedPointWeights moved = fixed_;
-    for (Tensor* part : {&moved.values, &moved.scale, &moved.zero}) *part = upload(*part, device);
+    moved.values = upload(fixed_.values, device);
+    moved.grid = fixed_.grid.to(device);
     return std::make_shared<QuantizedLinear>(moved);
   }
 
@@ -32,8 +33,8 @@ std::shared_ptr<const Linear> quantized_linear(const Quantized& weight) {
 }
 
 std::shared_ptr<const Linear> fixed_point_linear(const Grid& grid, const Tensor& fixed, int fraction_bits) {
-  return std::make_shared<QuantizedLinear>(
-      FixedPointWeights{fixed.contiguous(), fraction_bits, grid.scale.contiguous(), grid.zero.contiguous(), {}, {}});
+  const Grid dense = grid.map([](const Tensor& part) { return part.contiguous(); });
+  return std::make_shared<QuantizedLinear>(FixedPointWeights{fixed.contiguous(), fraction_bits, dense, {}, {}});
 }
 
 }  // namespace vqround

@@ -33,9 +33,8 @@ Rounded around_codes(const Grid& grid, const Tensor& codes, const Tensor& positi
 }
 
 Rounded round_nearest(const Tensor& weight, const Grid& grid) {
-  const int64_t columns = weight.size(1);
-  const Tensor position = (weight / per_weight(grid.scale, columns)).add_(per_weight(grid.zero, columns));
-  return around_codes(grid, nearest_codes(weight, grid), position);
+  const Ruler ruler = weight_ruler(grid, weight.size(1));
+  return around_codes(grid, ruler.nearest_codes(weight), ruler.steps(weight).add_(ruler.zero));
 }
 
 int64_t chunk_rows(int64_t columns, Device device) {

@@ -8,6 +8,16 @@ namespace {
 constexpr std::string_view float_prefix = "float/";
 constexpr int64_t most_sampled = 32;
 
+std::string part_name(std::string_view prefix, const std::string& layer) { return std::string(prefix) + "/" + layer; }
+
+Grid stored_grid(const Tensors& stored, const std::string& layer, const GridOptions& options) {
+  Grid grid = {static_cast<int>(options.bits), options.symmetric, {}, {}, options.type};
+  for (const auto& [prefix, part] : grid_parts) {
+    if (const auto found = stored.find(part_name(prefix, layer)); found != stored.end()) grid.*part = found->second;
+  }
+  return grid;
+}
+
 }  // namespace
 
 Tensor sample_rows(const Tensor& matrix) { return matrix.slice(0, 0, {}, ceil_div(matrix.size(0), most_sampled)); }
@@ -27,8 +37,9 @@ Block with_rounding(const Block& block, const RoundedBlock& rounded) {
 }
 
 void add_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor position) {
-  tensors["scale/" + name] = grid.scale;
-  tensors["zero/" + name] = grid.zero;
+  for (const auto& [prefix, part] : grid_parts) {
+    if ((grid.*part).defined()) tensors[part_name(prefix, name)] = grid.*part;
+  }
   tensors["position/" + name] = std::move(position);
 }
 
@@ -50,9 +61,7 @@ LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, 
 RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid) {
   RoundedBlock block;
   for (const MatrixSpec& layer : config.blocks[index].matrices) {
-    block.layers[layer.id] = {{static_cast<int>(grid.of(layer.id).bits), grid.symmetric,
-                               stored.at("scale/" + layer.name), stored.at("zero/" + layer.name)},
-                              stored.at("position/" + layer.name)};
+    block.layers[layer.id] = {stored_grid(stored, layer.name, grid.of(layer.id)), stored.at("position/" + layer.name)};
     if (stored.contains("sample/" + layer.name)) block.samples[layer.id] = stored.at("sample/" + layer.name);
   }
   for (const auto& [name, values] : stored) {

@@ -2,6 +2,7 @@
 
 #include "kernels/products.h"
 #include "kernels/search.h"
+#include "quant/grids/group_search.h"
 
 namespace vqround {
 namespace {
@@ -13,11 +14,14 @@ constexpr int64_t block_size = 128;
 /// column is contiguous.
 class ColumnSolver {
  public:
-  ColumnSolver(const Tensor& weight, const Hessian& hessian, const Grid& grid) : hessian_(hessian), top_(grid.top()) {
-    const Tensor group = hessian.order.div(weight.size(1) / grid.scale.size(1), "floor");
+  ColumnSolver(const Tensor& weight, const Hessian& hessian, const Grid& grid)
+      : hessian_(hessian), grid_(grid), group_size_(weight.size(1) / grid.groups()) {
+    const Tensor group = hessian.order.div(group_size_, "floor");
     target_ = weight.t().contiguous().index_select(0, hessian.order);
-    scale_ = grid.scale.t().contiguous().index_select(0, group);
-    zero_ = grid.zero.t().contiguous().index_select(0, group);
+    ruler_ = group_ruler(grid).map([&](const Tensor& part) { return part.t().contiguous().index_select(0, group); });
+    if (hessian.ordering == Ordering::groups && grid.type != GridType::integer) {
+      search_.emplace(grid, group.slice(0, 0, {}, group_size_).contiguous());
+    }
     codes_ = at::empty(target_.sizes(), target_.options());
   }
 
@@ -25,11 +29,11 @@ class ColumnSolver {
   Tensor compensate() {
     Tensor values = target_.clone();
     for (int64_t begin = 0; begin < values.size(0); begin += block_size) {
-      const int64_t end = begin + block_size;
-      const Tensor errors =
-          round_block(begin, values.slice(0, begin, end), target_.slice(0, begin, end), hessian_.feedback);
-      values.slice(0, end).addmm_(hessian_.feedback.slice(0, begin, end).slice(1, end).t(), errors, 1, -1);
+      const int64_t end = std::min(begin + block_size, values.size(0));
+      const Tensor errors = search_ ? search_block(values, begin, end) : round_run(values, begin, end);
+      pass_on(errors, values, begin, end, values.size(0));
     }
+    if (search_) grid_ = search_->grid();
     return values;
   }
 
@@ -52,16 +56,18 @@ class ColumnSolver {
     for (int64_t begin = 0; begin < optimum.size(1); begin += block_size) {
       const auto part = [&](const Tensor& all) { return all.slice(0, begin, begin + block_size); };
       const Tensor before = part(codes_).clone();
-      round_block(begin, part(optimum.t()).clone(at::MemoryFormat::Contiguous),
-                  (before - part(zero_)).mul_(part(scale_)), hessian_.descent);
-      add_sparse_product(optimum, (part(codes_) - before).mul_(part(scale_)).t(), part(hessian_.descent));
+      const Ruler ruler = ruler_.map(part);
+      round_block(begin, part(optimum.t()).clone(at::MemoryFormat::Contiguous), ruler.values(before), hessian_.descent);
+      const Tensor rise = levels_at(ruler.levels, part(codes_)) - levels_at(ruler.levels, before);
+      add_sparse_product(optimum, rise.mul_(ruler.scale).t(), part(hessian_.descent));
     }
   }
 
-  Tensor rounded() const { return (codes_ - zero_).mul_(scale_); }
-  Tensor steps(const Tensor& values) const { return values / scale_; }
+  Tensor rounded() const { return ruler_.values(codes_); }
+  Tensor steps(const Tensor& values) const { return ruler_.steps(values); }
   const Tensor& codes() const { return codes_; }
-  const Tensor& zero() const { return zero_; }
+  const Tensor& zero() const { return ruler_.zero; }
+  const Grid& grid() const { return grid_; }
 
   /// Back to [N, K] in the inputs' own order.
   Rounded restored(const Rounded& columns) const {
@@ -69,16 +75,45 @@ class ColumnSolver {
   }
 
  private:
-  /// Rounds the block of columns that starts at `begin`, whose `values` and `anchors` are given. Returns its errors.
+  /// Rounds the columns that start at `begin`, whose `values` and `anchors` are given. Returns its errors.
   Tensor round_block(int64_t begin, const Tensor& values, const Tensor& anchors, const Tensor& coupling) {
-    const auto part = [&](const Tensor& all) { return all.slice(0, begin, begin + block_size); };
-    return round_columns({values, anchors, part(scale_), part(zero_), part(part(coupling).t()).t(), part(codes_)},
-                         top_);
+    const auto part = [&](const Tensor& all) { return all.narrow(0, begin, values.size(0)); };
+    return round_columns({values, anchors, ruler_.map(part), part(part(coupling).t()).t(), part(codes_)});
+  }
+
+  /// GPTQ's pass over the columns [begin, end) of `values`. Returns their errors.
+  Tensor round_run(const Tensor& values, int64_t begin, int64_t end) {
+    return round_block(begin, values.slice(0, begin, end), target_.slice(0, begin, end), hessian_.feedback);
+  }
+
+  /// Makes the columns [end, last) of `values` compensate for the `errors` of [begin, end).
+  void pass_on(const Tensor& errors, const Tensor& values, int64_t begin, int64_t end, int64_t last) const {
+    values.slice(0, end, last).addmm_(hessian_.feedback.slice(0, begin, end).slice(1, end, last).t(), errors, 1, -1);
+  }
+
+  /// round_run(), a group at a time. Compensation has moved the group's weights since its grid was fitted, and will
+  /// move them further, so each candidate grid is judged by a trial of the same pass.
+  Tensor search_block(const Tensor& values, int64_t begin, int64_t end) {
+    std::vector<Tensor> errors;
+    for (int64_t first = begin; first < end; first += group_size_) {
+      const auto part = [&](const Tensor& all) { return all.narrow(0, first, group_size_); };
+      const Ruler best =
+          search_->improve(first / group_size_, {part(values).unsqueeze(0), part(hessian_.pivots).square().unsqueeze(0),
+                                                 part(target_), part(part(hessian_.feedback).t()).t()});
+      part(ruler_.scale).copy_(best.scale);
+      if (best.minimum.defined()) part(ruler_.minimum).copy_(best.minimum);
+      errors.push_back(round_run(values, first, first + group_size_));
+      pass_on(errors.back(), values, first, first + group_size_, end);
+    }
+    return at::cat(errors);
   }
 
   const Hessian& hessian_;
-  int top_;
-  Tensor target_, scale_, zero_, codes_;
+  Grid grid_;
+  int64_t group_size_;
+  std::optional<GroupSearch> search_;
+  Tensor target_, codes_;
+  Ruler ruler_;
 };
 
 }  // namespace
@@ -90,14 +125,14 @@ Rounded solve_columns(const Tensor& weight, const Hessian& hessian, const Grid& 
     const Tensor error = (values - solver.rounded()).mul_(hessian.pivots.unsqueeze(1));
     const Tensor steps = solver.steps(values);
     const Tensor below = steps.floor();
-    return solver.restored(rounded_at(grid, below + solver.zero(), (steps - below - error).clamp_(0, 1)));
+    return solver.restored(rounded_at(solver.grid(), below + solver.zero(), (steps - below - error).clamp_(0, 1)));
   }
   if (options.sweeps > 0 || options.remainder == Remainder::optimum) {
     const Tensor optimum = solver.optimum(values);
     for (int64_t sweep = 0; sweep < options.sweeps; ++sweep) solver.descend(optimum);
     if (options.remainder == Remainder::optimum) values = optimum.t().contiguous();
   }
-  return solver.restored(around_codes(grid, solver.codes(), solver.steps(values).add_(solver.zero())));
+  return solver.restored(around_codes(solver.grid(), solver.codes(), solver.steps(values).add_(solver.zero())));
 }
 
 }  // namespace vqround

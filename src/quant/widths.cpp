@@ -3,6 +3,7 @@
 #include <fnmatch.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "base/errors.h"
 
@@ -33,10 +34,22 @@ bool names_layer(const std::string& pattern, const MatrixSpec& layer) {
   return fnmatch(strfmt("*.{}.*", pattern).c_str(), strfmt(".{}.", layer.name).c_str(), 0) == 0;
 }
 
+/// On one of llama.cpp's types, another width is that width's K type.
+GridOptions with_layer_types(const ModelConfig& config, GridOptions grid) {
+  if (!is_ggml_type(grid.type)) return grid;
+  const std::map<MatrixId, int64_t> widths = std::exchange(grid.layer_bits, {});
+  for (const MatrixSpec& layer : all_matrices(config)) {
+    const GridType wanted = widths.contains(layer.id) ? k_type(widths.at(layer.id)) : grid.type;
+    if (const GridType type = type_for_row(wanted, layer.inputs); type != grid.type) grid.layer_types[layer.id] = type;
+  }
+  return grid;
+}
+
 }  // namespace
 
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix,
                           const std::function<double(MatrixId)>& sensitivity) {
+  if (grid.type != GridType::integer) grid.bits = traits_of(grid.type).bits;
   std::vector<Fused> all = fused_layers(config, sensitivity);
   for (const LayerPattern& rule : mix.patterns) {
     bool was_used = false;
@@ -63,7 +76,7 @@ GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const Mix
     if (fused.bits.value_or(grid.bits) == grid.bits) continue;
     for (const MatrixSpec& layer : fused.layers) grid.layer_bits[layer.id] = *fused.bits;
   }
-  return grid;
+  return with_layer_types(config, grid);
 }
 
 }  // namespace vqround

@@ -11,6 +11,8 @@ namespace vqround {
 ///
 /// The patterns come first, and a later one wins. Of the other layers, those with the most `sensitivity` for their size
 /// get one bit more, until the extra bits are spent. Throws InputError for a pattern that names no layer.
+/// On one of llama.cpp's types, a layer of another width takes that width's K type, and rows fall back as they do
+/// there.
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix,
                           const std::function<double(MatrixId)>& sensitivity);
 

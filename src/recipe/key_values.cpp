@@ -124,6 +124,23 @@ Key mean_width(Field<int64_t> field) {
   });
 }
 
+Key grid_type(Field<GridType> field) {
+  constexpr std::string_view open = "auto";
+  std::vector<std::string> names = {std::string(open)};
+  for (const GridTraits& traits : grid_types()) names.emplace_back(traits.name);
+  const auto get = [=](Settings& settings) {
+    return Json(settings.is_type_open ? open : traits_of(field(settings)).name);
+  };
+  return key_with(join(names), get, [=](Settings& settings, const Json& json) {
+    const std::string name = json.is_string() ? ascii_lower(trim(json.get_ref<const std::string&>())) : "";
+    const std::optional<GridType> type = find_grid_type(name);
+    if (!type && name != open) return false;
+    field(settings) = type.value_or(GridType::integer);
+    settings.is_type_open = !type;
+    return true;
+  });
+}
+
 Key layer_patterns(Field<std::vector<LayerPattern>> field) {
   const auto get = [=](Settings& settings) {
     std::vector<std::string> entries;

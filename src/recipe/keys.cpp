@@ -31,6 +31,9 @@ std::vector<Key> declare_keys() {
   LATER_KEY(transform.rotate, "",
             "Rotate the residual stream and the values, which spreads outliers but unties the head", on_off);
 
+  NEW_KEY(grid.type, "--type",
+          "A runtime's own grid, or int for that of --bits; auto is the K type of --bits for gguf, and else int",
+          grid_type);
   KEY(grid.bits, "--bits", "Bits of each weight; a fraction is shared out by measured sensitivity", mean_width);
   LATER_KEY(mix.patterns, "", "Other widths for the layers whose names have these parts, with * as a wildcard",
             layer_patterns);
@@ -107,6 +110,25 @@ std::vector<Key> declare_keys() {
   return keys;
 }
 
+void check_grid_type(const Settings& settings) {
+  const GridOptions& grid = settings.grid;
+  if (grid.type == GridType::integer) return;
+  const std::string_view name = traits_of(grid.type).name;
+  if (grid.group_size > 0 || grid.symmetric) {
+    refuse("{} has its own groups and levels: leave out --group-size and --sym, or use --type int", name);
+  }
+  if (settings.clipping.epochs > 0) {
+    refuse("clipping.epochs learns the ranges of integer grids, not of {}: use --type int, or another preset", name);
+  }
+  if (settings.mix.extra_bits > 0 && grid.type != k_type(grid.bits)) {
+    refuse("a mean of {} bits does not start from {}: leave out --bits, or give --format gguf in place of --type",
+           grid.bits + settings.mix.extra_bits, name);
+  }
+  if (!settings.mix.patterns.empty() && !is_ggml_type(grid.type)) {
+    refuse("{} has one width: leave out grid.layer_bits, or use --type int", name);
+  }
+}
+
 }  // namespace
 
 const std::vector<Key>& recipe_keys() {
@@ -121,6 +143,7 @@ std::string value_text(const Key& key, const Settings& settings) {
 }
 
 void check_settings(const Settings& settings) {
+  check_grid_type(settings);
   const InitOptions& init = settings.init;
   if (init.compensate && init.drift > 0 && init.inputs != Inputs::quantized_model) {
     refuse("init.drift is {}, but float inputs do not drift: set init.inputs=quantized or init.drift=0", init.drift);

@@ -31,6 +31,8 @@ struct Settings {
   int64_t seed = 0;
   TransformOptions transform;
   GridOptions grid;
+  /// grid.type is `auto`: the output format will decide it. See settle_grid_type().
+  bool is_type_open = false;
   MixOptions mix;
   CalibrationOptions calibration;
   InitOptions init;

@@ -16,19 +16,33 @@ Tensor narrowed(const Tensor& on_grid, int fraction_bits, int dropped) {
   return below.add_(carry.mul_(below.bitwise_and(mask).ne_(mask / 2)));
 }
 
+/// From positions with `fixed.zoom_bits` more fraction bits than it has. Remainders that it cannot hold become hard.
+Tensor zoomed(const Tensor& position, const FixedPointWeights& fixed) {
+  if (fixed.zoom_bits == 0) return position;
+  const int bits = fixed.fraction_bits + fixed.zoom_bits;
+  const int unit = 1 << fixed.fraction_bits;
+  const Tensor fraction = position.bitwise_and((1 << bits) - 1).sub_(fixed.remainder_lead()).clamp_(0, unit);
+  return fraction.add_(position.bitwise_right_shift(bits), unit);
+}
+
 FixedPointWeights pack_weights(const Rounded& start, bool keep_remainder) {
   const Grid& grid = start.grid;
   const int bits = start.fraction_bits();
-  const bool wide = grid.bits > 4;
-  const int dropped = wide ? 0 : 7;
+  const bool wide = soft_weight_bytes(grid.bits) > 1;
   const Tensor values =
       at::empty(start.position.sizes(), start.position.options().dtype(wide ? at::kShort : at::kByte));
+  FixedPointWeights fixed = {values, wide ? bits : 8 - grid.bits, grid, {}, {}};
+  // Tuning flips only weights that are nearly tied, and needs their remainders to a sixteenth.
+  constexpr int least_remainder_bits = 4;
+  fixed.zoom_bits = std::max(least_remainder_bits - fixed.fraction_bits, 0);
+  const int dropped = bits - fixed.fraction_bits - fixed.zoom_bits;
   for (int64_t first = 0, step = chunk_rows(values.size(1), values.device()); first < values.size(0); first += step) {
     Tensor position = start.position.slice(0, first, first + step);
     if (!keep_remainder) position = position.bitwise_and(-(1 << bits)).add_(1 << (bits - 1));
-    values.slice(0, first, first + step).copy_(narrowed(position.clamp(0, grid.top() << bits), bits, dropped));
+    values.slice(0, first, first + step)
+        .copy_(zoomed(narrowed(position.clamp(0, grid.top() << bits), bits, dropped), fixed));
   }
-  return {values, bits - dropped, grid.scale, grid.zero, {}, {}};
+  return fixed;
 }
 
 }  // namespace
@@ -47,7 +61,7 @@ SoftLayer soft_layer(const Rounded& start, std::shared_ptr<const Parameterizatio
                      bool keep_remainder) {
   SoftLayer layer;
   // Copies, because the start may lie in a mapped file.
-  layer.grid = {start.grid.bits, start.grid.symmetric, start.grid.scale.clone(), start.grid.zero.clone()};
+  layer.grid = start.grid.map([](const Tensor& part) { return part.clone(); });
   layer.fixed = pack_weights({layer.grid, start.position}, keep_remainder);
   layer.fixed.indices = factors.indices;
   layer.form = std::move(form);
@@ -62,12 +76,7 @@ Tensor offsets_of(const SoftLayer& layer) {
 }
 
 Grid current_grid(const SoftLayer& layer) {
-  Grid grid = layer.grid;
-  if (!layer.log_scale.defined()) return grid;
-  // The value is the scale that would be written, and the gradient passes straight through that rounding.
-  const Tensor exact = grid.scale * layer.log_scale.exp();
-  grid.scale = representable(exact.detach(), layer.scale_types) + (exact - exact.detach());
-  return grid;
+  return layer.log_scale.defined() ? scaled_grid(layer.grid, layer.log_scale.exp(), layer.scale_types) : layer.grid;
 }
 
 FixedPointWeights current_weights(const SoftLayer& layer) {
@@ -75,19 +84,19 @@ FixedPointWeights current_weights(const SoftLayer& layer) {
   fixed.values = upload(fixed.values, layer.device());
   fixed.indices = upload(fixed.indices, layer.device());
   fixed.offsets = offsets_of(layer);
-  fixed.scale = current_grid(layer).scale;
+  fixed.grid = current_grid(layer);
   return fixed;
 }
 
 Rounded current_rounding(const SoftLayer& layer, bool is_soft) {
   const NoGradients no_gradients;
   FixedPointWeights fixed = current_weights(layer);
-  const Grid grid = {layer.grid.bits, layer.grid.symmetric, fixed.scale, fixed.zero};
+  const Grid grid = fixed.grid;
   const Tensor codes = hard_codes(fixed);
   Rounded rounded = {grid, codes};
   if (is_soft) {
-    fixed.scale = grid.scale.new_ones(grid.scale.sizes());
-    fixed.zero = grid.zero.new_zeros(grid.zero.sizes());
+    // On this grid, a weight's value is its position.
+    fixed.grid = {grid.bits, false, grid.scale.new_ones({codes.size(0), 1}), grid.scale.new_zeros({codes.size(0), 1})};
     fixed.straight_through = false;
     rounded = around_codes(grid, codes.to(at::kFloat), decoded_rows(fixed, 0, codes.size(0), at::kFloat));
   }

@@ -16,7 +16,7 @@ struct SoftLayer {
   /// The entries are latents, and every remainder in the fixed-point weights is ½. Otherwise they are offsets to the
   /// remainders.
   bool is_latent = true;
-  Tensor log_scale;  ///< [N, G]: the logarithm of a factor on each scale; undefined unless scales are tuned.
+  Tensor log_scale;  ///< [N, B]: the logarithm of a factor on each block; undefined unless scales are tuned.
   ScaleTypes scale_types;
 
   Members members;        ///< The weights that the regularizer acts on.
@@ -26,11 +26,15 @@ struct SoftLayer {
   int64_t weights() const { return fixed.values.numel(); }
 };
 
+/// What a soft layer keeps for each weight on a grid of `bits`.
+constexpr int soft_weight_bytes(int64_t bits) { return bits > 6 ? 2 : 1; }
+
 /// The latent h⁻¹(remainder), [N, K].
 Tensor latent_of(const Rounded& rounded);
 
 /// `start` and `factors` are on the device. The layer has no members yet, and takes the factors' parameters as its own.
-/// A weight takes a byte, or two at 8 bits. A weight whose two choices clip to the same code is hard from the start.
+/// A weight whose two choices clip to the same code is hard from the start. So is one that is further from a tie than
+/// 7/32 of a step at 5 bits, or 3/32 at 6.
 SoftLayer soft_layer(const Rounded& start, std::shared_ptr<const Parameterization> form, const Factors& factors,
                      bool keep_remainder);
 

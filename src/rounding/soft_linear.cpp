@@ -20,25 +20,26 @@ class ProductWeights final : public Linear {
   std::shared_ptr<const Linear> to(Device /*device*/) const override { return shared_from_this(); }
 
  private:
-  std::vector<Tensor> parameters() const override { return {fixed_.offsets, fixed_.scale}; }
+  /// A block's minimum is tuned in proportion to its scale, so the scale's gradient is that of all the block's values.
+  std::vector<Tensor> parameters() const override { return {fixed_.offsets, fixed_.grid.scale}; }
 
-  /// The gradient of a whole row's scale follows from the outputs. A group's needs that of every weight.
-  bool needs_output() const override { return fixed_.scale.requires_grad() && fixed_.scale.size(1) == 1; }
+  /// The gradient of a whole row's scale follows from the outputs. A block's needs that of every weight.
+  bool needs_output() const override { return fixed_.grid.scale.requires_grad() && fixed_.grid.scale.size(1) == 1; }
 
   std::vector<Tensor> parameter_gradients(const Product& product) const override {
     const auto& [x, y, y_gradient, precision] = product;
-    const bool by_groups = fixed_.scale.requires_grad() && !needs_output();
+    const bool by_blocks = fixed_.grid.scale.requires_grad() && !needs_output();
     Tensor by_scale;
-    if (needs_output()) by_scale = (y * y_gradient).sum(0).unsqueeze(1) / fixed_.scale;
+    if (needs_output()) by_scale = (y * y_gradient).sum(0).unsqueeze(1) / fixed_.grid.scale;
 
     // A lone dot product costs about as much as four weights of an fp32 matrix product, and far more of a bf16 one.
     const double break_even = precision == at::kFloat ? 0.25 : 0.1;
-    if (use_cpu_kernels(x) && soft_share_ < break_even && !by_groups) {
+    if (use_cpu_kernels(x) && soft_share_ < break_even && !by_blocks) {
       return {sparse_offset_gradient(fixed_, x, y_gradient), by_scale};
     }
 
     const Tensor by_offsets = x.new_zeros(fixed_.offsets.sizes());
-    std::vector<Tensor> group_sums;
+    std::vector<Tensor> block_sums;
     const Tensor operand = x.to(precision);
     // Each tile costs a pass over the offsets, so there is only one where they are as many as the weights.
     const int64_t step = fixed_.offsets.numel() < fixed_.values.numel() ? tile_rows(x) : outputs();
@@ -46,12 +47,13 @@ class ProductWeights final : public Linear {
       const int64_t count = std::min(step, outputs() - first);
       const Tensor tile = x.new_empty({count, inputs()});
       multiply(tile, y_gradient.narrow(1, first, count).t(), operand, precision);
-      if (by_groups) {
-        group_sums.push_back(rows(first, count, at::kFloat).mul_(tile).view({count, fixed_.scale.size(1), -1}).sum(2));
+      if (by_blocks) {
+        block_sums.push_back(
+            rows(first, count, at::kFloat).mul_(tile).view({count, fixed_.grid.scale.size(1), -1}).sum(2));
       }
       add_offset_gradient(fixed_, first, tile, by_offsets);
     }
-    return {by_offsets, by_groups ? at::cat(group_sums) / fixed_.scale : by_scale};
+    return {by_offsets, by_blocks ? at::cat(block_sums) / fixed_.grid.scale : by_scale};
   }
 
   FixedPointWeights fixed_;

@@ -22,7 +22,8 @@ void add_layer(Student& student, MatrixId id, SoftLayer layer, SpillAllocator& a
   layer.fixed.values = allocator.hold(layer.fixed.values);
   layer.fixed.indices = allocator.hold(layer.fixed.indices);
   layer.scale_types = student.scale_types;
-  if (tunes_scales) layer.log_scale = layer.grid.scale.new_zeros(layer.grid.scale.sizes()).requires_grad_();
+  if (tunes_scales && !layer.grid.traits().has_matrix_scale())
+    layer.log_scale = layer.grid.scale.new_zeros(layer.grid.scale.sizes()).requires_grad_();
   student.layers[id] = std::move(layer);
   release_pages();
 }

@@ -2,6 +2,7 @@
 
 #include "device/stand_in.h"
 #include "kernels/dispatch.h"
+#include "kernels/random_columns.h"
 #include "kernels/random_weights.h"
 #include "kernels/reference/twins.h"
 #include "kernels/transfer.h"
@@ -12,7 +13,8 @@ namespace {
 Tensor there(const Tensor& tensor) { return upload(tensor, test_device()); }
 
 FixedPointWeights there(FixedPointWeights fixed) {
-  for (Tensor* part : {&fixed.values, &fixed.scale, &fixed.zero, &fixed.indices, &fixed.offsets}) *part = there(*part);
+  for (Tensor* part : {&fixed.values, &fixed.indices, &fixed.offsets}) *part = there(*part);
+  fixed.grid = fixed.grid.to(test_device());
   return fixed;
 }
 
@@ -21,7 +23,7 @@ TEST(TestDevice, RunsTheCudaKernelsAndCatchesATensorLeftOnTheHost) {
   EXPECT_ANY_THROW(there(at::ones({2})) + at::ones({2}));
   EXPECT_ANY_THROW(there(at::ones({2, 2})).mm(at::ones({2, 2})));
   FixedPointWeights fixed = there(random_weights(cell_cases[1]));
-  fixed.zero = fixed.zero.cpu();
+  fixed.grid.zero = fixed.grid.zero.cpu();
   EXPECT_ANY_THROW(hard_codes(fixed));
 }
 
@@ -35,7 +37,8 @@ TEST(CudaKernels, DecodeIntoEveryType) {
       const Tensor expected = at::empty({c.rows - first, c.columns});
       reference::decode_rows(fixed, first, expected);
       for (const ScalarType type : {at::kFloat, at::kBFloat16, at::kHalf}) {
-        EXPECT_TRUE(is_close(decoded_rows(there(fixed), first, c.rows - first, type).cpu(), expected.to(type), 0))
+        EXPECT_TRUE(is_close(decoded_rows(there(fixed), first, c.rows - first, type).cpu(), expected.to(type),
+                             decoding_tolerance(c)))
             << c.columns;
       }
       EXPECT_TRUE(is_close(hard_codes(there(fixed)).cpu(), reference::hard_codes(fixed), 0)) << c.columns;
@@ -88,21 +91,27 @@ TEST(CudaKernels, TryGrids) {
 }
 
 TEST(CudaKernels, RoundColumns) {
-  for (const auto& [columns, rows] : {std::pair{1, 1}, {13, 67}, {128, 50}}) {
+  for (const ColumnCase& c : column_cases) {
     for (const bool anchored : {false, true}) {
-      const int64_t c = columns, n = rows;
-      const ColumnBlock twin = {normal({c, n}, 1),
-                                anchored ? normal({c, n}, 2) : Tensor(),
-                                uniform({c, n}, 3) * 0.2 + 0.4,
-                                whole_numbers({c, n}, 2, 4) + 3,
-                                normal({c, c}, 5) * 0.05,
-                                at::zeros({c, n})};
-      const ColumnBlock block = {there(twin.values), there(twin.anchors),  there(twin.scale),
-                                 there(twin.zero),   there(twin.coupling), there(twin.codes)};
-      EXPECT_TRUE(is_close(round_columns(block, 7).cpu(), reference::round_columns(twin, 7), 1e-5));
+      const ColumnBlock twin = random_columns(c, anchored);
+      const ColumnBlock block = {there(twin.values), there(twin.anchors),
+                                 twin.ruler.map([](const Tensor& part) { return there(part); }), there(twin.coupling),
+                                 there(twin.codes)};
+      EXPECT_TRUE(is_close(round_columns(block).cpu(), reference::round_columns(twin), 1e-5));
       EXPECT_TRUE(is_close(block.codes.cpu(), twin.codes, 0));
       EXPECT_TRUE(is_close(block.values.cpu(), twin.values, 1e-5));
     }
+  }
+}
+
+TEST(CudaKernels, TryGroups) {
+  for (const GroupTrial& twin : random_trials()) {
+    GroupTrial trial = twin;
+    for (Tensor* part :
+         {&trial.values, &trial.importance, &trial.anchors, &trial.coupling, &trial.scale, &trial.minimum}) {
+      *part = there(*part);
+    }
+    EXPECT_TRUE(is_close(group_errors(trial).cpu(), reference::group_errors(twin), 1e-5)) << twin.levels.top;
   }
 }
 

@@ -26,7 +26,9 @@ class OnDevice : public testing::Test {
   /// A run of a tiny model, which reads and scores a few letters.
   std::pair<Job, Context> start(const std::string& family, const std::string& preset, const Changes& changes,
                                 Device where, bool spills) {
-    const Checkpoint checkpoint = tiny_checkpoint(family);
+    // With a type, one matrix of each block has rows that a K type's blocks divide.
+    const bool has_type = changes.contains("grid.type");
+    const Checkpoint checkpoint = tiny_checkpoint(family, has_type ? R"({"intermediate_size": 256})" : "{}");
     const std::filesystem::path folder = scratch_.path() / std::to_string(++runs_);
     scratch_.write(folder / "model/config.json", json_document(*checkpoint.json));
     scratch_.write(folder / "model/tokenizer.json",
@@ -40,7 +42,7 @@ class OnDevice : public testing::Test {
 
     QuantizeRequest request = {folder / "model",
                                Recipe(preset),
-                               {folder / "out"},
+                               {folder / "out", has_type ? Format::dequantized : Format::compressed_tensors},
                                {scratch_.write(folder / "text", "abcacbbacaabcbcaabbccabacbcbaacbac")}};
     request.eval_soft = true;
     Changes all = changes;
@@ -75,6 +77,9 @@ TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
       {"opt", "quarot-vqround", {{"tune.batch", "2"}}, true},
       {"opt", "omniquant-vqround", {{"clipping.epochs", "1"}, {"tune.rounding", "lora"}}, true},
       {"phi3", "best", {}, false},
+      {"llama", "best", {{"grid.type", "Q5_K"}}, true},
+      {"llama", "default", {{"grid.type", "IQ4_XS"}}, false},
+      {"llama", "best", {{"grid.type", "NVFP4"}}, false},
       {"gemma4_text", "best", {{"grid.bits", "8"}}, true},
       {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false}};
   for (const auto& [family, preset, changes, spills] : cases) {
@@ -91,10 +96,15 @@ TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
 
 TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
   if (device.is_cuda()) GTEST_SKIP() << "only the stand-in counts the waits";
-  for (const auto& [family, preset, precision] : {std::tuple{"llama", "best", at::kBFloat16},
-                                                  {"llama", "paper", at::kHalf},
-                                                  {"gemma4_text", "default", at::kBFloat16}}) {
-    const auto [job, context] = start(family, preset, {{"tune.warmup", "0"}}, device, false);
+  const std::vector<std::tuple<std::string, std::string, Changes, ScalarType>> cases = {
+      {"llama", "best", {}, at::kBFloat16},
+      {"llama", "paper", {}, at::kHalf},
+      {"llama", "default", {{"grid.type", "Q2_K"}}, at::kBFloat16},
+      {"llama", "default", {{"grid.type", "IQ4_XS"}}, at::kBFloat16},
+      {"gemma4_text", "default", {}, at::kBFloat16}};
+  for (auto [family, preset, changes, precision] : cases) {
+    changes["tune.warmup"] = "0";
+    const auto [job, context] = start(family, preset, changes, device, false);
     const Settings& settings = job.settings();
     const TokenBatch windows = calibration_batch(job, context);
     const FloatModel source = {job.checkpoint, load_decoder(job.checkpoint)};

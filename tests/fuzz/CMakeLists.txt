@@ -36,7 +36,7 @@ endfunction()
 vqround_fuzzer(gguf SOURCES tokenizer/*.cpp LINK pcre2-8 utf8proc sentencepiece)
 vqround_fuzzer(pickle)
 vqround_fuzzer(recipe SOURCES model/block_builder.cpp model/family.cpp model/*_layout.cpp model/*spec.cpp model/rope.cpp
-                              recipe/*.cpp)
+                              kernels/grid_type.cpp recipe/*.cpp)
 include(Builtin)
 include(Families)
 target_sources(recipe_fuzz PRIVATE ${PROJECT_BINARY_DIR}/builtin.cpp ${family_sources})

@@ -12,8 +12,7 @@ TEST(FixedPointWeights, DecodeAsTheirDefinitionSays) {
   const Tensor values = at::tensor({2 * 32, 32 + 8, 24}).to(at::kByte).view({1, 3});
   const FixedPointWeights fixed = {values,
                                    5,
-                                   at::tensor({0.5F}).view({1, 1}),
-                                   at::tensor({1.0F}).view({1, 1}),
+                                   {3, false, at::tensor({0.5F}).view({1, 1}), at::tensor({1.0F}).view({1, 1})},
                                    at::zeros({1}, at::kUInt16),
                                    at::tensor({0.3F, 0.125F, 0.5F}).view({1, 3})};
   const Tensor weights = at::empty({1, 3});
@@ -33,7 +32,7 @@ TEST_P(OnEveryTarget, DecodingEqualsItsTwin) {
       const Tensor expected = actual.clone();
       decode_rows(fixed, first, actual);
       reference::decode_rows(fixed, first, expected);
-      EXPECT_TRUE(is_close(actual, expected, 0)) << c.columns;
+      EXPECT_TRUE(is_close(actual, expected, decoding_tolerance(c))) << c.columns;
       EXPECT_TRUE(is_close(hard_codes(fixed), reference::hard_codes(fixed), 0)) << c.columns;
     }
   }

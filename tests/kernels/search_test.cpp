@@ -1,5 +1,6 @@
 #include "kernels/search.h"
 
+#include "kernels/random_columns.h"
 #include "kernels/reference/twins.h"
 #include "kernels/vector_targets.h"
 
@@ -18,22 +19,20 @@ TEST_P(OnEveryTarget, GridErrorsEqualTheirTwin) {
 }
 
 TEST_P(OnEveryTarget, RoundingColumnsEqualsItsTwin) {
-  for (const auto& [columns, rows] : {std::pair{1, 1}, {13, 67}, {128, 50}}) {
+  for (const ColumnCase& c : column_cases) {
     for (const bool anchored : {false, true}) {
-      const auto make = [&, c = columns, n = rows]() -> ColumnBlock {
-        return {normal({c, n}, 1),
-                anchored ? normal({c, n}, 2) : Tensor(),
-                uniform({c, n}, 3) * 0.2 + 0.4,
-                whole_numbers({c, n}, 2, 4) + 3,
-                normal({c, c}, 5) * 0.05,
-                at::empty({c, n})};
-      };
-      const ColumnBlock block = make();
-      const ColumnBlock twin = make();
-      EXPECT_TRUE(is_close(round_columns(block, 7), reference::round_columns(twin, 7), 1e-5));
+      const ColumnBlock block = random_columns(c, anchored);
+      const ColumnBlock twin = random_columns(c, anchored);
+      EXPECT_TRUE(is_close(round_columns(block), reference::round_columns(twin), 1e-5));
       EXPECT_TRUE(is_close(block.codes, twin.codes, 0));
       EXPECT_TRUE(is_close(block.values, twin.values, 1e-5));
     }
+  }
+}
+
+TEST_P(OnEveryTarget, GroupErrorsEqualTheirTwin) {
+  for (const GroupTrial& trial : random_trials()) {
+    EXPECT_TRUE(is_close(group_errors(trial), reference::group_errors(trial), 1e-5)) << trial.levels.top;
   }
 }
 

@@ -116,7 +116,7 @@ TEST(StageKeys, EveryKeyThatChangesTheResultChangesTheLastFolder) {
     if (key.name == "calibration.data") continue;  // The text counts, not its name.
     Settings changed = settings;
     const std::vector<Json> others = {true,    false, 0.25,      3,      7,       "up_proj=2", "float",
-                                      "paper", "opt", "kaiming", "lora", "block", "fp16"};
+                                      "paper", "opt", "kaiming", "lora", "block", "fp16",      "q4_k"};
     ASSERT_TRUE(std::ranges::any_of(others, [&](const Json& value) {
       return key.set(changed, value) && key.get(changed) != key.get(settings);
     })) << key.name;

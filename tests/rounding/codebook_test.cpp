@@ -122,6 +122,50 @@ TEST(Parameterizations, TheirGradientsAndTheScalesEqualPlainAutograds) {
   }
 }
 
+Rounded typed_start(GridType type) {
+  const Tensor weight = normal({6, 512}, 1);
+  return round_nearest(weight, fit_grid(weight, at::ones({512}), {.search = true, .type = type}, {}));
+}
+
+TEST(SoftLayer, StartsAtTheSolversCodesOnEveryTypeAndKeepsNearTiesToASixteenth) {
+  for (const GridTraits& traits : grid_types()) {
+    SCOPED_TRACE(traits.name);
+    const Rounded start = typed_start(traits.type);
+    const SoftLayer layer = layer_from(start, {32, 4, 2, false, true});
+    EXPECT_TRUE(is_close(codes_of(layer), harden(start).codes, 0));
+    const Tensor wanted = (base_of(start) + remainder_of(start)).clamp(0, start.grid.top());
+    const Rounded now = current_rounding(layer, true);
+    const Tensor miss = (base_of(now) + remainder_of(now) - wanted).masked_select((wanted.frac() - 0.5).abs() < 0.09);
+    EXPECT_LT(miss.abs().max().item<double>(), 1.05 / 16);
+  }
+}
+
+TEST(SoftLayer, TakesLessThanOneAndAHalfBytesAWeightBelowEightBits) {
+  for (const GridTraits& traits : grid_types()) {
+    if (traits.bits == 8 || traits.type == GridType::integer) continue;
+    const SoftLayer layer = layer_from(typed_start(traits.type), {32, 8, 1});
+    size_t bytes = layer.fixed.values.nbytes() + layer.fixed.indices.nbytes();
+    for (const auto& [name, part] : grid_parts) bytes += (layer.grid.*part).defined() ? (layer.grid.*part).nbytes() : 0;
+    EXPECT_LE(bytes, layer.weights() * 3 / 2) << traits.name;
+  }
+}
+
+TEST(SoftLayer, ABlocksFactorScalesAllItsValuesAndHasTheirGradient) {
+  for (const GridType type : {GridType::q2_k, GridType::q3_k, GridType::q5_1, GridType::iq4_xs}) {
+    SoftLayer layer = layer_from(typed_start(type), {32, 4, 2});
+    const Tensor untuned = soft_linear(layer)->matrix();
+    layer.log_scale = (normal(layer.grid.scale.sizes(), 2) * 0.1).requires_grad_();
+    const Tensor plain = layer.log_scale.detach().clone().requires_grad_();
+    const Tensor x = normal({9, 512}, 3);
+    const Tensor y = soft_linear(layer)->forward(x, at::kFloat);
+    const Tensor expected = x.mm((untuned * per_weight(plain.exp(), 512)).t());
+    for (const Tensor& output : {y, expected}) output.backward(normal({9, 6}, 4));
+    // Scales and minima are rounded to fp16.
+    EXPECT_TRUE(is_close(y, expected, 5e-3)) << traits_of(type).name;
+    EXPECT_TRUE(is_close(layer.log_scale.grad(), plain.grad(), 5e-3)) << traits_of(type).name;
+  }
+}
+
 TEST(Parameterizations, AllStartAtTheSolversCodesWithTheRemainderKept) {
   const Rounded start = random_start(20, 36, 3);
   for (const Learned kind : all_forms) {

@@ -115,7 +115,7 @@ TEST(Safetensors, HeadersThatDisagreeWithTheFileAreRefused) {
       {entry_text("w", "[1]", "[4,8]"), "gap"},
       {entry_text("v", "[2]", "[0,8]") + "," + entry_text("w", "[1]", "[4,8]"), "overlaps"},
       {entry_text("w", "[1]", "[0,4]"), "after its last tensor"},
-      {entry_text("w", "[8]", "[0,8]", "F8_E4M3"), "'F8_E4M3', which is not supported"},
+      {entry_text("w", "[8]", "[0,8]", "F8_E5M2"), "'F8_E5M2', which is not supported"},
   };
   for (const auto& [entries, cause] : cases) {
     EXPECT_THAT(safetensors_refusal(with_header("{" + entries + "}", "12345678")), says(cause)) << entries;

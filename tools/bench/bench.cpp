@@ -86,8 +86,11 @@ void bench_kernels() {
   const Tensor scales = weight.new_ones({outputs, 1, 48}), angles = noise({tokens, 32}),
                columns = noise({3, 128, outputs});
   const Tensor last_level = weight.new_full({}, decidedness_levels, at::kLong);
-  const ColumnBlock block = {
-      columns[0], {}, columns[1].abs() + 1, weight.new_ones({128, outputs}), noise({128, 128}) * 1e-3, columns[2]};
+  const ColumnBlock block = {columns[0],
+                             {},
+                             {{7}, columns[1].abs() + 1, weight.new_ones({128, outputs})},
+                             noise({128, 128}) * 1e-3,
+                             columns[2]};
 
   say("{}×{} weights, a tenth soft; {} tokens; sgemm {:.0f} GFLOP/s", outputs, inputs, tokens, sgemm_rate() / 1e9);
   const auto linear = soft_linear(layer);
@@ -105,7 +108,15 @@ void bench_kernels() {
   compare("sparse_offset_gradient", sparse_offset_gradient, reference::sparse_offset_gradient, fixed, x, y);
   compare("harden_from_level", harden_from_level, reference::harden_from_level, fixed, last_level);
   compare("grid_errors", grid_errors, reference::grid_errors, weight, importance, scales, scales, 7);
-  compare("round_columns", round_columns, reference::round_columns, block, 7);
+  compare("round_columns", round_columns, reference::round_columns, block);
+  const GroupTrial trial = {noise({1, 32, outputs}),
+                            weight.new_ones({1, 32}),
+                            noise({32, outputs}),
+                            noise({32, 32}) * 1e-3,
+                            {15},
+                            8,
+                            noise({1, 121, outputs}).abs() + 1};
+  compare("group_errors", group_errors, reference::group_errors, trial);
   compare("nearest_centroids", nearest_centroids, reference::nearest_centroids, noise({8192, 8}), fixed.offsets);
   compare("rms_norm", vqround::rms_norm, reference::rms_norm, x, importance, 1e-5);
   compare("rotary", rotary, reference::rotary, x.view({1, tokens, 9, 64}), angles, angles);

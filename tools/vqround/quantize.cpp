@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "command.h"
 #include "distributed/launch.h"
+#include "export/scheme.h"
 #include "plan/budget.h"
 #include "plan/locate.h"
 #include "recipe/builtin.h"
@@ -21,8 +22,16 @@ struct QuantizeArguments {
   std::optional<std::string> config;
   Assignments sets;
   Assignments flags;
+  bool has_format = false;
   bool dry_run = false;
 };
+
+bool was_typed(const QuantizeArguments& arguments, const std::string& key) {
+  const auto has_key = [&](const Assignments& all) {
+    return std::ranges::count(all, key, &Assignments::value_type::first) > 0;
+  };
+  return has_key(arguments.sets) || has_key(arguments.flags);
+}
 
 /// Flags beat --set, which beats --config, which beats --preset.
 Recipe resolve_recipe(const QuantizeArguments& arguments) {
@@ -30,7 +39,20 @@ Recipe resolve_recipe(const QuantizeArguments& arguments) {
   if (arguments.config) recipe.load(*arguments.config);
   for (const auto& [key, value] : arguments.sets) recipe.set(key, value);
   for (const auto& [key, value] : arguments.flags) recipe.set(key, value);
+  // Even --group-size 0, which the recipe cannot tell from none, asks for the integer grid.
+  if (recipe.settings().is_type_open && was_typed(arguments, "grid.group_size")) recipe.set("grid.type", "int");
   return recipe;
+}
+
+/// A type decides the width and the format, so flags that ask for others would be ignored.
+void check_type_flags(const QuantizeArguments& arguments) {
+  const GridOptions& grid = arguments.request.recipe.settings().grid;
+  if (grid.type == GridType::integer) return;
+  const GridTraits& traits = traits_of(grid.type);
+  if (was_typed(arguments, "grid.bits") && grid.bits != traits.bits) {
+    refuse("{} has {} bits, not {}: leave out --bits, or give --type auto", traits.name, traits.bits, grid.bits);
+  }
+  if (arguments.has_format) check_type_format(grid.type, arguments.request.output.format);
 }
 
 /// A flag that changes nothing is most likely a misunderstanding of the preset.
@@ -89,7 +111,10 @@ std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
     if (key.flag.empty()) continue;
     const std::string value = value_text(key, usual.settings());
     const bool is_toggle = value == "false";
-    flags.push_back({key.flag, std::isdigit(value[0]) != 0 ? "N" : "DATA",
+    flags.push_back({key.flag,
+                     std::isdigit(value[0]) != 0 ? "N"
+                     : key.flag == "--type"      ? "T"
+                                                 : "DATA",
                      is_toggle ? key.help : strfmt("{} [{}]", key.help, value),
                      [&arguments, &key](const std::string& typed) { arguments.flags.emplace_back(key.name, typed); },
                      is_toggle ? Flag::Kind::toggle : Flag::Kind::optional});
@@ -125,7 +150,7 @@ The defaults suit a GPU: on a CPU, start with --seqlen 256.
 
 Examples:
   vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
-  vqround quantize --model ./my-model --calib self --group-size 64 --format gguf --out my-model.gguf
+  vqround quantize --model ./my-model --calib self --type Q4_K --out my-model.gguf
   vqround quantize --model llama2-7b --preset best --bits 3.25 --max-memory 16GB --dry-run
   torchrun --nproc-per-node 8 --no-python vqround quantize --model llama2-13b --set tune.batch=8)";
 }
@@ -139,7 +164,15 @@ Command quantize_command() {
   flags.insert(flags.begin(), model_flag(request.model));
   flags.push_back({"--out", "DIR", "Where to write [a folder named after the model and the settings]",
                    [&request](const std::string& value) { request.output.path = value; }});
-  for (Flag& flag : format_flags(request.output, Flag::Kind::optional)) flags.push_back(std::move(flag));
+  for (Flag& flag : format_flags(request.output, Flag::Kind::optional)) {
+    if (flag.names == "--format") {
+      flag.take = [arguments, take = flag.take](const std::string& value) {
+        take(value);
+        arguments->has_format = true;
+      };
+    }
+    flags.push_back(std::move(flag));
+  }
   flags.push_back({"--eval", "DATA", "Measure the result's perplexity, in windows of --seqlen; may be repeated",
                    [&request](const std::string& value) { request.eval.push_back(value); }, Flag::Kind::repeated});
   flags.push_back({"--eval-soft", "", "With --eval, also measure the soft and the hard rounding after each stage",
@@ -155,6 +188,7 @@ Command quantize_command() {
 
   const auto run = [arguments](const Shared& shared) {
     arguments->request.recipe = resolve_recipe(*arguments);
+    check_type_flags(*arguments);
     arguments->request.device = shared.device;
     const bool is_lead = read_launch().rank == 0;
     if (is_lead) note_idle_flags(arguments->flags, arguments->request.recipe.settings());
@@ -170,7 +204,7 @@ Command quantize_command() {
     return shared.json ? print(json(result) + "\n") : print_run(result);
   };
   return {"quantize",
-          "Turn a model into 2-, 3-, 4- or 8-bit integer weights",
+          "Turn a model into weights of 2 to 8 bits",
           flags,
           quantize_footer(),
           run,

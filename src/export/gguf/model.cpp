@@ -20,11 +20,6 @@ Tensor in_gguf_order(const Tensor& all_rows, const GgufPlace& place) {
   return rows.unflatten(0, {-1, 2, place.interleaved_head / 2}).transpose(1, 2).flatten(0, 2).contiguous();
 }
 
-template <class T>
-std::span<const T> elements(const Tensor& contiguous) {
-  return {static_cast<const T*>(contiguous.const_data_ptr()), static_cast<size_t>(contiguous.numel())};
-}
-
 GgufTensor float_tensor(const StoredTensor& stored, const GgufPlace& place) {
   const DType type = gguf_float_type(stored.type, stored.shape);
   const GgmlType id = type == DType::f32 ? GgmlType::f32 : type == DType::f16 ? GgmlType::f16 : GgmlType::bf16;
@@ -42,11 +37,8 @@ GgufTensor block_tensor(const ModelLayers& layers, const Scheme& scheme, const M
   const BlockType type = smallest_block_type(scheme, layer);
   const auto write = [=, &layers](FileWriter& file) {
     const Quantized stored = convert(layers.get(layer), scheme);
-    const Tensor codes = in_gguf_order(stored.codes, layer.gguf);
-    const Tensor zeros = in_gguf_order(stored.grid.zero.to(at::kByte), layer.gguf);
-    const Tensor scales = in_gguf_order(stored.grid.scale.to(at::kHalf), layer.gguf);
-    const std::vector<uint8_t> blocks =
-        encode_blocks(type, elements<uint8_t>(codes), elements<uint8_t>(zeros), elements<uint16_t>(scales));
+    const auto ordered = [&](const Tensor& rows) { return in_gguf_order(rows, layer.gguf); };
+    const std::vector<uint8_t> blocks = encode_blocks(type, {stored.grid.map(ordered), ordered(stored.codes)});
     file.write(std::as_bytes(std::span(blocks)));
     release_pages();
   };
@@ -95,7 +87,7 @@ void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const
   const ModelConfig& config = source.config;
   const std::vector<MatrixSpec> shapes = all_matrices(config);
   GgufKeys keys = architecture_keys(config.gguf);
-  keys.emplace_back("general.file_type", smallest_block_type(scheme.of(shapes.front()), shapes.front()).file_type);
+  keys.emplace_back("general.file_type", gguf_file_type(scheme, shapes.front()));
   keys.emplace_back("general.quantization_version", quantization_version);
   for (auto& key : tokenizer_keys(source)) keys.push_back(std::move(key));
 

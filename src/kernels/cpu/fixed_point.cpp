@@ -61,23 +61,41 @@ HWY_INLINE void gather_offsets(const FixedPointView& fixed, int64_t row, float* 
   });
 }
 
-/// Calls `body(tag, column, scale, zero, code, is_soft, r + offset)` for each vector of a row.
+/// What a group's weights share, taken from a GridView.
+struct GroupGrid {
+  float scale, zero, minimum;
+};
+
+/// The level of each of `codes`, and the gap from it to the next one.
+template <class Tag, class Vector>
+HWY_INLINE void look_up(Tag tag, const Levels& levels, Vector codes, Vector& level, Vector& gap) {
+  level = codes;
+  gap = hn::Set(tag, 1.0F);
+  if (levels.is_even) return;
+  const auto index = hn::ConvertTo(hn::RebindToSigned<Tag>(), codes);
+  level = hn::GatherIndex(tag, levels.table, index);
+  gap = hn::Sub(hn::GatherIndex(tag, levels.table + 1, index), level);
+}
+
+/// Calls `body(tag, column, group's grid, code, is_soft, r + offset)` for each vector of a row.
 template <class Body>
 HWY_INLINE void for_each_weight(const FixedPointView& fixed, int64_t row, const float* offsets, const Body& body) {
-  const int64_t group_size = fixed.columns / fixed.groups;
+  const GridView& grid = fixed.grid;
+  const int64_t group_size = fixed.columns / grid.groups;
   const int mask = (1 << fixed.fraction_bits) - 1;
   const float unit = 1.0F / static_cast<float>(mask + 1);
+  const float remainder_unit = fixed.remainder_unit;
+  const float least_remainder = fixed.remainder(0);
   with_row(fixed, row, [&](const auto* values) HWY_ATTR {
-    for (int64_t group = 0; group < fixed.groups; ++group) {
-      const float scale = fixed.scale[row * fixed.groups + group];
-      const float zero = fixed.zero[row * fixed.groups + group];
+    for (int64_t group = 0; group < grid.groups; ++group) {
+      const GroupGrid shared = {grid.scale_of(row, group), grid.zero_of(row, group), grid.minimum_of(row, group)};
       for_each_vector(group * group_size, (group + 1) * group_size, [=](auto tag, int64_t i) HWY_ATTR {
         const auto cell = load_cells(tag, values + i);
         const auto fraction = hn::And(cell, hn::Set(hn::RebindToSigned<decltype(tag)>(), mask));
         const auto code = hn::Mul(hn::ConvertTo(tag, hn::Sub(cell, fraction)), hn::Set(tag, unit));
-        const auto remainder = hn::Mul(hn::ConvertTo(tag, fraction), hn::Set(tag, unit));
-        body(tag, i, hn::Set(tag, scale), hn::Set(tag, zero), code, hn::Gt(remainder, hn::Zero(tag)),
-             hn::Add(remainder, hn::LoadU(tag, offsets + i)));
+        const auto low_bits = hn::ConvertTo(tag, fraction);
+        const auto remainder = hn::MulAdd(low_bits, hn::Set(tag, remainder_unit), hn::Set(tag, least_remainder));
+        body(tag, i, shared, code, hn::Gt(low_bits, hn::Zero(tag)), hn::Add(remainder, hn::LoadU(tag, offsets + i)));
       });
     }
   });
@@ -89,7 +107,6 @@ template <class Body>
 HWY_INLINE void for_each_soft(const FixedPointView& fixed, int64_t row, int64_t first, int64_t last, int32_t* found,
                               const Body& body) {
   const int mask = (1 << fixed.fraction_bits) - 1;
-  const float unit = 1.0F / static_cast<float>(mask + 1);
   const auto dim = static_cast<uint32_t>(fixed.dim);
   const int dim_bits = std::has_single_bit(dim) ? std::countr_zero(dim) : -1;
   const uint16_t* indices = fixed.indices + row * fixed.columns / dim;
@@ -107,7 +124,7 @@ HWY_INLINE void for_each_soft(const FixedPointView& fixed, int64_t row, int64_t 
       const uint32_t place = lead + found[i];
       const uint32_t vector = dim_bits >= 0 ? place >> dim_bits : place / dim;
       const int64_t entry = int64_t{indices[vector]} * dim + (place - vector * dim);
-      const float remainder = static_cast<float>(values[found[i]] & mask) * unit;
+      const float remainder = fixed.remainder(values[found[i]] & mask);
       body(values[found[i]], found[i], entry, remainder, remainder + fixed.offsets[entry]);
     }
   });
@@ -120,15 +137,20 @@ HWY_INLINE int64_t level_of(float lift, int64_t levels) {
 
 void decode(const FixedPointView& fixed, int64_t begin, int64_t end, float* weights) {
   const bool rounds = fixed.straight_through;
+  const Levels levels = fixed.grid.levels;
   for (int64_t row = begin; row < end; ++row, weights += fixed.columns) {
     gather_offsets(fixed, row, weights);
     for_each_weight(fixed, row, weights,
-                    [=](auto tag, int64_t i, auto scale, auto zero, auto code, auto is_soft, auto lift) HWY_ATTR {
+                    [=, &levels](auto tag, int64_t i, GroupGrid group, auto code, auto is_soft, auto lift) HWY_ATTR {
                       const auto one = hn::Set(tag, 1.0F);
                       lift = rounds ? hn::IfThenElseZero(hn::Ge(lift, hn::Set(tag, 0.5F)), one)
                                     : hn::Min(hn::Max(lift, hn::Zero(tag)), one);
-                      lift = hn::IfThenElseZero(is_soft, lift);
-                      hn::StoreU(hn::Mul(scale, hn::Add(hn::Sub(code, zero), lift)), tag, weights + i);
+                      decltype(code) level, gap;
+                      look_up(tag, levels, code, level, gap);
+                      const auto steps =
+                          hn::MulAdd(hn::IfThenElseZero(is_soft, lift), gap, hn::Sub(level, hn::Set(tag, group.zero)));
+                      hn::StoreU(hn::MulSub(hn::Set(tag, group.scale), steps, hn::Set(tag, group.minimum)), tag,
+                                 weights + i);
                     });
   }
 }
@@ -138,7 +160,7 @@ void round_to_codes(const FixedPointView& fixed, int64_t begin, int64_t end, uin
   for (int64_t row = begin; row < end; ++row, codes += fixed.columns) {
     gather_offsets(fixed, row, offsets.data());
     for_each_weight(fixed, row, offsets.data(),
-                    [=](auto tag, int64_t i, auto, auto, auto code, auto is_soft, auto lift) HWY_ATTR {
+                    [=](auto tag, int64_t i, GroupGrid, auto code, auto is_soft, auto lift) HWY_ATTR {
                       const hn::Rebind<uint8_t, decltype(tag)> bytes;
                       const auto is_up = hn::And(is_soft, hn::Ge(lift, hn::Set(tag, 0.5F)));
                       code = hn::Add(code, hn::IfThenElseZero(is_up, hn::Set(tag, 1.0F)));
@@ -148,13 +170,17 @@ void round_to_codes(const FixedPointView& fixed, int64_t begin, int64_t end, uin
 }
 
 void scatter_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, float* gradient, float* sums) {
+  const Levels levels = fixed.grid.levels;
   std::vector<float> offsets(fixed.columns);
   for (int64_t row = begin; row < end; ++row, gradient += fixed.columns) {
     gather_offsets(fixed, row, offsets.data());
     for_each_weight(fixed, row, offsets.data(),
-                    [=](auto tag, int64_t i, auto scale, auto, auto, auto is_soft, auto lift) HWY_ATTR {
+                    [=, &levels](auto tag, int64_t i, GroupGrid group, auto code, auto is_soft, auto lift) HWY_ATTR {
                       const auto is_inside = hn::And(hn::Ge(lift, hn::Zero(tag)), hn::Le(lift, hn::Set(tag, 1.0F)));
-                      const auto scaled = hn::Mul(scale, hn::LoadU(tag, gradient + i));
+                      decltype(code) level, gap;
+                      look_up(tag, levels, code, level, gap);
+                      const auto scaled =
+                          hn::Mul(hn::Mul(hn::Set(tag, group.scale), gap), hn::LoadU(tag, gradient + i));
                       hn::StoreU(hn::IfThenElseZero(hn::And(is_soft, is_inside), scaled), tag, gradient + i);
                     });
     for_each_run(fixed, row, [=](auto tag, int64_t column, int64_t entry) HWY_ATTR {
@@ -168,16 +194,17 @@ void sparse_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, co
   // Every row visits one band of the inputs while that band is in the second-level cache.
   constexpr int64_t band_values = 96 * 1024;
   const int64_t band = std::max<int64_t>(band_values / tokens / most_lanes, 4) * most_lanes;
-  const auto group_size = static_cast<int32_t>(fixed.columns / fixed.groups);
+  const auto group_size = static_cast<int32_t>(fixed.columns / fixed.grid.groups);
   std::vector<int32_t> found(band + most_lanes);
   for (int64_t first = 0; first < fixed.columns; first += band) {
     for (int64_t row = begin; row < end; ++row) {
-      const float* scales = fixed.scale + row * fixed.groups;
       for_each_soft(fixed, row, first, std::min(first + band, fixed.columns), found.data(),
-                    [&](auto, int32_t column, int64_t entry, float, float lift) HWY_ATTR {
+                    [&](auto cell, int32_t column, int64_t entry, float, float lift) HWY_ATTR {
                       if (lift < 0 || lift > 1) return;
                       const float gradient = dot(output_gradient + row * tokens, inputs + column * tokens, tokens);
-                      sums[entry] += scales[column / group_size] * gradient;
+                      const float gap = fixed.grid.levels.gap(cell >> fixed.fraction_bits);
+                      const float step = fixed.grid.scale_of(row, column / group_size) * gap;
+                      sums[entry] += step * gradient;
                     });
     }
   }

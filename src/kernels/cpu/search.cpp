@@ -57,8 +57,13 @@ void sweep_columns(const ColumnSweep& sweep, int64_t begin, int64_t end) {
 
       const auto scale = hn::LoadU(tag, sweep.scale + at);
       const auto zero = hn::LoadU(tag, sweep.zero + at);
-      const auto code = nearest_code(tag, hn::Div(value, scale), zero, sweep.top);
-      const auto error = hn::NegMulAdd(scale, hn::Sub(code, zero), hn::LoadU(tag, sweep.anchors + at));
+      const auto minimum = sweep.minimum != nullptr ? hn::LoadU(tag, sweep.minimum + at) : hn::Zero(tag);
+      const auto steps = hn::Div(hn::Add(value, minimum), scale);
+      const auto level = nearest_level(tag, sweep.levels, steps, zero);
+      const auto as_float = [](int code) { return static_cast<float>(code); };
+      const auto code = sweep.levels.is_even ? level : at_nearest_uneven(tag, sweep.levels, steps, as_float);
+      const auto error =
+          hn::NegMulAdd(scale, hn::Sub(level, zero), hn::Add(hn::LoadU(tag, sweep.anchors + at), minimum));
       hn::StoreU(code, tag, sweep.codes + at);
       hn::StoreU(error, tag, sweep.errors + at);
       hn::Store(error, tag, errors + j * most_lanes);

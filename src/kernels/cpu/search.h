@@ -2,6 +2,8 @@
 
 #include <cstdint>
 
+#include "kernels/levels.h"
+
 namespace vqround::cpu {
 
 // The arrays are those of kernels/search.h, contiguous. Each kernel works on the rows or points [begin, end).
@@ -24,12 +26,13 @@ struct ColumnSweep {
   const float* anchors;  ///< May be `values`.
   const float* scale;
   const float* zero;
+  const float* minimum;   ///< May be null.
   const float* coupling;  ///< Transposed: row j holds what column j takes from the earlier ones.
   float* codes;
   float* errors;
   int64_t columns;
   int64_t rows;
-  float top;
+  Levels levels;
 };
 void sweep_columns(const ColumnSweep& sweep, int64_t begin, int64_t end);
 

@@ -10,6 +10,8 @@
 
 #include <cstdint>
 
+#include "kernels/levels.h"
+
 HWY_BEFORE_NAMESPACE();
 namespace vqround::cpu::HWY_NAMESPACE {
 
@@ -75,6 +77,24 @@ HWY_INLINE Vector exp_nonpositive(Tag tag, Vector x) {
 template <class Tag, class Vector>
 HWY_INLINE Vector nearest_code(Tag tag, Vector steps, Vector zero, float top) {
   return hn::Min(hn::Max(hn::Add(hn::Round(steps), zero), hn::Zero(tag)), hn::Set(tag, top));
+}
+
+/// `of_code(code)` for the code whose uneven level is nearest to `steps`.
+template <class Tag, class Vector, class OfCode>
+HWY_INLINE Vector at_nearest_uneven(Tag tag, const Levels& levels, Vector steps, const OfCode& of_code) {
+  Vector found = hn::Set(tag, of_code(0));
+  for (int below = 0; below < levels.top; ++below) {
+    found =
+        hn::IfThenElse(hn::Gt(steps, hn::Set(tag, levels.midpoint(below))), hn::Set(tag, of_code(below + 1)), found);
+  }
+  return found;
+}
+
+/// The nearest level for a weight that, with its minimum added, is `steps` times its scale.
+template <class Tag, class Vector>
+HWY_INLINE Vector nearest_level(Tag tag, const Levels& levels, Vector steps, Vector zero) {
+  if (levels.is_even) return nearest_code(tag, steps, zero, static_cast<float>(levels.top));
+  return at_nearest_uneven(tag, levels, steps, [&](int code) { return levels.table[code]; });
 }
 
 }  // namespace vqround::cpu::HWY_NAMESPACE

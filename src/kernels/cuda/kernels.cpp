@@ -5,6 +5,7 @@
 
 #include "base/errors.h"
 #include "kernels/cuda/threads.h"
+#include "kernels/dispatch.h"
 
 namespace vqround::cuda {
 namespace {
@@ -38,7 +39,10 @@ void launch(const Kernel& kernel, int64_t rows, int64_t columns, std::initialize
 template <class Kernel>
 void launch(const Kernel& kernel, int64_t rows, int64_t columns, const FixedPointWeights& fixed,
             const Tensor& operand) {
-  launch(kernel, rows, columns, {fixed.values, fixed.scale, fixed.zero, fixed.indices, fixed.offsets, operand});
+  const Grid& grid = fixed.grid;
+  launch(kernel, rows, columns,
+         {fixed.values, grid.scale, grid.zero, grid.sub_scale, grid.minimum, grid.sub_minimum, fixed.indices,
+          fixed.offsets, operand});
 }
 
 /// Readers, with the tensors that it points into. Sorting anew each time keeps the state at two bytes a vector.
@@ -107,7 +111,7 @@ Tensor count_by_decidedness(const FixedPointWeights& fixed) {
 
 Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level) {
   const SortedVectors vectors(fixed, 0, fixed.values.numel());
-  const Tensor sums = fixed.scale.new_empty({2, vectors.readers.slices, vectors.readers.entries});
+  const Tensor sums = fixed.offsets.new_empty({2, vectors.readers.slices, vectors.readers.entries});
   launch(Harden{view_of(fixed), vectors.readers, level.const_data_ptr<int64_t>(), sums[0].data_ptr<float>(),
                 sums[1].data_ptr<float>()},
          sums.size(1), sums.size(2), fixed, level);
@@ -127,16 +131,20 @@ Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor&
   return errors;
 }
 
-Tensor round_columns(const ColumnBlock& block, int top) {
+Tensor round_columns(const ColumnBlock& block) {
   const Tensor coupling = block.coupling.t().contiguous();
   const Tensor& anchors = block.anchors.defined() ? block.anchors : block.values;
+  const auto& [levels, scale, zero, minimum] = block.ruler;
   Tensor errors = block.values.new_empty(block.values.sizes());
-  launch(
-      SweepColumns{block.values.data_ptr<float>(), anchors.const_data_ptr<float>(), block.scale.const_data_ptr<float>(),
-                   block.zero.const_data_ptr<float>(), coupling.const_data_ptr<float>(), block.codes.data_ptr<float>(),
-                   errors.data_ptr<float>(), errors.size(0), errors.size(1), static_cast<float>(top)},
-      1, errors.size(1), {block.values, anchors, block.scale, block.zero, coupling, block.codes});
+  launch(SweepColumns{block.values.data_ptr<float>(), anchors.const_data_ptr<float>(), scale.const_data_ptr<float>(),
+                      zero.const_data_ptr<float>(), data_or_null<float>(minimum), coupling.const_data_ptr<float>(),
+                      block.codes.data_ptr<float>(), errors.data_ptr<float>(), errors.size(0), errors.size(1), levels},
+         1, errors.size(1), {block.values, anchors, scale, zero, minimum, coupling, block.codes});
   return errors;
+}
+
+void try_groups(const GroupTrialView& trial, std::initializer_list<Tensor> operands) {
+  launch(TryGroups{trial}, trial.groups * trial.candidates, trial.rows, operands);
 }
 
 }  // namespace vqround::cuda

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "kernels/fixed_point.h"
+#include "kernels/group_trial_view.h"
 #include "kernels/search.h"
 
 /// The CUDA kernels, under the names and contracts of kernels/fixed_point.h and kernels/search.h. They run on
@@ -19,6 +20,8 @@ Tensor count_by_decidedness(const FixedPointWeights& fixed);
 Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level);
 
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top);
-Tensor round_columns(const ColumnBlock& block, int top);
+Tensor round_columns(const ColumnBlock& block);
+/// Fills `trial.errors`. `operands` are the tensors that the rest of `trial` points into.
+void try_groups(const GroupTrialView& trial, std::initializer_list<Tensor> operands);
 
 }  // namespace vqround::cuda

@@ -47,6 +47,7 @@ template const char* launch_threads(const GatherGradient&, int64_t, int64_t, int
 template const char* launch_threads(const Harden&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const CountLevels&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const TryGrids&, int64_t, int64_t, int, void*);
+template const char* launch_threads(const TryGroups&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const SweepColumns&, int64_t, int64_t, int, void*);
 
 }  // namespace vqround::cuda

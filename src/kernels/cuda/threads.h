@@ -7,12 +7,7 @@
 #include <cmath>
 
 #include "kernels/fixed_point_view.h"
-
-#ifdef __CUDACC__
-#define VQROUND_HOST_DEVICE __host__ __device__
-#else
-#define VQROUND_HOST_DEVICE
-#endif
+#include "kernels/group_trial_view.h"
 
 namespace vqround::cuda {
 
@@ -22,7 +17,8 @@ struct Weight {
     const int cell =
         fixed.wide ? static_cast<int16_t*>(fixed.values)[place] : static_cast<uint8_t*>(fixed.values)[place];
     code = cell >> fixed.fraction_bits;
-    remainder = static_cast<float>(cell - (code << fixed.fraction_bits)) / static_cast<float>(1 << fixed.fraction_bits);
+    const int fraction = cell - (code << fixed.fraction_bits);
+    remainder = fraction > 0 ? fixed.remainder(fraction) : 0;
     lift = remainder;
     if (!is_soft() || fixed.offsets == nullptr) return;
     const int64_t vector = place / fixed.dim;
@@ -40,10 +36,11 @@ struct Weight {
   float lift;  ///< r + offset; zero for a hard weight.
 };
 
-VQROUND_HOST_DEVICE inline int64_t group_at(const FixedPointView& fixed, int64_t row, int64_t column) {
+/// Which group of its row a column is in.
+VQROUND_HOST_DEVICE inline int64_t group_at(const FixedPointView& fixed, int64_t column) {
   // In 32 bits, where a GPU divides several times faster.
-  const auto group_size = static_cast<uint32_t>(fixed.columns) / static_cast<uint32_t>(fixed.groups);
-  return row * fixed.groups + static_cast<uint32_t>(column) / group_size;
+  const auto group_size = static_cast<uint32_t>(fixed.columns) / static_cast<uint32_t>(fixed.grid.groups);
+  return static_cast<uint32_t>(column) / group_size;
 }
 
 VQROUND_HOST_DEVICE inline float nearest_code(float steps, float zero, float top) {
@@ -59,10 +56,13 @@ struct Decode {
 
   VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
     const Weight weight(fixed, (first_row + row) * fixed.columns + column);
-    const int64_t group = group_at(fixed, first_row + row, column);
+    const int64_t group = group_at(fixed, column);
     const float lift = fixed.straight_through ? (weight.lift >= 0.5F ? 1.0F : 0.0F) : fminf(fmaxf(weight.lift, 0), 1);
+    const GridView& grid = fixed.grid;
+    const float steps =
+        grid.levels.at(weight.code) - grid.zero_of(first_row + row, group) + lift * grid.levels.gap(weight.code);
     out[row * fixed.columns + column] =
-        Number(fixed.scale[group] * (static_cast<float>(weight.code) - fixed.zero[group] + lift));
+        Number(grid.scale_of(first_row + row, group) * steps - grid.minimum_of(first_row + row, group));
   }
 };
 
@@ -107,7 +107,8 @@ struct GatherGradient {
       const Weight weight(fixed, place);
       if (!weight.is_soft() || weight.lift < 0 || weight.lift > 1) return;
       const int64_t row = place / fixed.columns;
-      sum += fixed.scale[group_at(fixed, row, place - row * fixed.columns)] * gradient[place - readers.begin];
+      const float scale = fixed.grid.scale_of(row, group_at(fixed, place - row * fixed.columns));
+      sum += scale * fixed.grid.levels.gap(weight.code) * gradient[place - readers.begin];
     });
     sums[slice * readers.entries + entry] = sum;
   }
@@ -180,10 +181,11 @@ struct TryGrids {
 struct SweepColumns {
   float* values;
   const float *anchors, *scale, *zero;
+  const float* minimum;   ///< May be null.
   const float* coupling;  ///< Transposed: row j holds what column j takes from the earlier ones.
   float *codes, *errors;
   int64_t columns, rows;
-  float top;
+  Levels levels;
 
   VQROUND_HOST_DEVICE void operator()(int64_t /*row of threads*/, int64_t row) const {
     for (int64_t j = 0; j < columns; ++j) {
@@ -191,9 +193,35 @@ struct SweepColumns {
       float loss = 0;
       for (int64_t i = 0; i < j; ++i) loss += errors[i * rows + row] * coupling[j * columns + i];
       values[at] -= loss;
-      codes[at] = nearest_code(values[at] / scale[at], zero[at], top);
-      errors[at] = anchors[at] - scale[at] * (codes[at] - zero[at]);
+      const float shift = minimum != nullptr ? minimum[at] : 0;
+      const int code = levels.nearest((values[at] + shift) / scale[at], zero[at]);
+      codes[at] = static_cast<float>(code);
+      errors[at] = anchors[at] + shift - scale[at] * (levels.at(code) - zero[at]);
     }
+  }
+};
+
+/// A thread for each group, candidate grid and row, so a warp reads neighbouring rows.
+struct TryGroups {
+  GroupTrialView trial;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t candidate, int64_t row) const {
+    const int64_t first = candidate / trial.candidates * trial.columns;
+    const int64_t at = candidate * trial.rows + row;
+    const float scale = trial.scale[at];
+    const float minimum = trial.minimum != nullptr ? trial.minimum[at] : 0;
+    float errors[GroupTrialView::most_columns];
+    float sum = 0;
+    for (int64_t j = 0; j < trial.columns; ++j) {
+      float value = trial.values[(first + j) * trial.rows + row];
+      for (int64_t i = 0; trial.coupling != nullptr && i < j; ++i)
+        value -= errors[i] * trial.coupling[j * trial.columns + i];
+      const float level = trial.levels.at(trial.levels.nearest((value + minimum) / scale, trial.zero));
+      const float rounded = scale * (level - trial.zero) - minimum;
+      sum += (value - rounded) * (value - rounded) * trial.importance[first + j];
+      if (trial.coupling != nullptr) errors[j] = trial.anchors[j * trial.rows + row] - rounded;
+    }
+    trial.errors[at] = sum;
   }
 };
 

@@ -8,23 +8,21 @@ namespace {
 
 /// Some rows of a FixedPointWeights value with every part expanded to [rows, K].
 struct Expanded {
-  Tensor code, remainder, is_soft, lift, scale, zero;
+  Tensor code, remainder, is_soft, lift;
+  Ruler ruler;
   Tensor entry;  ///< Into the flattened codebook; int64.
 };
 
 Expanded expand(const FixedPointWeights& fixed, int64_t first, int64_t rows) {
   const int64_t columns = fixed.values.size(1);
-  const auto per_weight = [&](const Tensor& per_group) {
-    return per_group.narrow(0, first, rows).repeat_interleave(columns / per_group.size(1), 1);
-  };
   const Tensor position = fixed.values.narrow(0, first, rows).to(at::kFloat) / (1 << fixed.fraction_bits);
   Expanded all;
   all.code = position.floor();
-  all.remainder = position - all.code;
-  all.is_soft = all.remainder > 0;
+  all.is_soft = position > all.code;
+  const Tensor fraction = (position - all.code) * (1 << fixed.fraction_bits);
+  all.remainder = (fraction + fixed.remainder_lead()) * fixed.remainder_unit() * all.is_soft;
   all.lift = all.remainder;
-  all.scale = per_weight(fixed.scale);
-  all.zero = per_weight(fixed.zero);
+  all.ruler = weight_ruler(fixed.grid.rows(first, rows), columns);
   if (fixed.offsets.defined()) {
     const int64_t dim = fixed.offsets.size(1);
     const int64_t start = first * columns;
@@ -39,6 +37,11 @@ Expanded expand(const FixedPointWeights& fixed, int64_t first, int64_t rows) {
 Expanded expand(const FixedPointWeights& fixed) { return expand(fixed, 0, fixed.values.size(0)); }
 
 Tensor rounded(const Expanded& all) { return all.code + (all.is_soft & (all.lift >= 0.5)); }
+
+/// How far the level of each weight's code lies below the next.
+Tensor gaps(const Expanded& all) {
+  return levels_at(all.ruler.levels, all.code + 1) - levels_at(all.ruler.levels, all.code);
+}
 
 Tensor level_of(const Expanded& all) {
   return ((all.lift - 0.5).abs() * (2 * decidedness_levels)).clamp_max(decidedness_levels - 1).to(at::kLong);
@@ -58,7 +61,9 @@ Tensor sum_by_entry(const FixedPointWeights& fixed, const Expanded& all, const T
 void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out) {
   const Expanded all = expand(fixed, first, out.size(0));
   const Tensor lift = fixed.straight_through ? all.lift >= 0.5 : all.lift.clamp(0, 1);
-  out.copy_(all.scale * (all.code - all.zero + lift * all.is_soft));
+  const auto& [levels, scale, zero, minimum] = all.ruler;
+  const Tensor scaled = scale * (levels_at(levels, all.code) - zero + lift * all.is_soft * gaps(all));
+  out.copy_(minimum.defined() ? scaled - minimum : scaled);
 }
 
 Tensor hard_codes(const FixedPointWeights& fixed) { return rounded(expand(fixed)).to(at::kByte); }
@@ -66,7 +71,7 @@ Tensor hard_codes(const FixedPointWeights& fixed) { return rounded(expand(fixed)
 void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
   const Expanded all = expand(fixed, first, row_gradient.size(0));
   const Tensor moves = all.is_soft & (all.lift >= 0) & (all.lift <= 1);
-  sum.add_(sum_by_entry(fixed, all, row_gradient * all.scale * moves));
+  sum.add_(sum_by_entry(fixed, all, row_gradient * all.ruler.scale * gaps(all) * moves));
 }
 
 Tensor sparse_offset_gradient(const FixedPointWeights& fixed, const Tensor& x, const Tensor& y_gradient) {
@@ -83,7 +88,7 @@ Tensor count_by_decidedness(const FixedPointWeights& fixed) {
 Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level) {
   const Expanded all = expand(fixed);
   const Tensor stays = all.is_soft & (level_of(all) < level);
-  fixed.values.copy_(at::where(stays, all.code + all.remainder, rounded(all)) * (1 << fixed.fraction_bits));
+  fixed.values.copy_(at::where(stays, fixed.values, rounded(all) * (1 << fixed.fraction_bits)));
   return {sum_by_entry(fixed, all, stays.to(at::kFloat)), sum_by_entry(fixed, all, all.remainder * stays)};
 }
 

@@ -17,7 +17,8 @@ Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level);
 
 // kernels/search.h
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top);
-Tensor round_columns(const ColumnBlock& block, int top);
+Tensor round_columns(const ColumnBlock& block);
+Tensor group_errors(const GroupTrial& trial);
 Nearest nearest_centroids(const Tensor& points, const Tensor& centroids);
 
 // kernels/activations.h

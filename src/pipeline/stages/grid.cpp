@@ -30,7 +30,8 @@ std::map<MatrixId, double> sensitivities(const Decoder& model, const TokenBatch&
   context.timed("initialize", [&] {
     if (cache.has(name)) return;
     const int64_t fitting = context.memory.fitting_blocks(Phase::sensitivity);
-    const Tensor measured = measure_sensitivity(model.to(context.device(), fitting), windows, settings.grid, fitting,
+    const GridOptions unmixed = choose_widths(*model.config, settings.grid, {}, [](MatrixId) { return 0; });
+    const Tensor measured = measure_sensitivity(model.to(context.device(), fitting), windows, unmixed, fitting,
                                                 settings.seed, context.processes);
     const Tensor table = at::zeros({model.config->block_count(), std::ranges::max(columns) + 1});
     for (int64_t i = 0; i < std::ssize(matrices); ++i) table[matrices[i].id.block][columns[i]].copy_(measured[i]);

@@ -9,7 +9,10 @@ namespace {
 
 std::string widths_text(const ModelGrid& grid) {
   std::string text;
-  for (const MatrixSpec& matrix : all_matrices(*grid.config)) text += std::to_string(grid.options.of(matrix.id).bits);
+  for (const MatrixSpec& matrix : all_matrices(*grid.config)) {
+    const GridOptions own = grid.options.of(matrix.id);
+    text += own.type == GridType::integer ? std::to_string(own.bits) : std::string(traits_of(own.type).name);
+  }
   return text;
 }
 

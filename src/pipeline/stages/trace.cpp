@@ -34,13 +34,13 @@ Json layers_json(const RoundedModel& start, const RoundedModel& result) {
   for (int64_t index = 0; index < start.config().block_count(); ++index) {
     const RoundedBlock first = start.block(index);
     for (const auto& [id, layer] : result.block(index).layers) {
-      const Grid grid = {layer.grid.bits, layer.grid.symmetric, sample_rows(layer.grid.scale),
-                         sample_rows(layer.grid.zero)};
+      const Grid grid = layer.grid.map([](const Tensor& part) { return sample_rows(part); });
       const Tensor& wanted = first.samples.at(id);
       const Tensor miss = dequantize(harden(Rounded{grid, sample_rows(layer.position)}).codes, grid) - wanted;
       layers.push_back({{"name", start.config().matrix(id).name},
                         {"block", index},
                         {"bits", grid.bits},
+                        {"type", grid.traits().name},
                         {"error", shortened((miss.norm() / wanted.norm().clamp_min(1e-30)).item<double>())}});
     }
     release_pages();

@@ -1,0 +1,75 @@
+#include "export/gguf/block_types.h"
+
+#include <algorithm>
+#include <array>
+
+#include "base/errors.h"
+
+namespace vqround {
+namespace {
+
+/// ggml's number for a grid type, and llama.cpp's for a file of it: the one with an S, where it has several.
+struct GgmlNames {
+  GridType type;
+  GgmlType id;
+  uint32_t file_type;
+};
+
+constexpr auto ggml_names = std::to_array<GgmlNames>({
+    {GridType::q2_k, GgmlType::q2_k, 10},
+    {GridType::q3_k, GgmlType::q3_k, 11},
+    {GridType::q4_k, GgmlType::q4_k, 14},
+    {GridType::q5_k, GgmlType::q5_k, 16},
+    {GridType::q6_k, GgmlType::q6_k, 18},
+    {GridType::q4_0, GgmlType::q4_0, 2},
+    {GridType::q5_0, GgmlType::q5_0, 8},
+    {GridType::q5_1, GgmlType::q5_1, 9},
+    {GridType::q8_0, GgmlType::q8_0, 7},
+    {GridType::iq4_nl, GgmlType::iq4_nl, 25},
+    {GridType::iq4_xs, GgmlType::iq4_xs, 30},
+});
+
+/// The smallest type whose blocks lie within groups of `group_size` and hold an integer grid's values.
+std::optional<BlockType> integer_block_type(const GridOptions& grid, int64_t group_size) {
+  constexpr BlockType q2_0 = {GgmlType::q2_0, 41, 64, 18};
+  if (grid.bits == 2 && grid.symmetric && group_size % q2_0.weights == 0) return q2_0;
+  using enum GridType;
+  for (const GridType type : {q2_k, q3_k, q4_0, q4_k, q5_0, q8_0}) {
+    const GridTraits& traits = traits_of(type);
+    // Without a minimum, a block holds code − zero, which spans twice the codes' range if the zero may be anywhere.
+    const int64_t needed = traits.has_minimum || grid.symmetric ? grid.bits : grid.bits + 1;
+    if (traits.bits >= needed && group_size % traits.block_size == 0) return block_type(type);
+  }
+  return {};
+}
+
+}  // namespace
+
+BlockType block_type(GridType type) {
+  const GridTraits& traits = traits_of(type);
+  const auto names = std::ranges::find(ggml_names, type, &GgmlNames::type);
+  if (names == ggml_names.end()) fail("ggml has no type {}", traits.name);
+  return {names->id, names->file_type, traits.block_size, traits.block_bytes};
+}
+
+BlockType smallest_block_type(const Scheme& scheme, const MatrixSpec& layer) {
+  if (scheme.grid.type != GridType::integer) return block_type(scheme.grid.type);
+  const int64_t group_size = scheme.group_size(layer);
+  if (const std::optional<BlockType> type = integer_block_type(scheme.grid, group_size)) return *type;
+  if (layer.inputs % 32 != 0) {
+    refuse("gguf cannot hold {}, whose {} inputs are not a multiple of 32: use --format compressed-tensors", layer.name,
+           layer.inputs);
+  }
+  if (group_size % 32 != 0) {
+    refuse("gguf cannot hold groups of {} weights: use a --group-size that is a multiple of 32, or another --format",
+           group_size);
+  }
+  refuse("gguf cannot hold an asymmetric grid of {} bits: quantize with --sym, or use another --format",
+         scheme.grid.bits);
+}
+
+uint32_t gguf_file_type(const Scheme& scheme, const MatrixSpec& first) {
+  return smallest_block_type(scheme.grid.type == GridType::integer ? scheme.of(first) : scheme, first).file_type;
+}
+
+}  // namespace vqround

@@ -1,0 +1,18 @@
+#pragma once
+
+#include "model/config.h"
+#include "quant/options.h"
+#include "vqround/quantize.h"
+
+namespace vqround {
+
+/// `request` with a definite grid type, and with the format that this implies.
+///
+/// An open type becomes the K type of the recipe's width if the format is GGUF and nothing asks for what only an
+/// integer grid has. One of llama.cpp's types turns the default format into GGUF.
+QuantizeRequest settle_grid_type(QuantizeRequest request);
+
+/// Tells the user if rows had to fall back to another type, which makes the file larger than its type suggests.
+void remark_on_fallbacks(const ModelConfig& config, const GridOptions& grid);
+
+}  // namespace vqround
