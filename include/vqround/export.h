@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdint>
 #include <filesystem>
 #include <string>
 #include <vector>
@@ -14,6 +15,8 @@ struct Output {
   Format format = Format::compressed_tensors;
   bool widen = false;  ///< Stores 2- and 3-bit codes as symmetric 4-bit ones of the same values.
   bool force = false;  ///< Replaces an earlier output of vqround at `path`.
+  /// A GGUF model in a folder is split into files of at most so many bytes. 0 stands for 50 GB.
+  uint64_t split_size = 0;
 };
 
 /// A program that loads an output, and the shell command that does it.

@@ -24,10 +24,11 @@ Scores score_windows(const Decoder& model, const Decoder* reference, const Tenso
       const Tensor logits = model.logits(hidden[part]);
       loss -= logits.log_softmax(1).gather(1, targets[part]).sum(at::kDouble).item<double>();
       if (reference == nullptr) continue;
-      const Tensor reference_logits = reference->logits(wanted[part]);
-      const Tensor chosen = logits.gather(1, reference_logits.argmax(1, true));
-      agreements += (chosen == logits.amax(1, true)).sum().item<double>();
-      kl += divergence(logits, reference_logits, 1).sum(at::kDouble).item<double>();
+      const int64_t shared = std::min(model.config->vocabulary, reference->config->vocabulary);
+      const Tensor ours = logits.narrow(1, 0, shared).contiguous();
+      const Tensor theirs = reference->logits(wanted[part]).narrow(1, 0, shared).contiguous();
+      agreements += (ours.gather(1, theirs.argmax(1, true)) == ours.amax(1, true)).sum().item<double>();
+      kl += divergence(ours, theirs, 1).sum(at::kDouble).item<double>();
     }
     progress.advance(batch.size(0));
   }

@@ -13,7 +13,8 @@ struct Scores {
   std::optional<double> top1;  ///< How often both find the same token likeliest.
 };
 
-/// Scores `model` on `windows` [B, T]. `reference`, if given, has the same vocabulary and device.
+/// Scores `model` on `windows` [B, T]. `reference`, if given, is on the same device. It is compared on the tokens
+/// that both models have, which the windows must keep to.
 Scores score_windows(const Decoder& model, const Decoder* reference, const Tensor& windows);
 
 }  // namespace vqround

@@ -14,6 +14,7 @@
 #include "files/pages.h"
 #include "model/stored.h"
 #include "weights/file_image.h"
+#include "weights/gguf_folder.h"
 
 namespace vqround {
 namespace {
@@ -100,7 +101,7 @@ double write_model(const Checkpoint& source, const ModelLayers& layers, const Ou
     release_pages();
   }
   if (scheme.format == Format::gguf) {
-    write_gguf_model(source, layers, scheme, folder / gguf_file);
+    write_gguf_model(source, layers, scheme, output, folder);
   } else {
     write_folder(source, layers, scheme, folder);
   }

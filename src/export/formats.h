@@ -29,9 +29,6 @@ void check_companions(const Checkpoint& source, Format format);
 /// Tells the user how the output will differ from `source`, beside its quantized weights.
 void remark_on_format(const Checkpoint& source, Format format);
 
-/// The one file of a GGUF output, within its folder.
-constexpr std::string_view gguf_file = "model.gguf";
-
 /// Fills the existing `folder` with the model: `layers`, and `source`'s float tensors and
 /// companion files. Works one tensor at a time. Returns ExportResult::scale_error.
 double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,

@@ -85,4 +85,14 @@ void HubCache::link(std::string_view etag, std::string_view commit, std::string_
   if (!has_file(commit, name)) fail("cannot create {}: {}", quote(pointer), ascii_lower(error.message()));
 }
 
+std::optional<std::string> hub_id_of(const std::filesystem::path& folder) {
+  constexpr std::string_view prefix = "models--";
+  const std::filesystem::path snapshots = (absolute(folder) / "").lexically_normal().parent_path().parent_path();
+  std::string id = snapshots.parent_path().filename();
+  if (snapshots.filename() != "snapshots" || !id.starts_with(prefix)) return std::nullopt;
+  id.erase(0, prefix.size());
+  if (const size_t dashes = id.find("--"); dashes != std::string::npos) id.erase(dashes, 1).at(dashes) = '/';
+  return is_hub_id(id) ? std::optional(id) : std::nullopt;
+}
+
 }  // namespace vqround

@@ -46,4 +46,7 @@ class HubCache {
   std::filesystem::path locks_;
 };
 
+/// The id of the model whose snapshot `folder` is; nothing if it lies in no such cache.
+std::optional<std::string> hub_id_of(const std::filesystem::path& folder);
+
 }  // namespace vqround

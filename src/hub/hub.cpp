@@ -6,6 +6,7 @@
 
 #include "base/errors.h"
 #include "base/log.h"
+#include "hub/model_card.h"
 #include "hub/snapshot.h"
 #include "hub/url.h"
 #include "weights/weights.h"
@@ -53,7 +54,9 @@ FileNames weights_to_fetch(HubSnapshot& snapshot, const HubRepo& repo) {
 
 void fetch_model_files(HubSnapshot& snapshot, const HubRepo& repo, ModelFiles what) {
   snapshot.fetch({config_file});
-  if (what == ModelFiles::config) return;
+  if (const std::string card(model_card_file); what == ModelFiles::card && snapshot.offers(card))
+    snapshot.fetch({card});
+  if (what == ModelFiles::config || what == ModelFiles::card) return;
   const std::optional<std::string> vocabulary = first_choice(snapshot, vocabulary_files);
   FileNames names;
   for (const std::string& name : what == ModelFiles::all ? companion_files() : tokenizer_files()) {

@@ -7,6 +7,8 @@
 
 namespace vqround {
 
+constexpr const char* hub_address = "https://huggingface.co";
+
 /// A repository on the Hugging Face Hub.
 struct HubRepo {
   enum class Kind { model, dataset };
@@ -17,11 +19,12 @@ struct HubRepo {
   std::string without_hub = {};   ///< What a user can do instead, which ends the message when it is out of reach.
 };
 
-/// Each level includes the one before it.
+/// Each of the first three includes the one before it.
 enum class ModelFiles {
   config,     ///< config.json
   tokenizer,  ///< and the tokenizer's files
   all,        ///< and the other companion_files(), and the weights in the one format that read_weights prefers
+  card,       ///< config.json, and the model card if there is one
 };
 
 /// Whether `text` has the form of a repository's id: "name" or "owner/name", without a revision.

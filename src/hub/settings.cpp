@@ -9,6 +9,7 @@
 
 #include "base/errors.h"
 #include "files/text_file.h"
+#include "hub/hub.h"
 
 namespace vqround {
 namespace {
@@ -69,7 +70,7 @@ HubSettings hub_settings() {
       path_variable({"HF_HOME"}, path_variable({"XDG_CACHE_HOME"}, "~/.cache") / "huggingface");
   HubSettings settings;
   settings.cache = path_variable({"HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE"}, home / "hub");
-  settings.endpoint = variable({"HF_ENDPOINT"}, "https://huggingface.co");
+  settings.endpoint = variable({"HF_ENDPOINT"}, hub_address);
   while (settings.endpoint.ends_with('/')) settings.endpoint.pop_back();
   settings.offline = switch_variable({"HF_HUB_OFFLINE", "TRANSFORMERS_OFFLINE"});
   if (!settings.offline) settings.token = find_token(home);

@@ -5,8 +5,10 @@
 #include <set>
 
 #include "base/errors.h"
+#include "model/gguf_model.h"
 #include "model/layout.h"
 #include "model/storage.h"
+#include "weights/gguf_folder.h"
 #include "weights/weights.h"
 
 namespace vqround {
@@ -20,13 +22,6 @@ std::optional<DType> declared_type(const Json& json) {
     if (json[key] == "bfloat16") return DType::bf16;
   }
   return json.contains("text_config") ? declared_type(json["text_config"]) : std::nullopt;
-}
-
-std::string shape_text(const std::vector<int64_t>& shape) {
-  std::vector<std::string> sizes;
-  sizes.reserve(shape.size());
-  for (const int64_t size : shape) sizes.push_back(std::to_string(size));
-  return "[" + join(sizes) + "]";
 }
 
 [[noreturn]] void refuse_missing(const std::filesystem::path& folder, const std::string& name) {
@@ -110,9 +105,20 @@ StoredTensor take_embedding(ModelConfig& config, StoredWeights& weights) {
   return table;
 }
 
+Checkpoint open_gguf(const std::filesystem::path& file) {
+  Checkpoint checkpoint;
+  checkpoint.folder = file;
+  checkpoint.json = std::make_shared<const Json>(Json::object());
+  checkpoint.gguf = std::make_shared<const GgufModel>(read_gguf_model(read_gguf(file)));
+  checkpoint.config = checkpoint.gguf->config;
+  checkpoint.is_quantized = true;
+  return checkpoint;
+}
+
 }  // namespace
 
 Checkpoint read_config(const std::filesystem::path& folder) {
+  if (is_gguf_file(folder)) return open_gguf(folder);
   const std::filesystem::path file = folder / "config.json";
   if (!std::filesystem::exists(file)) {
     refuse("{} has no config.json: give the folder of a Hugging Face model", quote(folder));
@@ -129,6 +135,7 @@ Checkpoint read_config(const std::filesystem::path& folder) {
 
 Checkpoint open_checkpoint(const std::filesystem::path& folder) {
   Checkpoint checkpoint = read_config(folder);
+  if (checkpoint.gguf) return checkpoint;
   ModelConfig& config = checkpoint.config;
   StoredTensors& tensors = checkpoint.tensors;
   StoredWeights weights(folder, config.naming);

@@ -5,7 +5,9 @@
 
 namespace vqround {
 
-/// A Hugging Face model folder.
+struct GgufModel;
+
+/// A Hugging Face model folder, or a GGUF file.
 struct Checkpoint {
   std::filesystem::path folder;
   std::shared_ptr<const Json> json;  ///< config.json as it was read.
@@ -18,9 +20,12 @@ struct Checkpoint {
   StoredTensors tensors;
   /// What the files hold beside the decoder, such as a vision tower, under its stored names. Outputs carry it along.
   StoredTensors passed_through;
+  /// For a GGUF file, this stands in for `json` and the tensors, and `folder` is the file.
+  std::shared_ptr<const GgufModel> gguf = nullptr;
 };
 
-/// Reads config.json alone, leaving the tensors empty.
+/// Reads config.json alone, leaving the tensors empty. Of a GGUF file it reads the header, which is all there is to
+/// check.
 Checkpoint read_config(const std::filesystem::path& folder);
 
 /// Maps the weights too, and checks that every float tensor is there with the shape that the config gives it.

@@ -48,6 +48,7 @@ Pass Decoder::pass(int64_t start, int64_t tokens, Device where, ScalarType preci
 }
 
 Tensor Decoder::embed(const TokenBatch& batch, const Pass& pass) const {
+  if (fill_tables) fill_tables(batch.tokens);
   const Tensor tokens = upload(batch.tokens, device());
   Tensor stream = at::embedding(embedding, tokens).to(at::kFloat);
   if (config->embedding_scale != 1) stream = stream * config->embedding_scale;
@@ -89,7 +90,9 @@ Tensor Decoder::hidden(const TokenBatch& batch, const Pass& pass) const {
 }
 
 Decoder Decoder::to(Device target, int64_t resident) const {
+  if (fill_tables) fill_tables(at::arange(config->vocabulary, at::kLong));
   Decoder copy = *this;
+  copy.fill_tables = nullptr;
   copy.resident_blocks = resident;
   copy.embedding = upload(embedding, target);
   copy.positions = upload(positions, target);
@@ -104,7 +107,8 @@ Decoder Decoder::to(Device target, int64_t resident) const {
   return copy;
 }
 
-Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears) {
+Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears,
+                     const std::shared_ptr<const Linear>& head) {
   const ModelConfig& config = checkpoint.config;
   const auto weight_of = [&](const MatrixSpec& matrix) { return mapped_tensor(checkpoint, matrix.name + ".weight"); };
   const LinearSource as_stored = [&](const MatrixSpec& matrix) { return float_linear(weight_of(matrix)); };
@@ -119,7 +123,7 @@ Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears) 
     decoder.blocks.push_back(load_block(checkpoint, decoder.config, index, linears ? linears : as_stored));
   }
   if (config.final_norm) decoder.final_norm = load_norm(checkpoint, *config.final_norm);
-  decoder.head = {as_stored(config.tied ? config.embedding : config.head), config.logit_cap};
+  decoder.head = {head ? head : as_stored(config.tied ? config.embedding : config.head), config.logit_cap};
   return decoder;
 }
 

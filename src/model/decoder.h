@@ -23,6 +23,8 @@ struct Decoder {
   /// The blocks from this one on stay where they are stored. Each is brought to the device when its turn comes, and
   /// leaves no mapped page behind.
   int64_t resident_blocks = INT64_MAX;
+  /// Set if the tables with a row for each token are filled only as they are needed. It fills the rows of `tokens`.
+  std::function<void(const Tensor& tokens)> fill_tables;
 
   Device device() const { return embedding.device(); }
   Projection& operator[](MatrixId id) { return blocks[id.block].matrices[id.index]; }
@@ -47,9 +49,10 @@ struct Decoder {
 
 using LinearSource = std::function<std::shared_ptr<const Linear>(const MatrixSpec&)>;
 
-/// A decoder over the checkpoint's mapped files, on the CPU. `linears` supplies the blocks' matrices,
-/// if they are not the checkpoint's float tensors.
-Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears = nullptr);
+/// A decoder over the checkpoint's mapped files, on the CPU. `linears` supplies the blocks' matrices, and `head` the
+/// head, if they are not the checkpoint's float tensors.
+Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears = nullptr,
+                     const std::shared_ptr<const Linear>& head = nullptr);
 
 /// How many windows of `length` tokens to run together: enough for products to reach full speed.
 inline int64_t batch_windows(int64_t length) { return std::max<int64_t>(1, 1024 / length); }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/config.h"
+#include "model/gguf_source.h"
 
 // A family is one file in model/families/. The file NAME.cpp defines `std::vector<Family> NAME_families()`, and the
 // build lists it by itself.
@@ -11,6 +12,10 @@ struct Family {
   std::string_view type;  ///< `model_type` in config.json.
   /// Describes the model of a config. The names of the decoder's modules start with `prefix`.
   ModelConfig (*read)(const JsonFields& fields, const std::string& prefix);
+  /// The `general.architecture` of the GGUF files that are read as this family, if any are.
+  std::string_view gguf_architecture = {};
+  /// Describes the model that llama.cpp makes of such a file. read_gguf_model() sees to tying and to biases.
+  ModelConfig (*read_gguf)(GgufSource& gguf) = nullptr;
 };
 
 /// Of all files in model/families/.

@@ -44,6 +44,23 @@ ModelConfig start_gemma_model(const LlamaShape& shape, const std::string& prefix
   return config;
 }
 
+Json gemma_config_in(const GgufSource& gguf, int64_t window) {
+  constexpr const char* pattern_key = "attention.sliding_window_pattern";
+  const JsonFields& keys = gguf.keys();
+  Json config = llama_config_in(gguf);
+  const int64_t blocks = config["num_hidden_layers"];
+  Json is_local = keys.at(pattern_key);
+  if (!is_local.is_array()) is_local = periodic_blocks(blocks, keys.size(pattern_key, usual_period));
+  if (std::ssize(is_local) != blocks) keys.wrong(pattern_key, "a list with a flag for each block");
+  for (const Json& flag : is_local) {
+    config["layer_types"].push_back(window > 0 && (flag == true || flag == 1) ? "sliding_attention" : "full_attention");
+  }
+  if (window > 0) config["sliding_window"] = window;
+  config["rope_parameters"]["sliding_attention"]["rope_theta"] = keys.number("rope.freq_base_swa", 10000);
+  config["final_logit_softcapping"] = keys.number_or_zero("final_logit_softcapping");
+  return config;
+}
+
 void add_gemma_branches(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention) {
   add_attention_branch(block, shape, attention).output_norm =
       block.add_norm("post_attention_layernorm", "post_attention_norm");

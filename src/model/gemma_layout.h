@@ -24,6 +24,9 @@ std::vector<bool> periodic_blocks(int64_t blocks, int64_t period);
 ModelConfig start_gemma_model(const LlamaShape& shape, const std::string& prefix, const char* architecture,
                               const Rope& global, const Rope& local, double logit_cap);
 
+/// The config.json keys that the GGUF files of both give. A `window` of 0 makes every block global.
+Json gemma_config_in(const GgufSource& gguf, int64_t window);
+
 /// Adds attention over the readers so far, and the MLP.
 void add_gemma_branches(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention);
 

@@ -118,6 +118,27 @@ ModelConfig read_llama_model(const JsonFields& fields, const std::string& prefix
   return config;
 }
 
+Json llama_config_in(const GgufSource& gguf) {
+  const JsonFields& keys = gguf.keys();
+  const int64_t hidden = keys.size("embedding_length", {}, 1, 1 << 20);
+  const int64_t heads = gguf.block_size("attention.head_count", 0);
+  return {{"vocab_size", gguf.rows("token_embd.weight")},
+          {"hidden_size", hidden},
+          {"intermediate_size", gguf.block_size("feed_forward_length", 0)},
+          {"num_hidden_layers", keys.size("block_count", {}, 1, 4096)},
+          {"num_attention_heads", heads},
+          {"num_key_value_heads", gguf.block_size("attention.head_count_kv", 0, heads)},
+          {"head_dim", keys.size("attention.key_length", hidden / heads, 2, 4096)},
+          {"max_position_embeddings", keys.size("context_length")},
+          {"rms_norm_eps", keys.number("attention.layer_norm_rms_epsilon")}};
+}
+
+ModelConfig read_with_gguf_rope(GgufSource& gguf, const Json& config, decltype(Family::read) read) {
+  ModelConfig model = read(gguf.keys().of(config), usual_prefix);
+  model.ropes.front() = read_gguf_rope(gguf, model.ropes.front().size);
+  return model;
+}
+
 int64_t read_window(const JsonFields& fields, int64_t usual) {
   return fields.is_null("sliding_window") ? 0 : fields.size("sliding_window", usual);
 }

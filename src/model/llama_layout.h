@@ -61,6 +61,18 @@ struct LlamaVariant {
 ModelConfig read_llama_model(const JsonFields& fields, const std::string& prefix, LlamaShape shape,
                              const LlamaVariant& variant);
 
+/// The config.json keys for the sizes that a GGUF file gives. Where blocks differ, they are the first one's.
+Json llama_config_in(const GgufSource& gguf);
+
+/// The model that `read` makes of `config`, with the file's rope in place of its first.
+ModelConfig read_with_gguf_rope(GgufSource& gguf, const Json& config, decltype(Family::read) read);
+
+/// Family::read_gguf for a family whose files need no more than those two.
+template <decltype(Family::read) Read>
+ModelConfig read_llama_like_gguf(GgufSource& gguf) {
+  return read_with_gguf_rope(gguf, llama_config_in(gguf), Read);
+}
+
 /// The config's sliding_window, or `usual` if it has no such key. A null means no window, which is 0.
 int64_t read_window(const JsonFields& fields, int64_t usual);
 

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "base/strings.h"
+
 namespace vqround {
 
 std::vector<int64_t> stored_shape(const TensorSpec& tensor) {
@@ -9,6 +11,13 @@ std::vector<int64_t> stored_shape(const TensorSpec& tensor) {
   if (tensor.storage.rows > 0) shape[0] = tensor.storage.rows;
   if (tensor.storage.transposed) std::ranges::reverse(shape);
   return shape;
+}
+
+std::string shape_text(const std::vector<int64_t>& shape) {
+  std::vector<std::string> sizes;
+  sizes.reserve(shape.size());
+  for (const int64_t size : shape) sizes.push_back(std::to_string(size));
+  return "[" + join(sizes) + "]";
 }
 
 StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor) {

@@ -8,6 +8,9 @@ namespace vqround {
 /// The shape of the stored tensor that holds `tensor`.
 std::vector<int64_t> stored_shape(const TensorSpec& tensor);
 
+/// "[2, 3]", for messages.
+std::string shape_text(const std::vector<int64_t>& shape);
+
 /// `tensor` as a view of `stored`, which has stored_shape(). Only rows of zeros in front make it a copy.
 StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor);
 

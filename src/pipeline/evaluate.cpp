@@ -1,5 +1,6 @@
 #include "vqround/evaluate.h"
 
+#include <algorithm>
 #include <numeric>
 
 #include "base/errors.h"
@@ -13,7 +14,25 @@ namespace vqround {
 namespace {
 
 Decoder load_model(const std::string& name, Device device, int64_t tokens, double share = 1) {
-  return load_for({Phase::measure, tokens, share}, open_checkpoint(locate_model(name, ModelFiles::all)), device);
+  return load_for({Phase::measure, tokens, share}, open_checkpoint(locate_any_model(name, ModelFiles::all)), device);
+}
+
+/// How many tokens both models have. llama.cpp's converter cuts the padding off some embeddings, such as Gemma 3's,
+/// so a GGUF file may differ from the other model in rows that no ordinary token has.
+int64_t shared_vocabulary(const EvalRequest& request, const Checkpoint& model, const Checkpoint& reference) {
+  const int64_t shared = std::min(model.config.vocabulary, reference.config.vocabulary);
+  if (model.config.vocabulary == reference.config.vocabulary) return shared;
+  const auto has_only_padding_more = [&](const std::string& name) {
+    const Tokenizer tokenizer = Tokenizer::load(locate_any_model(name, ModelFiles::tokenizer));
+    const auto rest = std::span(tokenizer.vocabulary().tokens).subspan(std::min(shared, tokenizer.size()));
+    return std::ranges::count(rest, TokenKind::normal, &Token::kind) == 0;
+  };
+  if ((model.gguf || reference.gguf) && has_only_padding_more(request.model) &&
+      has_only_padding_more(request.reference)) {
+    return shared;
+  }
+  refuse("--reference {} has {} tokens, but the model has {}: compare models with one vocabulary",
+         quote(request.reference), reference.config.vocabulary, model.config.vocabulary);
 }
 
 void check_score(double score, const std::string& data) {
@@ -29,16 +48,14 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
   for (const std::string& data : request.data) check_data(data);
 
   // All that is quick comes before the weights, which may have to be downloaded.
-  const std::filesystem::path folder = locate_model(request.model, ModelFiles::tokenizer);
-  const ModelConfig config = read_config(folder).config;
+  const std::filesystem::path folder = locate_any_model(request.model, ModelFiles::tokenizer);
+  const Checkpoint checkpoint = read_config(folder);
+  ModelConfig config = checkpoint.config;
   int64_t length = window_length(config, request.seqlen);
   if (!request.reference.empty()) {
-    const ModelConfig other = read_config(locate_model(request.reference, ModelFiles::config)).config;
-    if (other.vocabulary != config.vocabulary) {
-      refuse("--reference {} has {} tokens, but the model has {}: compare models with one vocabulary",
-             quote(request.reference), other.vocabulary, config.vocabulary);
-    }
-    length = window_length(other, length);
+    const Checkpoint other = read_config(locate_any_model(request.reference, ModelFiles::config));
+    config.vocabulary = shared_vocabulary(request, checkpoint, other);
+    length = window_length(other.config, length);
   }
   const Tokenizer tokenizer = Tokenizer::load(folder);
   std::vector<Tensor> windows;
@@ -67,7 +84,7 @@ std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
   results.reserve(request.tasks.size());
   for (const std::string& task : request.tasks) results.push_back({check_task(task)});
 
-  const std::filesystem::path folder = locate_model(request.model, ModelFiles::tokenizer);
+  const std::filesystem::path folder = locate_any_model(request.model, ModelFiles::tokenizer);
   const ModelConfig config = read_config(folder).config;
   const Tokenizer tokenizer = Tokenizer::load(folder);
   // Beyond this, a question's attention mask would grow too large.

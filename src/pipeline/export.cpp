@@ -35,6 +35,7 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
   publication.add_text(record_file, record);
   if (const Json trace = read_run(folder).trace; !trace.is_null())
     publication.add_text(trace_file, json_line(trace) + "\n");
+  const Output loaded = publication.loaded_as();
   publication.commit();
   if (scale_error > 0) {
     warn(
@@ -42,7 +43,7 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
         "that",
         scale_error, format_names()[static_cast<size_t>(output.format)]);
   }
-  return {output.path, scale_error, runtimes(source, grid, output)};
+  return {output.path, scale_error, runtimes(source, grid, loaded)};
 }
 
 }  // namespace vqround

@@ -12,7 +12,7 @@ namespace vqround {
 void generate(const GenerateRequest& request, const std::function<void(std::string_view)>& emit) {
   if (request.max_tokens < 1) refuse("--max-tokens is {}, but must be 1 or more", request.max_tokens);
   const Device device = select_device(request.device);
-  const Checkpoint checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
+  const Checkpoint checkpoint = open_checkpoint(locate_any_model(request.model, ModelFiles::all));
   const Tokenizer tokenizer = Tokenizer::load(checkpoint.folder);
   Tokens tokens = tokenizer.encode(request.prompt);
   if (tokens.empty()) refuse("--prompt is empty, and this model has no start token: give some text");

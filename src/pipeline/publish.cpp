@@ -2,6 +2,7 @@
 
 #include "files/file.h"
 #include "plan/destination.h"
+#include "weights/gguf_folder.h"
 
 namespace vqround {
 
@@ -16,6 +17,13 @@ double Publication::add_model(const Checkpoint& source, const ModelLayers& layer
   const double scale_error = write_model(source, layers, output_, folder);
   std::filesystem::rename(folder / gguf_file, staged_.path());
   return scale_error;
+}
+
+Output Publication::loaded_as() const {
+  Output loaded = output_;
+  if (output_.format == Format::gguf && !is_single_file(output_))
+    loaded.path /= gguf_models_in(staged_.path()).at(0).filename();
+  return loaded;
 }
 
 void Publication::add_text(std::string_view name, std::string_view text) {

@@ -10,6 +10,7 @@
 #include "plan/locate.h"
 #include "recipe/keys.h"
 #include "recipe/recipe_json.h"
+#include "weights/gguf_folder.h"
 
 namespace vqround {
 namespace {
@@ -58,12 +59,14 @@ std::filesystem::path usual_work_dir(const std::filesystem::path& out) {
   return (plain.has_filename() ? plain : plain.parent_path()).parent_path() / ".vqround-work";
 }
 
-bool is_single_file(const Output& output) { return ascii_lower(output.path.extension().string()) == ".gguf"; }
+bool is_single_file(const Output& output) { return has_gguf_extension(output.path); }
 
 void check_output(const Output& output, const std::filesystem::path& input) {
   const bool is_file = is_single_file(output);
   if (is_file && output.format != Format::gguf)
     refuse("--out {} names a GGUF file: add --format gguf", quote(output.path));
+  if (output.split_size > 0 && (is_file || output.format != Format::gguf))
+    refuse("--split-size writes a GGUF model in parts: use --format gguf, and a folder as --out");
   if (lies_within(input, output.path))
     refuse("--out {} is, or holds, the input model: choose another", quote(output.path));
   std::error_code unreadable;

@@ -6,20 +6,18 @@
 #include "base/errors.h"
 #include "files/json.h"
 #include "recipe/builtin.h"
+#include "weights/gguf_folder.h"
 
 namespace vqround {
 namespace {
 
 Json alias_table() { return parse_json(builtin_aliases(), "aliases"); }
 
-bool is_gguf(const std::filesystem::path& model) {
-  const auto is_named_so = [](const std::filesystem::path& file) {
-    return ascii_lower(file.extension().string()) == ".gguf";
-  };
+/// The GGUF models that `model` stands for: itself, or those in it if it is a folder without a config.json.
+std::vector<std::filesystem::path> gguf_models(const std::filesystem::path& model) {
   std::error_code ignored;
-  if (!is_directory(model, ignored)) return exists(model, ignored) && is_named_so(model);
-  return !exists(model / "config.json", ignored) &&
-         std::ranges::any_of(std::filesystem::directory_iterator(model, ignored), is_named_so);
+  if (exists(model / "config.json", ignored)) return {};
+  return is_gguf_file(model) ? std::vector{model} : gguf_models_in(model);
 }
 
 }  // namespace
@@ -32,12 +30,20 @@ std::vector<std::string> model_aliases() {
 }
 
 void check_not_gguf(const std::filesystem::path& model) {
-  if (is_gguf(model)) {
-    refuse(
-        "model {} is GGUF, which vqround writes but does not read: give a Hugging Face folder, or an output in "
-        "another format; quantize --eval scores a model as it is written",
-        quote(model));
+  if (!gguf_models(model).empty()) {
+    refuse("model {} is GGUF, which only eval, generate and tokenize read: give the folder that it was made from",
+           quote(model));
   }
+}
+
+std::filesystem::path locate_any_model(const std::string& model, ModelFiles what) {
+  const std::vector<std::filesystem::path> files = gguf_models(model);
+  if (files.size() > 1) {
+    std::vector<std::string> names(std::min<size_t>(files.size(), 3));
+    for (size_t i = 0; i < names.size(); ++i) names[i] = quote(files[i].filename());
+    refuse("{} holds {} GGUF models, such as {}: give the file of one", quote(model), files.size(), join(names));
+  }
+  return files.empty() ? locate_model(model, what) : files.front();
 }
 
 std::filesystem::path locate_model(const std::string& model, ModelFiles what) {

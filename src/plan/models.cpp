@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "export/formats.h"
+#include "model/gguf_decoder.h"
 #include "model/stored.h"
 #include "plan/budget.h"
 #include "plan/buffers.h"
@@ -12,6 +13,7 @@
 namespace vqround {
 
 Decoder load_any_decoder(const Checkpoint& checkpoint) {
+  if (checkpoint.gguf) return load_gguf_decoder(*checkpoint.gguf);
   if (!checkpoint.is_quantized) return load_decoder(checkpoint);
   const ModelLayers layers = read_layers(checkpoint);
   return load_decoder(checkpoint, [&](const MatrixSpec& layer) { return quantized_linear(layers.get(layer)); });

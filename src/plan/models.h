@@ -6,7 +6,7 @@
 
 namespace vqround {
 
-/// The decoder of a checkpoint that is float, or that vqround wrote.
+/// The decoder of a checkpoint that is float, that is GGUF, or that vqround wrote.
 Decoder load_any_decoder(const Checkpoint& checkpoint);
 
 /// What a loaded model is for.

@@ -76,7 +76,8 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
 
   Job job;
   job.request = request;
-  const std::filesystem::path folder = locate_model(request.model, ModelFiles::config);
+  const std::filesystem::path folder =
+      locate_model(request.model, request.output.format == Format::gguf ? ModelFiles::card : ModelFiles::config);
   job.checkpoint = read_config(folder);
   if (job.checkpoint.is_quantized) {
     refuse("model {} is quantized already: give the float model, in fp32, fp16 or bf16", quote(request.model));

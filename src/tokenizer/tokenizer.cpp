@@ -7,6 +7,7 @@
 #include "tokenizer/sentencepiece_file.h"
 #include "tokenizer/tokenizer_config.h"
 #include "tokenizer/unicode.h"
+#include "weights/gguf_folder.h"
 #include "weights/gguf_reader.h"
 
 namespace vqround {

@@ -113,6 +113,8 @@ std::vector<std::string_view> GgufMetadata::names() const {
   return keys;
 }
 
+Kind GgufMetadata::item_kind(std::string_view key) const { return value_types[entries_.at(key).type].kind; }
+
 void GgufMetadata::refuse_key(std::string_view key, std::string_view expected) const {
   refuse("{}: the key {} {} be {}; convert the model again", quote(file_), quote(key),
          contains(key) ? "must" : "is missing, and must", expected);

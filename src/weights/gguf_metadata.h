@@ -28,6 +28,10 @@ class GgufMetadata {
   const std::filesystem::path& file() const { return file_; }
   bool contains(std::string_view key) const { return entries_.contains(key); }
   std::vector<std::string_view> names() const;
+  /// These three take a key that is there. A single value is one item.
+  bool is_list(std::string_view key) const { return entries_.at(key).is_list; }
+  uint64_t item_count(std::string_view key) const { return entries_.at(key).count; }
+  Kind item_kind(std::string_view key) const;
 
   std::optional<int64_t> integer(std::string_view key) const;
   std::optional<double> number(std::string_view key) const;

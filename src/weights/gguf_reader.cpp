@@ -102,11 +102,6 @@ void add_part(GgufFile& whole, GgufFile part, int64_t index, int64_t count) {
 
 }  // namespace
 
-bool is_gguf_file(const std::filesystem::path& path) {
-  std::error_code unreadable;
-  return ascii_lower(path.extension().native()) == ".gguf" && !is_directory(path, unreadable);
-}
-
 GgufFile parse_gguf(const FileImage& image) {
   const std::span<const std::byte> head = image.bytes.first(std::min<uint64_t>(image.bytes.size(), gguf_header_limit));
   ByteCursor cursor(head, image.file);

@@ -22,9 +22,6 @@ struct GgufFile {
   std::map<std::string, GgufStored> tensors;
 };
 
-/// Whether `path` is named like a GGUF file and is no folder.
-bool is_gguf_file(const std::filesystem::path& path);
-
 /// Reads version 2 or 3 of the format, and touches no tensor's data. Refuses tensors that leave the file, overlap or
 /// are misaligned, and whatever is past the limits in docs/inputs.md.
 GgufFile parse_gguf(const FileImage& image);

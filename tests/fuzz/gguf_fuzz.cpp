@@ -1,9 +1,10 @@
-// The input is a GGUF file. Its tensors are decoded, and its tokenizer is built and used.
+// The input is a GGUF file. Its tensors are decoded, its tokenizer is built and used, and its model is described.
 
 #include <functional>
 #include <numeric>
 
 #include "fuzz/tokenizer_check.h"
+#include "model/gguf_model.h"
 #include "tokenizer/gguf_tokenizer.h"
 #include "weights/ggml_types.h"
 #include "weights/gguf_reader.h"
@@ -30,6 +31,9 @@ void use_file(const GgufFile& file) {
     unless_refused([&] { file.keys.number(key); });
     unless_refused([&] { file.keys.texts(key); });
   }
+  unless_refused([&] {
+    for (const auto& [name, tensor] : read_gguf_model(file).tensors) decode_tensor(tensor.stored);
+  });
   encode_and_decode(Tokenizer(read_gguf_tokenizer(file.keys)), awkward_text);
 }
 

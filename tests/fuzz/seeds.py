@@ -68,7 +68,37 @@ def tokenizer_seeds() -> Iterator[bytes]:
         yield f"{tokenizer.to_str()}\0ab b <s>s\u0307\u0323 한 42.\n".encode()
 
 
+def gguf_bytes(writer: gguf.GGUFWriter, file: str) -> bytes:
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+    return Path(file).read_bytes()
+
+
+def gguf_model_seed(architecture: str) -> bytes:
+    """A whole Llama of one block. Under another architecture's name, it is refused only for its tensors."""
+    with tempfile.NamedTemporaryFile() as file:
+        writer = gguf.GGUFWriter(file.name, architecture)
+        sizes = ["context_length", "embedding_length", "feed_forward_length", "embedding_length_per_layer_input"]
+        for key in [*sizes, "attention.sliding_window", "attention.key_length_swa", "rope.scaling.factor"]:
+            writer.add_uint32(f"{architecture}.{key}", 2)
+        writer.add_block_count(1)
+        writer.add_head_count([1])
+        writer.add_sliding_window_pattern([False])
+        writer.add_layer_norm_eps(1e-5)
+        writer.add_layer_norm_rms_eps(1e-5)
+        writer.add_rope_scaling_type(gguf.RopeScalingType.YARN)
+        shapes = {"token_embd": [2, 2], "output_norm": [2], "rope_freqs": [1], "blk.0.attn_qkv": [6, 2]}
+        shapes |= {f"blk.0.{name}": [2] for name in ("attn_norm", "ffn_norm")}
+        shapes |= {f"blk.0.{name}": [2, 2] for name in ("attn_output", "ffn_gate", "ffn_up", "ffn_down")}
+        for name, shape in shapes.items():
+            writer.add_tensor(f"{name}.weight", numpy.ones(shape, numpy.float32))
+        return gguf_bytes(writer, file.name)
+
+
 def gguf_seeds() -> Iterator[bytes]:
+    yield from map(gguf_model_seed, ["llama", "mistral3", "qwen3vl", "phi3", "gemma3", "gemma4", "gpt2"])
     for model, type_name in [("gpt2", "Q4_K"), ("llama", "IQ4_NL"), ("gemma4", "BF16")]:
         with tempfile.NamedTemporaryFile() as file:
             writer = gguf.GGUFWriter(file.name, "llama")
@@ -84,11 +114,7 @@ def gguf_seeds() -> Iterator[bytes]:
             blocks = numpy.ones((2, gguf.GGML_QUANT_SIZES[block_type][1]), numpy.uint8)
             writer.add_tensor("matrix", blocks, raw_dtype=block_type)
             writer.add_tensor("norm", numpy.ones(3, numpy.float32))
-            writer.write_header_to_file()
-            writer.write_kv_data_to_file()
-            writer.write_tensors_to_file()
-            writer.close()
-            yield Path(file.name).read_bytes()
+            yield gguf_bytes(writer, file.name)
 
 
 def recipe_seeds() -> Iterator[bytes]:

@@ -1,1 +1,1 @@
-vqround_test(hub SOURCES hub_test.cpp LINK vqround_hub)
+vqround_test(hub SOURCES hub_test.cpp model_card_test.cpp LINK vqround_hub)

@@ -179,7 +179,11 @@ def test_gguf_decodes_exactly(quantize, tiny_model, family, settings, grid, bloc
     tensors, types = decode_gguf(out / "model.gguf", expected)
     assert_same(tensors, dict(expected.named_parameters()))
     assert types == {block_type}
-    assert {file.name for file in out.iterdir()} == {"model.gguf", "vqround.json", "vqround-trace.json"}
+    assert {file.name for file in out.iterdir() if not file.is_symlink()} == {
+        "model.gguf",
+        "vqround.json",
+        "vqround-trace.json",
+    }
 
 
 def test_gguf_holds_a_rotated_model_of_mixed_widths_with_tuned_gains(vqround, command, tiny_model, tmp_path):

@@ -192,10 +192,10 @@ def test_the_other_commands(vqround, model, tiny_model, text_file):
 
 
 @pytest.mark.parametrize("name", ["out.gguf", "out"])
-def test_gguf_is_not_read_back(vqround, model, text_file, tmp_path, name):
+def test_gguf_is_not_quantized_or_exported_again(vqround, model, text_file, tmp_path, name):
     out = tmp_path / name
     vqround.succeed("quantize", "--model", model, "--preset", "rtn", "--format", "gguf", "--out", out)
-    assert "is GGUF" in vqround.refusal("eval", "--model", out, "--data", text_file)
+    assert "is GGUF" in vqround.refusal("quantize", "--model", out, "--calib", text_file, "--out", tmp_path / "other")
     assert "is GGUF" in vqround.refusal("export", "--model", out, "--format", "gptq", "--out", tmp_path / "other")
 
 

@@ -44,13 +44,15 @@ Command eval_command() {
   return {"eval",
           "Measure perplexity, KL against a reference model, and zero-shot accuracy",
           flags,
-          R"(DATA is wikitext2, c4, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
+          R"(A MODEL may also be a GGUF file, whoever made it.
+DATA is wikitext2, c4, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
 wikitext2=FILE and c4=FILE apply that set's protocol to a local file.
 A task's FILE is JSON Lines or Parquet with the columns that the task has on the Hub.
 
 Examples:
   vqround eval --model llama-7b --data wikitext2 --data c4
   vqround eval --model ./quantized --reference ./float --data notes.txt --seqlen 512 --max-tokens 8192
+  vqround eval --model download.gguf --reference ./float --seqlen 512 --max-tokens 8192
   vqround eval --model ./quantized --task piqa --task hellaswag=val.jsonl --limit 200)",
           run,
           {{{"--eval", "--dataset", "--calib", "--file"}, "name the text with --data"}}};

@@ -51,6 +51,8 @@ std::vector<Flag> format_flags(Output& output, Flag::Kind format_kind) {
   return {{"--format", "NAME", join(format_names()) + usual, take_format, format_kind},
           {"--widen", "", "Store 2- and 3-bit weights as 4-bit codes of the same values, which more runtimes load",
            [&output](const std::string&) { output.widen = true; }, Flag::Kind::toggle},
+          size_flag("--split-size", "The largest file of a GGUF model in a folder; more is split into parts [50GB]",
+                    output.split_size),
           {"--force", "", "Replace an earlier output of vqround",
            [&output](const std::string&) { output.force = true; }, Flag::Kind::toggle}};
 }

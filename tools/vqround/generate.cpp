@@ -27,7 +27,9 @@ Command generate_command() {
   return {"generate",
           "Continue a prompt with the likeliest tokens, as a quick check of a model",
           flags,
-          R"(Example:
+          R"(MODEL may also be a GGUF file.
+
+Example:
   vqround generate --model ./quantized --prompt "The capital of France is")",
           run,
           {{{"--temperature", "--top-p", "--top-k", "--seed"}, "it always takes the likeliest token"},

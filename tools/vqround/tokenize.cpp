@@ -17,7 +17,7 @@ Command tokenize_command() {
 
   const auto run = [model, file](const Shared& shared) {
     constexpr size_t longest = 256'000'000;
-    const Tokenizer tokenizer = Tokenizer::load(locate_model(*model, ModelFiles::tokenizer));
+    const Tokenizer tokenizer = Tokenizer::load(locate_any_model(*model, ModelFiles::tokenizer));
     std::string ids;
     for (const int32_t id : tokenizer.encode(read_text(*file, longest))) {
       if (!ids.empty()) ids += shared.json ? ',' : ' ';
@@ -25,7 +25,10 @@ Command tokenize_command() {
     }
     print(shared.json ? strfmt("{{\"ids\":[{}]}}\n", ids) : ids + "\n");
   };
-  return {"tokenize", "Print a file's token ids, with the model's special tokens",     flags, R"(Example:
+  return {"tokenize", "Print a file's token ids, with the model's special tokens",
+          flags,      R"(MODEL may also be a GGUF file.
+
+Example:
   vqround tokenize --model opt-125m --file notes.txt --json)",
           run,        {{{"--text", "--prompt"}, "pipe the text to --file /dev/stdin"}}};
 }

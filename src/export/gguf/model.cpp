@@ -3,6 +3,8 @@
 #include "base/errors.h"
 #include "export/conversion.h"
 #include "export/gguf/blocks.h"
+#include "export/gguf/files.h"
+#include "export/gguf/identity.h"
 #include "export/gguf/tokenizer.h"
 #include "export/write_tensor.h"
 #include "weights/file_image.h"
@@ -82,13 +84,14 @@ DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
   return shape.size() == 1 || type == DType::f64 ? DType::f32 : type;
 }
 
-void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
-                      const std::filesystem::path& file) {
+void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme, const Output& output,
+                      const std::filesystem::path& folder) {
   const ModelConfig& config = source.config;
   const std::vector<MatrixSpec> shapes = all_matrices(config);
   GgufKeys keys = architecture_keys(config.gguf);
   keys.emplace_back("general.file_type", gguf_file_type(scheme, shapes.front()));
   keys.emplace_back("general.quantization_version", quantization_version);
+  for (auto& key : identity_keys(source)) keys.push_back(std::move(key));
   for (auto& key : tokenizer_keys(source)) keys.push_back(std::move(key));
 
   std::vector<GgufTensor> tensors;
@@ -97,7 +100,7 @@ void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const
     add_tensor(tensors, float_tensor(stored_tensor(source, tensor.name, tensor.shape), tensor.gguf));
   }
   for (const MatrixSpec& layer : shapes) add_tensor(tensors, block_tensor(layers, scheme.of(layer), layer));
-  write_gguf(file, keys, tensors);
+  write_gguf_files(source, keys, tensors, output, folder);
 }
 
 }  // namespace vqround

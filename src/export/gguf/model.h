@@ -8,8 +8,8 @@ namespace vqround {
 /// The type in which a GGUF file keeps a float tensor that is stored as `type`.
 DType gguf_float_type(DType type, const std::vector<int64_t>& shape);
 
-/// Writes the whole model, with its tokenizer, as one file for llama.cpp.
-void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
-                      const std::filesystem::path& file);
+/// Writes the whole model, with its tokenizer, for llama.cpp. See write_gguf_files().
+void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme, const Output& output,
+                      const std::filesystem::path& folder);
 
 }  // namespace vqround

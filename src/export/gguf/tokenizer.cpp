@@ -1,47 +1,15 @@
 #include "export/gguf/tokenizer.h"
 
 #include <algorithm>
-#include <array>
 #include <nlohmann/json.hpp>
 
 #include "base/errors.h"
+#include "tokenizer/gguf_tokenizer.h"
 #include "tokenizer/tokenizer.h"
+#include "tokenizer/word_splits.h"
 
 namespace vqround {
 namespace {
-
-/// A GGUF file cannot say how text is cut into words. It names one of the ways that are built into llama.cpp.
-struct WordSplit {
-  std::string_view name;
-  std::string_view pattern;
-  bool splits_digits;
-  bool ignore_merges;
-};
-
-constexpr std::string_view gpt2_words = R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
-constexpr std::string_view qwen2_words = R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N})"
-                                         R"(| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
-constexpr std::string_view llama3_words = R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3})"
-                                          R"(| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
-constexpr std::string_view tekken_words =
-    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+)"
-    R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*)"
-    R"(|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
-
-constexpr std::string_view gpt4o_words =
-    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
-    R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
-    R"(|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
-
-constexpr std::array<WordSplit, 7> word_splits = {{
-    {"gpt-2", gpt2_words, false, false},
-    {"smollm", gpt2_words, true, false},
-    {"qwen2", qwen2_words, false, false},
-    {"llama-bpe", llama3_words, false, true},
-    {"smaug-bpe", llama3_words, false, false},
-    {"tekken", tekken_words, false, true},
-    {"gpt-4o", gpt4o_words, false, false},
-}};
 
 [[noreturn]] void refuse_tokenizer(const Checkpoint& source, std::string_view cause) {
   refuse("gguf cannot hold the tokenizer in {}, which {}: use --format compressed-tensors", quote(source.folder),
@@ -49,9 +17,7 @@ constexpr std::array<WordSplit, 7> word_splits = {{
 }
 
 int32_t token_type(TokenKind kind) {
-  using enum TokenKind;
-  constexpr std::array from_one = {normal, unknown, control, user_defined, unused, byte};
-  return static_cast<int32_t>(std::ranges::find(from_one, kind) - from_one.begin()) + 1;
+  return static_cast<int32_t>(std::ranges::find(gguf_token_kinds, kind) - gguf_token_kinds.begin()) + 1;
 }
 
 /// Pads the tokens to the embedding's rows. Added tokens past those, which the model cannot read, are dropped.
@@ -93,14 +59,15 @@ std::vector<std::string> merge_texts(const Vocabulary& vocabulary) {
 
 GgufKeys byte_level_keys(const Checkpoint& source, const Vocabulary& vocabulary) {
   if (vocabulary.add_space_prefix) refuse_tokenizer(source, "puts a space before byte-level text");
-  const auto* split = std::ranges::find_if(word_splits, [&](const WordSplit& known) {
+  const auto split = std::ranges::find_if(word_splits(), [&](const WordSplit& known) {
     return vocabulary.split_patterns.size() == 1 && vocabulary.split_patterns[0] == known.pattern &&
            vocabulary.splits_digits == known.splits_digits && vocabulary.ignore_merges == known.ignore_merges;
   });
-  if (split == word_splits.end()) {
+  if (split == word_splits().end()) {
     refuse_tokenizer(source, "cuts text into words unlike those of GPT-2, SmolLM, Qwen2, Llama 3, Mistral and Phi-4");
   }
-  return {{"model", std::string("gpt2")}, {"pre", std::string(split->name)}, {"merges", merge_texts(vocabulary)}};
+  return {
+      {"model", std::string("gpt2")}, {"pre", std::string(split->names.front())}, {"merges", merge_texts(vocabulary)}};
 }
 
 GgufKeys sentencepiece_keys(const Checkpoint& source, const Vocabulary& vocabulary, const std::vector<Token>& tokens) {

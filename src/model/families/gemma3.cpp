@@ -8,6 +8,11 @@
 namespace vqround {
 namespace {
 
+/// llama.cpp has no key for query_pre_attn_scalar, and tells the 27B model's by its number of blocks.
+int64_t gguf_query_scalar(const LlamaShape& shape) {
+  return shape.blocks == 62 ? std::max<int64_t>(shape.hidden / shape.heads, 1) : shape.head_size;
+}
+
 ModelConfig read_gemma3_decoder(const JsonFields& fields, const std::string& prefix, double logit_cap) {
   LlamaShape shape = read_gemma_shape(fields, 262208, 26);
   shape.norm.gain_offset = 1;
@@ -30,11 +35,9 @@ ModelConfig read_gemma3_decoder(const JsonFields& fields, const std::string& pre
   if (is_local != periodic_blocks(shape.blocks, usual_period))
     config.gguf.set("attention.sliding_window_pattern", is_local);
 
-  // llama.cpp has no key for the scale of the scores, and tells the 27B model's by its number of blocks.
-  // Where it would take another scale, the gains of the queries' norms make up for that.
+  // Where llama.cpp would take another scale, the gains of the queries' norms make up for that.
   const double scale = 1 / std::sqrt(fields.number("query_pre_attn_scalar", 256));
-  const double gguf_scale =
-      1 / std::sqrt(shape.blocks == 62 ? std::max<int64_t>(shape.hidden / shape.heads, 1) : shape.head_size);
+  const double gguf_scale = 1 / std::sqrt(gguf_query_scalar(shape));
   for (const bool local : is_local) {
     BlockBuilder block(config, shape.norm);
     AttentionSpec attention = add_attention_readers(block, shape);
@@ -59,8 +62,16 @@ ModelConfig read_gemma3(const JsonFields& fields, const std::string& /*prefix*/)
   return read_text_model(fields, read, /*usually_tied=*/true);
 }
 
+ModelConfig read_gemma3_gguf(GgufSource& gguf) {
+  Json config = gemma_config_in(gguf, gguf.keys().size("attention.sliding_window", 0, 0));
+  config["query_pre_attn_scalar"] = gguf_query_scalar(read_llama_shape(gguf.keys().of(config), {}));
+  return read_with_gguf_rope(gguf, config, read_gemma3_text);
+}
+
 }  // namespace
 
-std::vector<Family> gemma3_families() { return {{"gemma3_text", read_gemma3_text}, {"gemma3", read_gemma3}}; }
+std::vector<Family> gemma3_families() {
+  return {{"gemma3_text", read_gemma3_text, "gemma3", read_gemma3_gguf}, {"gemma3", read_gemma3}};
+}
 
 }  // namespace vqround

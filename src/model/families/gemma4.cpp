@@ -189,8 +189,46 @@ ModelConfig read_gemma4(const JsonFields& fields, const std::string& /*prefix*/)
   return read_text_model(fields, read_gemma4_text, /*usually_tied=*/true);
 }
 
+ModelConfig read_gemma4_gguf(GgufSource& gguf) {
+  const JsonFields& keys = gguf.keys();
+  Json config = gemma_config_in(gguf, keys.size("attention.sliding_window"));
+  const int64_t blocks = config["num_hidden_layers"];
+  const int64_t sharing = keys.size("attention.shared_kv_layers", 0, 0, blocks);
+  if (config["layer_types"].back() != "full_attention")
+    keys.wrong("attention.sliding_window_pattern", "false at its end");
+  const Json global_head_size = std::exchange(config["head_dim"], keys.size("attention.key_length_swa"));
+  keys.one_of("rope.dimension_count_swa", {nullptr, config["head_dim"]});
+
+  for (int64_t index = 0; index < blocks; ++index) {
+    const std::string block = strfmt("blk.{}.", index);
+    const int64_t kv_heads =
+        gguf.block_size("attention.head_count_kv", index, config["num_attention_heads"].get<int64_t>());
+    const bool is_local = config["layer_types"][index] == "sliding_attention";
+    if (is_local) {
+      config["num_key_value_heads"] = kv_heads;
+    } else {
+      config["per_layer_config"][std::to_string(index)] = {{"head_dim", global_head_size},
+                                                           {"num_key_value_heads", kv_heads}};
+    }
+    if (index >= blocks - sharing) {
+      // Google's checkpoints have these for the sharing blocks too, and the converter keeps them.
+      for (const char* unused : {"attn_k.", "attn_k_norm.", "attn_v."}) gguf.ignore(block + unused);
+    } else if (!is_local) {
+      config["attention_k_eq_v"] = gguf.has(block + "attn_k.weight") && !gguf.has(block + "attn_v.weight");
+    }
+  }
+  config["num_kv_shared_layers"] = sharing;
+  config["use_double_wide_mlp"] = config["intermediate_size"] != gguf.block_size("feed_forward_length", blocks - 1);
+  config["hidden_size_per_layer_input"] = keys.size("embedding_length_per_layer_input", {}, 0, 1 << 16);
+  config["vocab_size_per_layer_input"] = gguf.rows("token_embd.weight");
+  if (!keys.has("final_logit_softcapping")) config["final_logit_softcapping"] = 30;
+  return read_with_gguf_rope(gguf, config, read_gemma4_text);
+}
+
 }  // namespace
 
-std::vector<Family> gemma4_families() { return {{"gemma4_text", read_gemma4_text}, {"gemma4", read_gemma4}}; }
+std::vector<Family> gemma4_families() {
+  return {{"gemma4_text", read_gemma4_text, "gemma4", read_gemma4_gguf}, {"gemma4", read_gemma4}};
+}
 
 }  // namespace vqround

@@ -91,8 +91,20 @@ ModelConfig read_gpt2(const JsonFields& fields, const std::string& prefix) {
   return config;
 }
 
+ModelConfig read_gpt2_gguf(GgufSource& gguf) {
+  const JsonFields& keys = gguf.keys();
+  const Json config = {{"vocab_size", gguf.rows("token_embd.weight")},
+                       {"n_embd", keys.size("embedding_length", {}, 1, 1 << 20)},
+                       {"n_inner", gguf.block_size("feed_forward_length", 0)},
+                       {"n_layer", keys.size("block_count", {}, 1, 4096)},
+                       {"n_head", gguf.block_size("attention.head_count", 0)},
+                       {"n_positions", keys.size("context_length")},
+                       {"layer_norm_epsilon", keys.number("attention.layer_norm_epsilon")}};
+  return read_gpt2(keys.of(config), usual_prefix);
+}
+
 }  // namespace
 
-std::vector<Family> gpt2_families() { return {{"gpt2", read_gpt2}}; }
+std::vector<Family> gpt2_families() { return {{"gpt2", read_gpt2, "gpt2", read_gpt2_gguf}}; }
 
 }  // namespace vqround

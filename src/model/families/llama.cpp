@@ -1,5 +1,7 @@
 // Llama 1 to 3, and the many models that share its config, such as SmolLM2.
 
+#include <nlohmann/json.hpp>
+
 #include "model/llama_layout.h"
 
 namespace vqround {
@@ -14,6 +16,6 @@ ModelConfig read_llama(const JsonFields& fields, const std::string& prefix) {
 
 }  // namespace
 
-std::vector<Family> llama_families() { return {{"llama", read_llama}}; }
+std::vector<Family> llama_families() { return {{"llama", read_llama, "llama", read_llama_like_gguf<read_llama>}}; }
 
 }  // namespace vqround

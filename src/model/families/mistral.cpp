@@ -56,12 +56,18 @@ ModelConfig read_mistral3(const JsonFields& fields, const std::string& /*prefix*
   return read_text_model(fields, read_mistral3_text, /*usually_tied=*/true);
 }
 
+ModelConfig read_ministral3_gguf(GgufSource& gguf) {
+  ModelConfig config = read_llama_like_gguf<read_ministral3>(gguf);
+  config.ropes.front().query_growth = gguf.keys().number_or_zero("attention.temperature_scale");
+  return config;
+}
+
 }  // namespace
 
 std::vector<Family> mistral_families() {
   return {{"mistral", read_mistral},
           {"ministral", read_mistral},
-          {"ministral3", read_ministral3},
+          {"ministral3", read_ministral3, "mistral3", read_ministral3_gguf},
           {"mistral3", read_mistral3}};
 }
 

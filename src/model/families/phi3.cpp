@@ -56,6 +56,6 @@ ModelConfig read_phi3(const JsonFields& fields, const std::string& prefix) {
 
 }  // namespace
 
-std::vector<Family> phi3_families() { return {{"phi3", read_phi3}}; }
+std::vector<Family> phi3_families() { return {{"phi3", read_phi3, "phi3", read_llama_like_gguf<read_phi3>}}; }
 
 }  // namespace vqround

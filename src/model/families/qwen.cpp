@@ -66,7 +66,9 @@ ModelConfig read_qwen3_vl(const JsonFields& fields, const std::string& /*prefix*
 }  // namespace
 
 std::vector<Family> qwen_families() {
-  return {{"qwen2", read_qwen2}, {"qwen3", read_qwen3}, {"qwen3_vl", read_qwen3_vl}};
+  return {{"qwen2", read_qwen2, "qwen2", read_llama_like_gguf<read_qwen2>},
+          {"qwen3", read_qwen3, "qwen3", read_llama_like_gguf<read_qwen3>},
+          {"qwen3_vl", read_qwen3_vl, "qwen3vl", read_llama_like_gguf<read_qwen3_vl_text>}};
 }
 
 }  // namespace vqround

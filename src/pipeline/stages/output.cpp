@@ -23,13 +23,13 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Round
   result.plan.bits_per_weight = size.bits_per_weight;
   result.plan.disk_bytes = size.bytes;
   result.validation = tuned.validation;
-  result.runtimes = runtimes(source, grid, job.output);
   result.work_dir_bytes = folder_bytes(context.store);
   Publication publication(job.output);
   context.timed("export", [&] {
     publication.add_model(source, layers);
     if (!is_single_file(job.output)) publication.add_text(trace_file, trace(job, start, tuned, context.device()));
   });
+  result.runtimes = runtimes(source, grid, publication.loaded_as());
   result.times = context.log->times;
   result.reused = context.log->reused;
   result.peak_memory_bytes = peak_memory();

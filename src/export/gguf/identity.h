@@ -1,0 +1,26 @@
+#pragma once
+
+#include "model/checkpoint.h"
+#include "weights/gguf.h"
+
+namespace vqround {
+
+/// A model's name in the parts of GGUF's naming convention, as in Llama-3.2, 1B and Instruct.
+struct ModelName {
+  std::string base;
+  std::string size;
+  std::string fine_tune;  ///< May be empty.
+};
+
+/// The size is the one that `name` states, or else `weights`, rounded. The parts are safe in a file name.
+ModelName split_model_name(std::string_view name, int64_t weights);
+
+/// The keys under `general` that say what the model is: its name and size, and its licence and base model as far as
+/// its model card and its place in the Hub's cache tell. They take less than 4 kB.
+GgufKeys identity_keys(const Checkpoint& source);
+
+/// The file's name by the convention, such as SmolLM2-135M-Q4_K.gguf. It ends in the type that holds the most weights
+/// of the blocks.
+std::string conventional_name(const Checkpoint& source, const std::vector<GgufTensor>& tensors);
+
+}  // namespace vqround

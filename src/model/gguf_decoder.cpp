@@ -1,0 +1,145 @@
+#include "model/gguf_decoder.h"
+
+#include <ATen/Parallel.h>
+
+#include <set>
+
+#include "kernels/transfer.h"
+#include "model/stored.h"
+#include "weights/ggml_types.h"
+
+namespace vqround {
+namespace {
+
+/// A vector counts as one column.
+int64_t row_length(const PlacedTensor& tensor) { return tensor.stored.shape.size() == 1 ? 1 : tensor.stored.shape[1]; }
+int64_t row_count(const PlacedTensor& tensor) { return tensor.place.skipped_rows + tensor.stored.shape[0]; }
+
+/// Where the file keeps `row`; negative if it leaves that out.
+int64_t row_in_file(const GgufPlace& place, int64_t row) {
+  row -= place.skipped_rows;
+  if (place.interleaved_head == 0) return row;
+  const int64_t within = row % place.interleaved_head, half = place.interleaved_head / 2;
+  return row - within + 2 * (within % half) + within / half;
+}
+
+void decode_row(const PlacedTensor& tensor, int64_t row, float* start) {
+  const std::span values(start, row_length(tensor));
+  const auto& [stored, place] = tensor;
+  const int64_t source = row_in_file(place, row);
+  if (source < 0) return void(std::ranges::fill(values, 0.0F));
+  const size_t row_bytes = stored.bytes.size() / stored.shape[0];
+  decode_ggml(stored.type, stored.bytes.subspan(source * row_bytes, row_bytes), values);
+  if (place.factor == 1 && place.offset == 0) return;
+  for (float& value : values) value = static_cast<float>(value / place.factor - place.offset);
+}
+
+Tensor decode_rows(const PlacedTensor& tensor, int64_t first, int64_t count) {
+  const int64_t length = row_length(tensor);
+  Tensor rows = at::empty({count, length}, at::kFloat);
+  float* const values = rows.data_ptr<float>();
+  at::parallel_for(0, count, ceil_div(1 << 15, length), [&](int64_t begin, int64_t end) {
+    for (int64_t row = begin; row < end; ++row) decode_row(tensor, first + row, values + row * length);
+  });
+  return rows;
+}
+
+/// The tensor where it lies, if it needs no decoding.
+std::optional<StoredTensor> plain_floats(const PlacedTensor& tensor) {
+  static const std::map<GgmlType, DType> types = {
+      {GgmlType::f32, DType::f32}, {GgmlType::f16, DType::f16}, {GgmlType::bf16, DType::bf16}};
+  const auto& [stored, place] = tensor;
+  const bool is_moved = place.interleaved_head > 0 || place.skipped_rows > 0 || place.offset != 0 || place.factor != 1;
+  if (is_moved || !types.contains(stored.type)) return std::nullopt;
+  return StoredTensor{types.at(stored.type), stored.shape, stored.bytes, stored.owner, {}};
+}
+
+/// ggml decodes on the CPU, so on another device each tile is decoded and then brought there.
+class GgufLinear final : public Linear {
+ public:
+  GgufLinear(const PlacedTensor& tensor, Device device)
+      : Linear(row_count(tensor), row_length(tensor)), tensor_(tensor), device_(device) {}
+
+  Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
+    return upload(decode_rows(tensor_, first, count), device_).to(type);
+  }
+
+  std::shared_ptr<const Linear> to(Device device) const override {
+    return std::make_shared<GgufLinear>(tensor_, device);
+  }
+
+ private:
+  PlacedTensor tensor_;
+  Device device_;
+};
+
+std::shared_ptr<const Linear> gguf_linear(const PlacedTensor& tensor) {
+  const std::optional<StoredTensor> plain = plain_floats(tensor);
+  return plain ? float_linear(as_tensor(*plain)) : std::make_shared<GgufLinear>(tensor, at::kCPU);
+}
+
+/// A table with a row for each token. The rows that are never filled are never touched, and so take no memory.
+class TokenTable {
+ public:
+  explicit TokenTable(const PlacedTensor& tensor)
+      : tensor_(tensor), values_(at::empty(tensor.stored.shape, at::kFloat)), is_filled_(row_count(tensor)) {}
+
+  const Tensor& values() const { return values_; }
+
+  void fill(const Tensor& tokens) {
+    const Tensor ids = tokens.to(at::kCPU, at::kLong).contiguous();
+    for (const int64_t id : std::span(ids.const_data_ptr<int64_t>(), ids.numel())) {
+      if (is_filled_.at(id)) continue;
+      decode_row(tensor_, id, values_.data_ptr<float>() + id * values_.size(1));
+      is_filled_[id] = true;
+    }
+  }
+
+ private:
+  PlacedTensor tensor_;
+  Tensor values_;
+  std::vector<bool> is_filled_;
+};
+
+std::set<std::string> token_table_names(const ModelConfig& config) {
+  std::set<std::string> names = {weight_tensor(config.embedding).name};
+  for (const BlockSpec& block : config.blocks) {
+    for (const BranchSpec& branch : block.branches) {
+      if (const auto* gate = std::get_if<TokenGateSpec>(&branch.mixer))
+        names.insert(block.constants[gate->table].tensor.name);
+    }
+  }
+  return names;
+}
+
+}  // namespace
+
+Decoder load_gguf_decoder(const GgufModel& model) {
+  const ModelConfig& config = model.config;
+  const std::string head = weight_tensor(config.tied ? config.embedding : config.head).name;
+  const std::set<std::string> table_names = token_table_names(config);
+  const auto tables = std::make_shared<std::vector<TokenTable>>();
+  Checkpoint floats;
+  floats.config = config;
+  for (const TensorSpec& spec : float_tensors(config)) {
+    const PlacedTensor& tensor = model.tensors.at(spec.name);
+    if (const std::optional<StoredTensor> plain = plain_floats(tensor)) {
+      floats.tensors[spec.name] = *plain;
+    } else if (table_names.contains(spec.name)) {
+      floats.tensors[spec.name] = as_stored(tables->emplace_back(tensor).values());
+    } else if (spec.name != head) {
+      floats.tensors[spec.name] = as_stored(decode_rows(tensor, 0, row_count(tensor)).view(spec.shape));
+    }
+  }
+
+  const LinearSource linears = [&](const MatrixSpec& matrix) {
+    return gguf_linear(model.tensors.at(weight_tensor(matrix).name));
+  };
+  Decoder decoder = load_decoder(floats, linears, gguf_linear(model.tensors.at(head)));
+  decoder.fill_tables = [tables](const Tensor& tokens) {
+    for (TokenTable& table : *tables) table.fill(tokens);
+  };
+  return decoder;
+}
+
+}  // namespace vqround

@@ -1,0 +1,21 @@
+#pragma once
+
+#include <filesystem>
+#include <string_view>
+#include <vector>
+
+namespace vqround {
+
+/// The file of a GGUF output that is not split, within its folder.
+constexpr std::string_view gguf_file = "model.gguf";
+
+bool has_gguf_extension(const std::filesystem::path& path);
+
+/// Whether `path` is named like a GGUF file and is no folder.
+bool is_gguf_file(const std::filesystem::path& path);
+
+/// One file for each GGUF model in `folder`, sorted: later parts, links to another of them, and the vision projectors
+/// that llama.cpp names mmproj are left out.
+std::vector<std::filesystem::path> gguf_models_in(const std::filesystem::path& folder);
+
+}  // namespace vqround
