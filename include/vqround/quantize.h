@@ -64,7 +64,7 @@ struct QuantizeResult {
   std::vector<SoftEval> soft_eval = {};
 };
 
-/// Checks the request and writes nothing. Of a model on the Hub it fetches config.json alone.
+/// Checks the request and writes nothing. Of a model on the Hub it fetches no weights.
 Plan plan(const QuantizeRequest& request);
 
 /// Runs the recipe. The output appears whole or not at all. Whatever can be known to fail throws InputError

@@ -18,10 +18,10 @@ void write_folder(const Checkpoint& source, const ModelLayers& layers, const Sch
                          visit_bytes(stored, [&](std::span<const std::byte> part) { file.write(part); });
                        }});
   };
-  for (const TensorSpec& tensor : float_tensors(source.config))
+  for (const TensorSpec& tensor : unquantized_tensors(source.config, scheme.grid))
     copy(tensor.name, stored_tensor(source, tensor.name, tensor.shape));
   for (const auto& [name, stored] : source.passed_through) copy(name, stored);
-  for (const MatrixSpec& layer : all_matrices(source.config)) {
+  for (const MatrixSpec& layer : quantized_matrices(source.config, scheme.grid)) {
     for (const Part& part : layer_parts(scheme.of(layer), layer)) {
       const auto write = [&, layer, part](FileWriter& file) {
         check_interrupt();

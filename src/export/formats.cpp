@@ -19,13 +19,6 @@
 namespace vqround {
 namespace {
 
-uint64_t layer_bytes(const Scheme& scheme, const MatrixSpec& layer) {
-  if (scheme.format == Format::gguf) return smallest_block_type(scheme, layer).bytes_for(layer.weights());
-  uint64_t bytes = 0;
-  for (const Part& part : layer_parts(scheme, layer)) bytes += tensor_bytes(part.type, part.shape).value();
-  return bytes;
-}
-
 /// Whether each row's groups all repeat one scale and zero, as when a whole row was cut up.
 bool repeats_groups(const Grid& grid) {
   const auto repeats = [](const Tensor& per_group) {
@@ -47,24 +40,33 @@ ScaleTypes scale_types(const Checkpoint& source, Format format) {
   return types;
 }
 
+uint64_t layer_bytes(const Scheme& scheme, const MatrixSpec& layer) {
+  if (scheme.format == Format::gguf) return smallest_block_type(scheme, layer).bytes_for(layer.weights());
+  uint64_t bytes = 0;
+  for (const Part& part : layer_parts(scheme, layer)) bytes += tensor_bytes(part.type, part.shape).value();
+  return bytes;
+}
+
+uint64_t float_bytes(const Checkpoint& source, const TensorSpec& tensor, Format format) {
+  const DType type = type_of(source, tensor.name);
+  return tensor_bytes(format == Format::gguf ? gguf_float_type(type, tensor.shape) : type, tensor.shape).value();
+}
+
 OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   const Scheme scheme = choose_scheme(source, grid, output);
-  OutputSize size;
+  uint64_t block_bytes = 0;
   int64_t weights = 0;
   for (const MatrixSpec& layer : all_matrices(source.config)) {
-    size.bytes += layer_bytes(scheme.of(layer), layer);
+    block_bytes += layer_bytes(scheme.of(layer), layer);
     weights += layer.weights();
   }
-  size.bits_per_weight = 8 * static_cast<double>(size.bytes) / static_cast<double>(weights);
-  for (const TensorSpec& tensor : float_tensors(source.config)) {
-    const auto stored = source.tensors.find(tensor.name);
-    const DType type = stored == source.tensors.end() ? source.type : stored->second.type;
-    size.bytes +=
-        tensor_bytes(scheme.format == Format::gguf ? gguf_float_type(type, tensor.shape) : type, tensor.shape).value();
-  }
-  for (const auto& [name, stored] : source.passed_through) {
-    if (scheme.format != Format::gguf) size.bytes += stored.bytes.size();
-  }
+  OutputSize size = {0, 8 * static_cast<double>(block_bytes) / static_cast<double>(weights)};
+  if (scheme.format == Format::gguf) return {gguf_model_bytes(source, scheme), size.bits_per_weight};
+  for (const MatrixSpec& layer : quantized_matrices(source.config, grid))
+    size.bytes += layer_bytes(scheme.of(layer), layer);
+  for (const TensorSpec& tensor : unquantized_tensors(source.config, grid))
+    size.bytes += float_bytes(source, tensor, scheme.format);
+  for (const auto& [name, stored] : source.passed_through) size.bytes += stored.bytes.size();
   return size;
 }
 

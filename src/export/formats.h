@@ -1,11 +1,12 @@
 #pragma once
 
+#include "export/scheme.h"
 #include "quant/quantized.h"
 #include "vqround/export.h"
 
 namespace vqround {
 
-// The first four need only config.json: the checkpoint may come from read_config().
+// The first six need only config.json: the checkpoint may come from read_config().
 
 /// Throws InputError, with the remedy, if `output`'s format cannot hold this model on this grid.
 void check_format(const Checkpoint& source, const GridOptions& grid, const Output& output);
@@ -13,7 +14,12 @@ void check_format(const Checkpoint& source, const GridOptions& grid, const Outpu
 /// The types to round scales to before choosing codes, so that `format` holds the weights exactly.
 ScaleTypes scale_types(const Checkpoint& source, Format format);
 
-/// The size of the weights on disk, and the bits that each quantized weight takes there with its scale and zero.
+/// What `layer` takes in the output, given its own scheme; and what a tensor takes that stays float.
+uint64_t layer_bytes(const Scheme& scheme, const MatrixSpec& layer);
+uint64_t float_bytes(const Checkpoint& source, const TensorSpec& tensor, Format format);
+
+/// The size of the weights on disk, and the bits that each weight of the blocks takes there with its scale and zero.
+/// For GGUF it is that of the whole file, with the tokenizer if `source` has one.
 struct OutputSize {
   uint64_t bytes = 0;
   double bits_per_weight = 0;

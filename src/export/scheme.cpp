@@ -1,5 +1,6 @@
 #include "export/scheme.h"
 
+#include <algorithm>
 #include <numeric>
 
 #include "base/errors.h"
@@ -65,6 +66,23 @@ const std::vector<std::string>& format_names() {
   return names;
 }
 
+std::vector<MatrixSpec> quantized_matrices(const ModelConfig& config, const GridOptions& grid) {
+  std::vector<MatrixSpec> matrices = token_tables(config);
+  std::erase_if(matrices, [&](const MatrixSpec& table) { return !grid.quantizes(table.id); });
+  std::ranges::copy(all_matrices(config), std::back_inserter(matrices));
+  return matrices;
+}
+
+std::vector<TensorSpec> unquantized_tensors(const ModelConfig& config, const GridOptions& grid) {
+  std::vector<TensorSpec> tensors = float_tensors(config);
+  for (const MatrixSpec& table : token_tables(config)) {
+    if (!grid.quantizes(table.id)) continue;
+    std::erase_if(tensors,
+                  [name = weight_tensor(table).name](const TensorSpec& tensor) { return tensor.name == name; });
+  }
+  return tensors;
+}
+
 Format native_format(GridType type) { return is_ggml_type(type) ? Format::gguf : Format::compressed_tensors; }
 
 void check_type_format(GridType type, Format format) {
@@ -80,7 +98,8 @@ DType stored_scale_type(Format format, DType model_type) {
 
 Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   Scheme scheme = {output.format, grid, stored_scale_type(output.format, source.type)};
-  for (const MatrixSpec& layer : all_matrices(source.config)) check_type(grid.of(layer.id).type, layer, output);
+  for (const MatrixSpec& layer : quantized_matrices(source.config, grid))
+    check_type(grid.of(layer.id).type, layer, output);
   if (!grid.layer_bits.empty() && output.format == Format::gptq) {
     refuse(
         "transformers loads gptq with one width only, and these layers have several: use --format compressed-tensors "

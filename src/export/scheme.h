@@ -28,6 +28,11 @@ struct Scheme {
   int64_t groups(const MatrixSpec& layer) const { return layer.inputs / group_size(layer); }
 };
 
+/// The tables that `grid` quantizes, and then the blocks' matrices.
+std::vector<MatrixSpec> quantized_matrices(const ModelConfig& config, const GridOptions& grid);
+/// All other tensors of the model.
+std::vector<TensorSpec> unquantized_tensors(const ModelConfig& config, const GridOptions& grid);
+
 /// The format that is written for `type` unless another is asked for.
 Format native_format(GridType type);
 

@@ -6,11 +6,12 @@ void backpropagate(const Decoder& model, const TokenBatch& batch, const Pass& pa
                    const std::function<Tensor(const Tensor&)>& gradient_of) {
   std::vector<Tensor> inputs(model.blocks.size());
   std::vector<Tensor> outputs(model.blocks.size());
-  Tensor state = model.embed(batch, pass);
+  const Tensor embedded = model.embed(batch, pass);
+  Tensor state = embedded;
   model.visit_blocks(Direction::forward, [&](const Block& block) {
     const bool keeps = block.index < std::min(kept_blocks, model.resident_blocks);
     const c10::AutoGradMode recording(keeps);
-    inputs[block.index] = state.detach().requires_grad_(block.index > 0);
+    inputs[block.index] = state.detach().requires_grad_(block.index > 0 || embedded.requires_grad());
     state = block.forward(inputs[block.index], pass);
     if (keeps) outputs[block.index] = state;
   });
@@ -25,6 +26,7 @@ void backpropagate(const Decoder& model, const TokenBatch& batch, const Pass& pa
     (kept.defined() ? kept : block.forward(input, pass)).backward(state.grad());
     state = input;
   });
+  if (embedded.requires_grad()) embedded.backward(state.grad());
 }
 
 }  // namespace vqround

@@ -170,4 +170,13 @@ const StoredTensor& stored_tensor(const Checkpoint& checkpoint, const std::strin
   return found->second;
 }
 
+DType type_of(const Checkpoint& checkpoint, const std::string& name) {
+  const auto stored = checkpoint.tensors.find(name);
+  return stored == checkpoint.tensors.end() ? checkpoint.type : stored->second.type;
+}
+
+bool has_tokenizer(const std::filesystem::path& folder) {
+  return exists(folder / "tokenizer.json") || exists(folder / "tokenizer.model") || exists(folder / "vocab.json");
+}
+
 }  // namespace vqround

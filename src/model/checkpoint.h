@@ -36,4 +36,9 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder);
 const StoredTensor& stored_tensor(const Checkpoint& checkpoint, const std::string& name,
                                   const std::vector<int64_t>& shape);
 
+/// The type in which a tensor is stored; or the model's, if the weights have not been opened.
+DType type_of(const Checkpoint& checkpoint, const std::string& name);
+
+bool has_tokenizer(const std::filesystem::path& folder);
+
 }  // namespace vqround

@@ -50,7 +50,7 @@ Pass Decoder::pass(int64_t start, int64_t tokens, Device where, ScalarType preci
 Tensor Decoder::embed(const TokenBatch& batch, const Pass& pass) const {
   if (fill_tables) fill_tables(batch.tokens);
   const Tensor tokens = upload(batch.tokens, device());
-  Tensor stream = at::embedding(embedding, tokens).to(at::kFloat);
+  Tensor stream = embedding->lookup(tokens);
   if (config->embedding_scale != 1) stream = stream * config->embedding_scale;
   if (project_in.weight) stream = project_in(stream, at::kFloat);
   if (positions.defined()) {
@@ -94,7 +94,8 @@ Decoder Decoder::to(Device target, int64_t resident) const {
   Decoder copy = *this;
   copy.fill_tables = nullptr;
   copy.resident_blocks = resident;
-  copy.embedding = upload(embedding, target);
+  copy.place = target;
+  copy.embedding = embedding->to(target);
   copy.positions = upload(positions, target);
   copy.project_in = project_in.to(target);
   copy.project_out = project_out.to(target);
@@ -103,19 +104,19 @@ Decoder Decoder::to(Device target, int64_t resident) const {
     if (!target.is_cpu()) release_pages();
   }
   copy.final_norm = final_norm.to(target);
-  copy.head.weight = config->tied ? float_linear(copy.embedding) : head.weight->to(target);
+  copy.head.weight = head.weight == embedding ? copy.embedding : head.weight->to(target);
   return copy;
 }
 
-Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears,
-                     const std::shared_ptr<const Linear>& head) {
+Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears, const LinearSource& tables) {
   const ModelConfig& config = checkpoint.config;
   const auto weight_of = [&](const MatrixSpec& matrix) { return mapped_tensor(checkpoint, matrix.name + ".weight"); };
   const LinearSource as_stored = [&](const MatrixSpec& matrix) { return float_linear(weight_of(matrix)); };
+  const LinearSource& table = tables ? tables : as_stored;
 
   Decoder decoder;
   decoder.config = std::make_shared<const ModelConfig>(config);
-  decoder.embedding = weight_of(config.embedding);
+  decoder.embedding = table(config.embedding);
   if (config.position_table) decoder.positions = weight_of(*config.position_table);
   if (config.project_in) decoder.project_in.weight = as_stored(*config.project_in);
   if (config.project_out) decoder.project_out.weight = as_stored(*config.project_out);
@@ -123,7 +124,7 @@ Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears,
     decoder.blocks.push_back(load_block(checkpoint, decoder.config, index, linears ? linears : as_stored));
   }
   if (config.final_norm) decoder.final_norm = load_norm(checkpoint, *config.final_norm);
-  decoder.head = {head ? head : as_stored(config.tied ? config.embedding : config.head), config.logit_cap};
+  decoder.head = {config.tied ? decoder.embedding : table(config.head), config.logit_cap};
   return decoder;
 }
 

@@ -14,8 +14,8 @@ enum class Direction { forward, backward };
 /// The one decoder of every family. Copies share their weights, so a student is a copy with other projections.
 struct Decoder {
   std::shared_ptr<const ModelConfig> config;
-  Tensor embedding;  ///< [V, E], in its stored type.
-  Tensor positions;  ///< Likewise; undefined with rotary positions.
+  std::shared_ptr<const Linear> embedding;  ///< [V, E]. A tied head's weight is the same pointer.
+  Tensor positions;                         ///< In its stored type; undefined with rotary positions.
   Projection project_in, project_out;
   std::vector<Block> blocks;
   Norm final_norm;
@@ -23,10 +23,11 @@ struct Decoder {
   /// The blocks from this one on stay where they are stored. Each is brought to the device when its turn comes, and
   /// leaves no mapped page behind.
   int64_t resident_blocks = INT64_MAX;
-  /// Set if the tables with a row for each token are filled only as they are needed. It fills the rows of `tokens`.
+  /// Set if the other_tables() are filled only as they are needed. It fills the rows of `tokens`.
   std::function<void(const Tensor& tokens)> fill_tables;
+  Device place = at::kCPU;  ///< Where to() has put it.
 
-  Device device() const { return embedding.device(); }
+  Device device() const { return place; }
   Projection& operator[](MatrixId id) { return blocks[id.block].matrices[id.index]; }
 
   /// A pass over `tokens` from the position `start` on.
@@ -49,10 +50,10 @@ struct Decoder {
 
 using LinearSource = std::function<std::shared_ptr<const Linear>(const MatrixSpec&)>;
 
-/// A decoder over the checkpoint's mapped files, on the CPU. `linears` supplies the blocks' matrices, and `head` the
-/// head, if they are not the checkpoint's float tensors.
+/// A decoder over the checkpoint's mapped files, on the CPU. `linears` supplies the blocks' matrices, and `tables` the
+/// embedding and the head, if they are not the checkpoint's float tensors.
 Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears = nullptr,
-                     const std::shared_ptr<const Linear>& head = nullptr);
+                     const LinearSource& tables = nullptr);
 
 /// How many windows of `length` tokens to run together: enough for products to reach full speed.
 inline int64_t batch_windows(int64_t length) { return std::max<int64_t>(1, 1024 / length); }

@@ -101,23 +101,13 @@ class TokenTable {
   std::vector<bool> is_filled_;
 };
 
-std::set<std::string> token_table_names(const ModelConfig& config) {
-  std::set<std::string> names = {weight_tensor(config.embedding).name};
-  for (const BlockSpec& block : config.blocks) {
-    for (const BranchSpec& branch : block.branches) {
-      if (const auto* gate = std::get_if<TokenGateSpec>(&branch.mixer))
-        names.insert(block.constants[gate->table].tensor.name);
-    }
-  }
-  return names;
-}
-
 }  // namespace
 
 Decoder load_gguf_decoder(const GgufModel& model) {
   const ModelConfig& config = model.config;
-  const std::string head = weight_tensor(config.tied ? config.embedding : config.head).name;
-  const std::set<std::string> table_names = token_table_names(config);
+  std::set<std::string> linear_names, table_names;
+  for (const MatrixSpec& table : token_tables(config)) linear_names.insert(weight_tensor(table).name);
+  for (const TensorSpec& table : other_tables(config)) table_names.insert(table.name);
   const auto tables = std::make_shared<std::vector<TokenTable>>();
   Checkpoint floats;
   floats.config = config;
@@ -127,7 +117,7 @@ Decoder load_gguf_decoder(const GgufModel& model) {
       floats.tensors[spec.name] = *plain;
     } else if (table_names.contains(spec.name)) {
       floats.tensors[spec.name] = as_stored(tables->emplace_back(tensor).values());
-    } else if (spec.name != head) {
+    } else if (!linear_names.contains(spec.name)) {
       floats.tensors[spec.name] = as_stored(decode_rows(tensor, 0, row_count(tensor)).view(spec.shape));
     }
   }
@@ -135,7 +125,7 @@ Decoder load_gguf_decoder(const GgufModel& model) {
   const LinearSource linears = [&](const MatrixSpec& matrix) {
     return gguf_linear(model.tensors.at(weight_tensor(matrix).name));
   };
-  Decoder decoder = load_decoder(floats, linears, gguf_linear(model.tensors.at(head)));
+  Decoder decoder = load_decoder(floats, linears, linears);
   decoder.fill_tables = [tables](const Tensor& tokens) {
     for (TokenTable& table : *tables) table.fill(tokens);
   };

@@ -29,6 +29,28 @@ std::vector<MatrixSpec> all_matrices(const ModelConfig& config) {
   return matrices;
 }
 
+std::vector<MatrixSpec> token_tables(const ModelConfig& config) {
+  std::vector<MatrixSpec> tables = {config.embedding, config.head};
+  tables[0].id = embedding_id;
+  tables[1].id = head_id;
+  if (config.tied) tables.pop_back();
+  return tables;
+}
+
+std::vector<TensorSpec> other_tables(const ModelConfig& config) {
+  std::vector<TensorSpec> tables;
+  std::set<std::string> names;
+  for (const BlockSpec& block : config.blocks) {
+    for (const BranchSpec& branch : block.branches) {
+      const auto* gate = std::get_if<TokenGateSpec>(&branch.mixer);
+      if (gate == nullptr) continue;
+      const TensorSpec& table = block.constants[gate->table].tensor;
+      if (names.insert(table.name).second) tables.push_back(table);
+    }
+  }
+  return tables;
+}
+
 TensorSpec weight_tensor(const MatrixSpec& matrix) {
   return module_tensor(matrix, ".weight", {matrix.outputs, matrix.inputs});
 }

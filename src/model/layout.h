@@ -7,6 +7,15 @@ namespace vqround {
 /// The matrices of all blocks, in the order in which they run.
 std::vector<MatrixSpec> all_matrices(const ModelConfig& config);
 
+constexpr MatrixId embedding_id = {outside_blocks, 0};
+constexpr MatrixId head_id = {outside_blocks, 1};
+
+/// The embedding and, unless it is tied, the head, with those ids.
+std::vector<MatrixSpec> token_tables(const ModelConfig& config);
+
+/// The matrices among the blocks' constants, such as Gemma 4's embedding for each block. They stay float.
+std::vector<TensorSpec> other_tables(const ModelConfig& config);
+
 /// A matrix's weight, and its bias.
 TensorSpec weight_tensor(const MatrixSpec& matrix);
 TensorSpec bias_tensor(const MatrixSpec& matrix);

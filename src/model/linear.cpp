@@ -1,5 +1,9 @@
 #include "model/linear.h"
 
+#include <ATen/ops/embedding.h>
+
+#include <span>
+
 #include "kernels/autograd.h"
 #include "kernels/products.h"
 #include "kernels/transfer.h"
@@ -14,6 +18,8 @@ class FloatLinear final : public Linear {
   Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
     return weight_.narrow(0, first, count).to(type);
   }
+
+  Tensor lookup(const Tensor& ids) const override { return at::embedding(weight_, ids).to(at::kFloat); }
 
   std::shared_ptr<const Linear> to(Device device) const override { return float_linear(upload(weight_, device)); }
 
@@ -65,6 +71,14 @@ Tensor Linear::forward(const Tensor& x, ScalarType precision) const {
   std::vector<int64_t> shape = x.sizes().vec();
   shape.back() = outputs_;
   return differentiable(operands, product, backward).view(shape);
+}
+
+Tensor Linear::lookup(const Tensor& ids) const {
+  const Tensor flat = ids.cpu().flatten().contiguous();
+  std::vector<Tensor> found;
+  for (const int64_t id : std::span(flat.const_data_ptr<int64_t>(), flat.numel()))
+    found.push_back(rows(id, 1, at::kFloat));
+  return at::cat(found).unflatten(0, ids.sizes());
 }
 
 Tensor Linear::input_gradient(const Tensor& output_gradient, ScalarType precision) const {

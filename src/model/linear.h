@@ -26,6 +26,8 @@ class Linear : public std::enable_shared_from_this<Linear> {
 
   /// `count` rows of W from `first` on. They need not be contiguous.
   virtual Tensor rows(int64_t first, int64_t count, ScalarType type) const = 0;
+  /// The rows [..., K] that `ids` [...] name, in fp32, as of an embedding. `ids` is where W is.
+  virtual Tensor lookup(const Tensor& ids) const;
   /// All of W, in fp32.
   Tensor matrix() const { return rows(0, outputs_, at::kFloat).contiguous(); }
 

@@ -58,6 +58,16 @@ void Context::run_stage(std::string_view stage, const StageCache& cache, const s
   });
 }
 
+Tensors Context::stored(const std::string& folder, const std::string& name,
+                        const std::function<LazyTensors()>& make) const {
+  const StageCache files = cache(folder);
+  const std::optional<FileLock> claim = files.claim();
+  timed("initialize", [&] {
+    if (!files.has(name)) files.save(name, make());
+  });
+  return files.load(name);
+}
+
 std::string block_checksums(const StageCache& cache, int64_t blocks) {
   std::string all;
   for (int64_t block = 0; block < blocks; ++block) all += cache.checksum(block_file(block));

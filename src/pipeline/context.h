@@ -32,6 +32,9 @@ struct Context {
 
   /// The same, while no other run can work on `cache`. `work` returns whether it found nothing left to do.
   void run_stage(std::string_view stage, const StageCache& cache, const std::function<bool()>& work) const;
+
+  /// The file `name` of `folder`. If that is not there, `make` gives it, in time that counts as initialization's.
+  Tensors stored(const std::string& folder, const std::string& name, const std::function<LazyTensors()>& make) const;
 };
 
 /// The context in which `processes` run `job`. Throws InputError, in all of them, unless all have the same job and

@@ -16,8 +16,10 @@ QuantizeResult run_recipe(const Job& job, const Context& planned) {
   const Context context = planned.with_folders(job.folders_for(windows));
 
   const FloatModel model = transform(job.checkpoint, settings, context);
-  const ModelGrid grid = choose_grid(model, windows, job.scale_types, settings, context);
-  const RoundedModel start = initialize(model, windows, grid, settings, context);
+  const Curvature curvature = find_curvature(model, windows, settings, context);
+  const ModelGrid grid = choose_grid(job, model, windows, curvature, context);
+  const Tables tables = round_tables(model, curvature, grid, settings, context);
+  const RoundedModel start = initialize(model, windows, grid, tables, settings, context);
   const Clustered clustered = cluster(start, settings, context);
   const RoundedModel tuned = tune(model, windows, clustered, settings, context);
 

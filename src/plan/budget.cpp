@@ -21,7 +21,10 @@ WindowSplit split_windows(const Settings& settings) {
   WindowSplit split;
   if (settings.init.compensate || settings.clipping.epochs > 0) split.init = {0, tune_end - fresh};
   constexpr int64_t enough_to_rank_layers = 16;
-  if (settings.mix.extra_bits > 0) split.sensitivity = {0, std::min(tune_end - fresh, enough_to_rank_layers)};
+  const WindowRange first_few = {0, std::min(tune_end - fresh, enough_to_rank_layers)};
+  if (settings.mix.extra_bits > 0) split.sensitivity = first_few;
+  const bool rounds_head = settings.mix.head || (settings.mix.is_head_open && is_ggml_type(settings.grid.type));
+  if (settings.mix.has_size() || (rounds_head && settings.init.compensate)) split.curvature = first_few;
   if (settings.tune.runs()) {
     split.tune = {tune_end - std::min(fresh > 0 ? fresh : tune_end, settings.tune.steps * settings.tune.batch),
                   tune_end};

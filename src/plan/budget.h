@@ -14,11 +14,11 @@ struct WindowRange {
 
 /// Which windows each stage reads. Validation's follow tuning's directly, and a stage that does not run has none.
 struct WindowSplit {
-  WindowRange init, sensitivity, tune, validation;
+  WindowRange init, sensitivity, curvature, tune, validation;
 
   /// Those of tuning and validation together, which the teacher runs on.
   WindowRange teacher() const { return {tune.begin, validation.end}; }
-  bool reads_text() const { return init.size() + sensitivity.size() + tune.size() > 0; }
+  bool reads_text() const { return init.size() + sensitivity.size() + curvature.size() + tune.size() > 0; }
 };
 
 /// Initialization's share does not depend on the tuning keys, so runs that differ in those start alike.

@@ -66,6 +66,15 @@ void add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, co
   raise(b.window_graph, fp32 * window * values.graph);
 }
 
+void add_tables(Buffers& b, const ModelConfig& config, bool on_gpu) {
+  constexpr double code_and_grid = 1.25;
+  const MatrixSpec& table = config.embedding;
+  b.rounded_table = code_and_grid * table.weights();
+  b.rounded_tables = b.rounded_table * (config.tied ? 1 : 2);
+  const int64_t rows = std::min(table.outputs, chunk_rows(table.inputs, on_gpu ? at::kCUDA : at::kCPU));
+  b.solver_chunk = std::max(b.solver_chunk, fp32 * table.inputs * rows);
+}
+
 }  // namespace
 
 int64_t constant_values(const BlockSpec& block) {
@@ -90,6 +99,8 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   b.stored_weight = element_size(checkpoint.type);
   for (const LayerPattern& rule : settings.mix.patterns)
     b.fixed_point = std::max<double>(b.fixed_point, soft_weight_bytes(rule.bits));
+  // Which matrices get more bits is known only once they have been measured.
+  if (settings.mix.has_size()) b.fixed_point = soft_weight_bytes(8);
   b.codebook_index = b.has_codebook ? 2.0 / settings.codebook.dim : 0;
 
   double constants = 0;
@@ -100,6 +111,8 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   for (const BlockSpec& block : config.blocks) b.block_equivalents += block.weights() / b.block_weights;
   b.table = b.stored_weight * config.embedding.weights();
   b.outer_weights = b.table * (config.tied || !on_gpu ? 1 : 2);
+  if (settings.mix.quantizes_head()) add_tables(b, config, on_gpu);
+  b.table_hessian = fp32 * config.embedding.inputs * config.embedding.inputs;
   b.tuned_block = (b.fixed_point + b.codebook_index) * b.block_weights + constants;
   b.pinned = on_gpu ? 4 * b.float_block : 0;
   // Capping the logits keeps a second copy of them, and their slopes.

@@ -29,6 +29,9 @@ struct Buffers {
   // And these are bytes.
   double table = 0;          ///< The embedding, or the head.
   double outer_weights = 0;  ///< Those of the two that are resident at once.
+  double rounded_table = 0;  ///< One of the two as codes, with its grid. Zero if they stay float.
+  double rounded_tables = 0;
+  double table_hessian = 0;
   double float_block = 0;
   double tuned_block = 0;  ///< As fixed-point weights and their indices.
   double pinned = 0;       ///< Through which blocks go to a GPU.

@@ -4,6 +4,7 @@
 
 #include "base/errors.h"
 #include "base/random.h"
+#include "base/sizes.h"
 #include "export/scheme.h"
 #include "files/atomic.h"
 #include "files/file.h"
@@ -36,14 +37,18 @@ std::string named_recipe(Settings settings) {
   return json_line(recipe);
 }
 
+std::string grid_label(const Settings& settings) {
+  const MixOptions& mix = settings.mix;
+  if (mix.has_size()) return mix.named_size ? std::string(mix.named_size->name) : size_rounded_up(mix.size);
+  if (settings.grid.type != GridType::integer && mix.extra_bits == 0) return settings.grid.label();
+  return strfmt("w{:g}", settings.grid.bits + mix.extra_bits);
+}
+
 }  // namespace
 
 std::filesystem::path output_name(const QuantizeRequest& request) {
   const Settings& settings = request.recipe.settings();
-  const bool has_one_type = settings.grid.type != GridType::integer && settings.mix.extra_bits == 0;
-  std::string name = model_label(request.model) + "-";
-  name += has_one_type ? std::string(traits_of(settings.grid.type).name)
-                       : strfmt("w{:g}", settings.grid.bits + settings.mix.extra_bits);
+  std::string name = model_label(request.model) + "-" + grid_label(settings);
   if (settings.grid.group_size > 0) name += strfmt("-g{}", settings.grid.group_size);
   if (settings.grid.symmetric) name += "-sym";
   name += "-" + settings.preset;

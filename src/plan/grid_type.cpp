@@ -1,5 +1,6 @@
 #include "plan/grid_type.h"
 
+#include "base/errors.h"
 #include "base/log.h"
 #include "export/scheme.h"
 #include "model/layout.h"
@@ -7,16 +8,36 @@
 
 namespace vqround {
 
+namespace {
+
+void settle_head(Recipe& recipe, Format format) {
+  const Settings settings = recipe.settings();
+  if (settings.mix.head && format != Format::gguf && format != Format::dequantized) {
+    refuse("{} keeps the head and the embedding float: leave out grid.head, or use --format gguf",
+           format_names()[static_cast<size_t>(format)]);
+  }
+  if (!settings.mix.is_head_open) return;
+  if (format != Format::gguf || !is_ggml_type(settings.grid.type)) return recipe.set("grid.head", "float");
+  // Nearest rounding needs more bits than the solver, and has nothing to choose a type by.
+  if (!settings.mix.has_size() && !settings.init.compensate) {
+    recipe.set("grid.head", settings.grid.type == GridType::q8_0 ? "Q8_0" : "Q6_K");
+  }
+}
+
+}  // namespace
+
 QuantizeRequest settle_grid_type(QuantizeRequest request) {
   Output& output = request.output;
   if (const Settings asked = request.recipe.settings(); asked.is_type_open) {
     const bool needs_integers =
         asked.grid.group_size > 0 || asked.grid.symmetric || asked.clipping.epochs > 0 || output.widen;
-    const GridType type =
-        output.format == Format::gguf && !needs_integers ? k_type(asked.grid.bits) : GridType::integer;
+    const std::optional<NamedMix>& mix = asked.mix.named_size;
+    GridType type = GridType::integer;
+    if ((output.format == Format::gguf || mix) && !needs_integers) type = mix ? mix->base : k_type(asked.grid.bits);
     request.recipe.set("grid.type", traits_of(type).name);
   }
   if (output.format == Output().format) output.format = native_format(request.recipe.settings().grid.type);
+  settle_head(request.recipe, output.format);
   return request;
 }
 

@@ -6,7 +6,7 @@
 
 namespace vqround {
 
-/// `request` with a definite grid type, and with the format that this implies.
+/// `request` with a definite grid type, and with the format and the type of the head that this implies.
 ///
 /// An open type becomes the K type of the recipe's width if the format is GGUF and nothing asks for what only an
 /// integer grid has. One of llama.cpp's types turns the default format into GGUF.

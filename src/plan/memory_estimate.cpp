@@ -28,7 +28,7 @@ PhaseMemory measuring_sensitivity(const Buffers& b) {
   const double weights = b.outer_weights + b.blocks_in_transit * b.float_block;
   const double block_inputs = b.blocks * b.window_state;
   const double graph_and_gradients = 2 * b.window_graph;
-  const double temporaries = logit_copies * b.logits + 4 * b.solver_chunk;
+  const double temporaries = logit_copies * b.logits + 4 * b.solver_chunk + 2 * b.table_hessian;
   return {.host = b.pinned,
           .device = weights + block_inputs + graph_and_gradients + temporaries,
           .per_block = b.float_block + b.window_graph};
@@ -62,6 +62,10 @@ PhaseMemory initializing(const Buffers& b, const Settings& settings, double wind
   return memory;
 }
 
+PhaseMemory rounding_tables(const Buffers& b) {
+  return {.host = b.table, .device = b.rounded_table + 4 * b.table_hessian + 10 * b.solver_chunk};
+}
+
 PhaseMemory clustering(const Buffers& b) {
   const double positions_and_latents = (sizeof(int16_t) + 3 * fp32) * b.matrix_weights;
   return {.host = b.pinned + b.block_factors(), .device = positions_and_latents};
@@ -82,7 +86,8 @@ PhaseMemory reconstructing(const Buffers& b, double windows) {
 PhaseMemory distilling(const Buffers& b) {
   const double block_inputs_and_ends = (b.blocks + 4) * b.window_state;
   const double both_logits_and_gradient = 3 * b.logits;
-  const double stepping = b.outer_weights + block_inputs_and_ends + b.backward_pass() + both_logits_and_gradient;
+  const double stepping =
+      b.outer_weights + b.rounded_tables + block_inputs_and_ends + b.backward_pass() + both_logits_and_gradient;
   const double loading = 5 * b.matrix_weights;
   const double passing = b.blocks_in_transit * b.tuned_block;
   return {.host = b.pinned,
@@ -94,7 +99,7 @@ PhaseMemory distilling(const Buffers& b) {
 
 PhaseMemory writing(const Buffers& b, const ModelConfig& config, bool is_learned) {
   constexpr double file_buffers = 16e6;
-  const double codes_and_packed = 4 * b.matrix_weights;
+  const double codes_and_packed = std::max(4 * b.matrix_weights, 2 * b.rounded_table);
   const double figures_of_the_latent = is_learned ? 6 * fp32 * config.hidden * config.hidden : 0;
   return {.host = codes_and_packed + file_buffers, .device = figures_of_the_latent};
 }
@@ -114,7 +119,7 @@ double stage_file_bytes(const Buffers& b, const Settings& settings, const Window
       (is_learned ? 2 : 1) * codes + b.block_equivalents * (2 * fp32 * b.block_groups + b.block_sub_scales);
   const double rotated = settings.transform.rotate ? b.block_equivalents * b.float_block + 2 * b.table : 0;
   const double factors = is_learned ? b.block_equivalents * b.block_factors() : 0;
-  const double kept = start + rotated + factors;
+  const double kept = start + rotated + factors + b.rounded_tables;
   // A snapshot or checkpoint is there twice while it is being replaced.
   const double snapshots = 2 * initial_streams(settings) * split.init.size() * b.window_state;
   if (!settings.tune.runs()) return kept + snapshots;
@@ -139,7 +144,8 @@ MemoryEstimate estimate_memory(const Checkpoint& checkpoint, const Settings& set
   std::map<Phase, PhaseMemory> phases;
   if (split.reads_text() && text.data == own_text) phases[Phase::sample] = sampling(b, checkpoint.config, text);
   if (settings.transform.rotate) phases[Phase::transform] = transforming(b);
-  if (split.sensitivity.size() > 0) phases[Phase::sensitivity] = measuring_sensitivity(b);
+  if (split.sensitivity.size() + split.curvature.size() > 0) phases[Phase::sensitivity] = measuring_sensitivity(b);
+  if (settings.mix.quantizes_head()) phases[Phase::tables] = rounding_tables(b);
   phases[Phase::initialize] = initializing(b, settings, owned(split.init));
   if (is_learned) phases[Phase::cluster] = clustering(b);
   if (settings.tune.runs() && settings.tune.objective == Target::block) {

@@ -16,7 +16,13 @@ Tensor spread_positions(int64_t count, int64_t length, int64_t context) {
   while (std::gcd(step, ranges) != 1) ++step;
   const Tensor range = (at::arange(count, at::kLong) * step).remainder(ranges);
   const Tensor shifts = (range * (context - length)).floor_divide(std::max<int64_t>(ranges - 1, 1));
-  Tensor positions = shifts.unsqueeze(1) + at::arange(length, at::kLong);
+  std::vector<int64_t> ks;
+  for (const char* p = getenv("VQ_RUNS") ? getenv("VQ_RUNS") : "0"; *p; ++p) ks.push_back(1 << (*p - '0'));
+  const Tensor runs = at::empty({count, 1}, at::kLong);
+  for (int64_t i = 0; i < count; ++i) runs[i].fill_(ks[i % ks.size()]);
+  const Tensor token = at::arange(length, at::kLong);
+  const Tensor run = (token * runs).floor_divide(length);
+  Tensor positions = token + (run * (context - length) + shifts.unsqueeze(1)).floor_divide(runs);
   positions.select(1, 0).zero_();
   return positions;
 }

@@ -14,6 +14,7 @@
 #include "plan/locate.h"
 #include "plan/models.h"
 #include "plan/positions.h"
+#include "plan/size.h"
 #include "quant/widths.h"
 #include "rounding/parameterization.h"
 #include "transform/rotation.h"
@@ -65,7 +66,18 @@ QuantizeRequest as_it_acts(QuantizeRequest request, const ModelConfig& config) {
   return request;
 }
 
-/// Everything that needs neither tokenizer nor weights.
+Checkpoint as_written(Checkpoint checkpoint, const Settings& settings) {
+  if (settings.transform.rotate) checkpoint.config = rotated_config(checkpoint.config);
+  return checkpoint;
+}
+
+/// Until the matrices have been measured, the bits of a size or a fractional width lie on arbitrary ones.
+GridOptions provisional_grid(const Checkpoint& written, const Settings& settings, const Output& output) {
+  if (settings.mix.has_size()) return share_bytes(settings.grid, byte_budget(written, settings, output), uniform_cost);
+  return choose_widths(written.config, settings.grid, settings.mix, [](MatrixId) { return 0; });
+}
+
+/// Everything that needs no weights. The tokenizer is fetched only where it counts toward the output's size.
 Job outline(const QuantizeRequest& request, Device device, const Launch& launch) {
   const Settings& asked = request.recipe.settings();
   check_settings(asked);
@@ -85,8 +97,6 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
   if (folder == request.model && has_weights(folder)) job.checkpoint = open_checkpoint(folder);
   const ModelConfig& config = job.checkpoint.config;
   check_shapes_for(config, asked);
-  // Until sensitivity has been measured, the bits of a fractional width lie on arbitrary layers.
-  const GridOptions grid = choose_widths(config, asked.grid, asked.mix, [](MatrixId) { return 0; });
 
   Plan& plan = job.plan;
   job.output = request.output;
@@ -100,14 +110,15 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
     check_work_dir(plan.work_dir, plan.out);
   }
 
-  remark_on_fallbacks(config, grid);
+  if (asked.mix.has_size() || job.output.format == Format::gguf) locate_model(request.model, ModelFiles::tokenizer);
+  const Checkpoint written = as_written(job.checkpoint, asked);
+  const GridOptions grid = provisional_grid(written, asked, job.output);
+  if (!asked.mix.has_size()) remark_on_fallbacks(config, grid);
 
   plan.recipe = request.recipe;
   if (reads_text || !request.eval.empty()) {
     plan.recipe.set("calibration.seqlen", std::to_string(window_length(config, asked.calibration.seqlen)));
   }
-  Checkpoint written = job.checkpoint;
-  if (asked.transform.rotate) written.config = rotated_config(config);
   const OutputSize size = output_size(written, grid, job.output);
   job.memory = {
       written,
@@ -139,11 +150,6 @@ void check_memory(const Job& job, const QuantizeRequest& request, Device device,
     refuse("--max-memory {} lets this run take more than the {} that is available: lower it, or leave it out",
            human_bytes(request.max_memory), human_bytes(whole_bytes(device.is_cpu() ? free.host : free.device)));
   }
-}
-
-bool has_tokenizer(const std::filesystem::path& folder) {
-  return std::ranges::any_of(std::array{"tokenizer.json", "tokenizer.model", "vocab.json"},
-                             [&](const char* name) { return exists(folder / name); });
 }
 
 void remark_on_rotation(const ModelConfig& config) {
@@ -209,6 +215,8 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
 
   if (job.checkpoint.tensors.empty()) job.checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
   check_companions(job.checkpoint, job.output.format);
+  // The weights' files may hold more than the config tells.
+  if (settings.mix.has_size()) job.budget = byte_budget(as_written(job.checkpoint, settings), settings, job.output);
   job.scale_types = scale_types(job.checkpoint, job.output.format);
   job.weights_digest = digest_weights(job.checkpoint);
   // The download may have taken the room. Text that is yet to be sampled leaves the stages' folders unknown.

@@ -4,6 +4,7 @@
 #include "model/decoder.h"
 #include "plan/memory_plan.h"
 #include "plan/stage_keys.h"
+#include "quant/allocation.h"
 #include "vqround/quantize.h"
 
 namespace vqround {
@@ -19,6 +20,7 @@ struct Job {
   Checkpoint checkpoint;
   std::string weights_digest;
   ScaleTypes scale_types;
+  ByteBudget budget;  ///< Has no claims unless the recipe has a size.
 
   TokenBatch windows;                  ///< There are none if the recipe reads no text, or the model's own.
   std::optional<int32_t> first_token;  ///< Of each window of the model's own text.

@@ -89,9 +89,15 @@ StageFolders stage_folders(const std::string& weights, const Settings& settings,
   folders.transform = folder_for("transform", {weights, settings.transform.rotate ? keys({"transform.", "seed"}) : ""});
   folders.sensitivity =
       folder_for("sensitivity", {folders.transform, text_of(split.sensitivity), keys({"grid.", "seed"})});
+  // These three do not depend on the size, so a sweep over sizes shares them.
+  folders.curvature = folder_for("curvature", {folders.transform, text_of(split.curvature), keys({"seed"})});
+  folders.costs = folder_for("costs", {folders.curvature, is_ggml_type(settings.grid.type) ? "ggml" : "integer",
+                                       keys({"grid.group_size", "grid.symmetric", "grid.search", "init."})});
+  folders.tables = folder_for("tables", {folders.curvature, keys({"grid.search", "init."})});
+  const std::string measured = split.sensitivity.size() > 0 ? folders.sensitivity : "";
   folders.initialize = folder_for(
       "initialize", {folders.transform, text_of(split.init), keys({"grid.", "init."}), types,
-                     split.sensitivity.size() > 0 ? folders.sensitivity : "",
+                     measured + (split.curvature.size() > 0 ? folders.curvature : ""),
                      settings.clipping.epochs > 0 ? keys({"clipping.", "tune.batch", "tune.precision", "seed"}) : "",
                      keeps_soft || settings.tune.rounding != Learned::none ? "soft" : "hard"});
   folders.cluster = folder_for("cluster", {folders.initialize, keys({"codebook.", "tune.rounding", "seed"})});

@@ -16,9 +16,11 @@ std::string digest_weights(const Checkpoint& checkpoint);
 /// That leaves out the device, the threads, the processes and the memory, which change nothing but rounding errors.
 /// Keys that switch a part off are left out too, so the folders keep their names when a release adds a key.
 struct StageFolders {
-  std::string text, transform, sensitivity, initialize, cluster, teacher, tune;
+  std::string text, transform, sensitivity, curvature, costs, tables, initialize, cluster, teacher, tune;
 
-  std::vector<std::string> all() const { return {text, transform, sensitivity, initialize, cluster, teacher, tune}; }
+  std::vector<std::string> all() const {
+    return {text, transform, sensitivity, curvature, costs, tables, initialize, cluster, teacher, tune};
+  }
 };
 
 /// There are no `windows` yet if the model writes its own text, which then starts with `first_token`.

@@ -1,4 +1,5 @@
 vqround_library(quant TENSORS
-  SOURCES grid.cpp hessian.cpp initializer.cpp quantized.cpp rounded.cpp rounded_block.cpp sensitivity.cpp solver.cpp
-          widths.cpp grids/block_fit.cpp grids/group_search.cpp
+  SOURCES allocation.cpp by_rows.cpp costs.cpp curvature.cpp gauge.cpp grid.cpp hessian.cpp initializer.cpp
+          quantized.cpp rounded.cpp rounded_block.cpp sensitivity.cpp solver.cpp tables.cpp widths.cpp
+          grids/block_fit.cpp grids/group_search.cpp
   LINK vqround_store)

@@ -74,6 +74,10 @@ Hessian factorize(Tensor upper, const InitOptions& options, Ordering ordering) {
   return hessian;
 }
 
+Tensor column_importance(const Hessian& hessian) {
+  return hessian.pivots.square().index_select(0, hessian.order.argsort());
+}
+
 Tensor solve(const Hessian& hessian, const Tensor& rows) {
   const Tensor half = at::linalg_solve_triangular(hessian.feedback.t(), rows.index_select(1, hessian.order),
                                                   /*upper=*/false, /*left=*/false);

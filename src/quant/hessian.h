@@ -35,6 +35,9 @@ struct Hessian {
 /// rises until it factorizes. Throws InputError if H holds a value that is not finite.
 Hessian factorize(Tensor upper, const InitOptions& options, Ordering ordering = Ordering::columns);
 
+/// What each input's squared error costs [K], once the later columns have made up for all of it that they can.
+Tensor column_importance(const Hessian& hessian);
+
 /// `rows` H⁻¹, for `rows` [N, K] in the inputs' own order.
 Tensor solve(const Hessian& hessian, const Tensor& rows);
 

@@ -1,8 +1,8 @@
 #include "quant/initializer.h"
 
-#include "base/interrupt.h"
 #include "kernels/products.h"
 #include "kernels/transfer.h"
+#include "quant/by_rows.h"
 
 namespace vqround {
 namespace {
@@ -24,14 +24,6 @@ Tensor writer_balance(const BranchSpec& branch, const BranchOutput& output) {
   return branch.adds_plainly() ? factor : factor * token_balance(token_rows(output.written));
 }
 
-std::vector<Tensor> tensors_of(const Rounded& rounded) {
-  std::vector<Tensor> all = {rounded.position};
-  for (const auto& [name, part] : grid_parts) {
-    if ((rounded.grid.*part).defined()) all.push_back(rounded.grid.*part);
-  }
-  return all;
-}
-
 /// The largest magnitude in the matrices that runtimes fuse with the one at `index`.
 double largest_fused_weight(const Block& block, int64_t index, Device device) {
   double largest = 0;
@@ -44,30 +36,6 @@ double largest_fused_weight(const Block& block, int64_t index, Device device) {
     }
   }
   return largest;
-}
-
-/// Rounds `linear` a chunk of rows at a time, each process its share of them, and leaves the whole with all.
-Rounded round_by_rows(const Linear& linear, const GridOptions& grid, const ProcessGroup& processes,
-                      const std::function<Rounded(const Tensor&, int64_t)>& round) {
-  const int64_t rows = linear.outputs();
-  const Rounded whole = {empty_grid(rows, linear.inputs(), grid, processes.device()),
-                         at::empty({rows, linear.inputs()}, at::device(processes.device()).dtype(at::kShort))};
-  const std::vector<Tensor> matrices = tensors_of(whole);
-  const auto first_of = [&](int rank) { return rows * rank / processes.size(); };
-  const int64_t end = first_of(processes.rank() + 1);
-  const int64_t step = chunk_rows(linear.inputs(), processes.device());
-  for (int64_t first = first_of(processes.rank()); first < end; first += step) {
-    check_interrupt();
-    const int64_t count = std::min(step, end - first);
-    const Rounded part = round(linear.rows(first, count, at::kFloat).contiguous(), first);
-    const std::vector<Tensor> made = tensors_of(part);
-    for (size_t i = 0; i < made.size(); ++i) matrices[i].narrow(0, first, count).copy_(made[i]);
-  }
-  for (int rank = 0; rank < processes.size(); ++rank) {
-    for (const Tensor& matrix : matrices)
-      processes.broadcast(matrix.slice(0, first_of(rank), first_of(rank + 1)), rank);
-  }
-  return whole;
 }
 
 }  // namespace
@@ -85,26 +53,34 @@ Streams::Follow Initializer::streams_for(const InitOptions& options) {
 }
 
 RoundedBlock Initializer::round_block(const Block& block) {
+  walk_block(block, std::bind_front(&Initializer::round_layer, this));
+  return std::exchange(result_, {});
+}
+
+void Initializer::visit_hessians(const Block& block, const std::function<void(int64_t, const Hessian*)>& visit) {
+  walk_block(block, [&](int64_t index, const Hessian* hessian, const Correction&) { visit(index, hessian); });
+}
+
+void Initializer::walk_block(const Block& block, const LayerTask& task) {
   const NoGradients no_gradients;
   exact_block_ = rounded_block_ = block.to(device_);
   if (options_.compensate) {
     for (const BranchSpec& branch : block.spec().branches) {
-      round_readers(branch);
-      round_writer(branch);
+      walk_readers(branch, task);
+      walk_writer(branch, task);
       if (options_.inputs == Inputs::quantized_model) advance_rounded(branch);
     }
   } else {
-    for (const MatrixSpec& matrix : block.spec().matrices) round_layer(matrix.id.index, nullptr, {});
+    for (const MatrixSpec& matrix : block.spec().matrices) task(matrix.id.index, nullptr, {});
   }
   exact_block_ = rounded_block_ = {};
-  return std::exchange(result_, {});
 }
 
 // With X a layer's inputs in the float model and X̃ those in the rounded one, H = X̃ᵀX̃. Drift correction moves W
 // toward the matrix that gives the float model's result from X̃: W + (W(X − X̃)ᵀ + Dᵀ) X̃ H⁻¹, where D is the residual
 // stream's own drift for a writer that adds to it plainly, and zero for any other matrix.
 
-void Initializer::round_readers(const BranchSpec& branch) {
+void Initializer::walk_readers(const BranchSpec& branch, const LayerTask& task) {
   const int64_t size = exact_block_.config->hidden;
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor drift = options_.drift > 0 ? at::zeros({size, size}, device_) : Tensor();
@@ -117,12 +93,11 @@ void Initializer::round_readers(const BranchSpec& branch) {
   const Hessian hessian = factorized(std::move(sum), drift);
   const Tensor shift = drift.defined() ? solve(hessian, drift) : drift;
   for (const int64_t reader : branch.readers) {
-    round_layer(reader, &hessian,
-                [&](const Tensor& rows, int64_t) { return rows.addmm(rows, shift, 1, options_.drift); });
+    task(reader, &hessian, [&](const Tensor& rows, int64_t) { return rows.addmm(rows, shift, 1, options_.drift); });
   }
 }
 
-void Initializer::round_writer(const BranchSpec& branch) {
+void Initializer::walk_writer(const BranchSpec& branch, const LayerTask& task) {
   const Projection& writer = exact_block_.matrices[branch.writer];
   const Pass& pass = streams_.pass();
   const auto mix = [&](const Block& block, const Tensor& state) {
@@ -162,7 +137,7 @@ void Initializer::round_writer(const BranchSpec& branch) {
   });
   const Hessian hessian = factorized(std::move(sum), wanted);
   // As H is X̃ᵀX̃ + λ, the corrected matrix is also (wanted + λW) H⁻¹.
-  round_layer(branch.writer, &hessian, [&](const Tensor& rows, int64_t first) {
+  task(branch.writer, &hessian, [&](const Tensor& rows, int64_t first) {
     return rows.lerp(solve(hessian, wanted.narrow(0, first, rows.size(0)).add(rows, hessian.damping)), options_.drift);
   });
 }
@@ -188,14 +163,13 @@ void Initializer::round_layer(int64_t index, const Hessian* hessian, const Corre
   GridOptions grid = grid_.of(id);
   if (traits_of(grid.type).has_matrix_scale()) grid.largest_weight = largest_fused_weight(exact_block_, index, device_);
   const Linear& linear = *exact_block_.matrices[index].weight;
-  // What a column's error costs once the later columns have made up for all of it that they can.
-  const Tensor importance = hessian != nullptr ? hessian->pivots.square().index_select(0, hessian->order.argsort())
-                                               : at::ones({linear.inputs()}, device_);
-  const Rounded rounded = round_by_rows(linear, grid, streams_.processes(), [&](const Tensor& rows, int64_t first) {
-    if (hessian == nullptr) return round_nearest(rows, fit_grid(rows, importance, grid, scale_types_));
-    const Tensor target = options_.drift > 0 ? corrected(rows, first) : rows;
-    return solve_columns(target, *hessian, fit_grid(target, importance, grid, scale_types_), options_);
-  });
+  const Tensor importance = hessian != nullptr ? column_importance(*hessian) : at::ones({linear.inputs()}, device_);
+  const Rounded rounded =
+      round_by_rows(linear, grid, at::kShort, streams_.processes(), [&](const Tensor& rows, int64_t first) {
+        if (hessian == nullptr) return round_nearest(rows, fit_grid(rows, importance, grid, scale_types_));
+        const Tensor target = options_.drift > 0 ? corrected(rows, first) : rows;
+        return solve_columns(target, *hessian, fit_grid(target, importance, grid, scale_types_), options_);
+      });
   result_.layers[id] = rounded;
   result_.samples[id] = sample_rows(linear);
   if (hessian != nullptr && options_.inputs == Inputs::quantized_model) {

@@ -18,15 +18,22 @@ class Initializer {
   /// `block` is the next of the float model. The result is on the device.
   RoundedBlock round_block(const Block& block);
 
+  /// Rounds nothing, but shows each matrix's index and Hessian to `visit`. That is null unless the options compensate.
+  /// Their inputs must be the float model's.
+  void visit_hessians(const Block& block, const std::function<void(int64_t, const Hessian*)>& visit);
+
   /// How many Hessians so far needed more damping than was asked for.
   int64_t raised_dampings() const { return raised_dampings_; }
 
  private:
   /// From some rows of a matrix, and the first one's index, to what is rounded in their place.
   using Correction = std::function<Tensor(const Tensor&, int64_t)>;
+  /// What is done with a matrix, given by its index, when its turn comes.
+  using LayerTask = std::function<void(int64_t, const Hessian*, const Correction&)>;
 
-  void round_readers(const BranchSpec& branch);
-  void round_writer(const BranchSpec& branch);
+  void walk_block(const Block& block, const LayerTask& task);
+  void walk_readers(const BranchSpec& branch, const LayerTask& task);
+  void walk_writer(const BranchSpec& branch, const LayerTask& task);
   void advance_rounded(const BranchSpec& branch);
   void round_layer(int64_t index, const Hessian* hessian, const Correction& corrected);
   /// Sums `upper` and `other`, if that is defined, over the processes, and normalizes both.

@@ -6,6 +6,7 @@
 
 #include "kernels/grid_type.h"
 #include "model/spec.h"
+#include "quant/named_mixes.h"
 
 namespace vqround {
 
@@ -20,11 +21,17 @@ struct GridOptions {
   std::map<MatrixId, int64_t> layer_bits = {};
   /// Any other type than `integer` fixes the width and the groups.
   GridType type = GridType::integer;
-  /// The layers whose type is not `type`. No key sets it either.
+  /// The layers whose type is not `type`, and the tables that are quantized. No key sets it either.
   std::map<MatrixId, GridType> layer_types = {};
   /// For a type with one scale for a whole matrix: the largest magnitude among the weights that share that scale.
   /// At 0, it is that of the weights that the grid is fitted to.
   double largest_weight = 0;
+
+  bool quantizes(MatrixId id) const { return id.block != outside_blocks || layer_types.contains(id); }
+  /// Of one layer's options: the type's name, or an integer grid's width.
+  std::string label() const {
+    return type == GridType::integer ? std::to_string(bits) : std::string(traits_of(type).name);
+  }
 
   /// The options of one layer, with the width and the group size of its type.
   GridOptions of(MatrixId id) const {
@@ -43,6 +50,17 @@ struct LayerPattern {
 struct MixOptions {
   double extra_bits = 0;  ///< What the mean width may have above GridOptions::bits; below 1.
   std::vector<LayerPattern> patterns;
+
+  /// The type of the embedding and the head. Without one they stay float, unless the choice is open.
+  std::optional<GridType> head = {};
+  bool is_head_open = false;  ///< Once the grid's type is settled, that leaves the choice to the size.
+
+  /// The most bytes of the whole output, or the mix whose file gives that number. At most one is set.
+  uint64_t size = 0;
+  std::optional<NamedMix> named_size = {};
+
+  bool quantizes_head() const { return head || is_head_open; }
+  bool has_size() const { return size > 0 || named_size; }
 };
 
 /// Which model's activations give the Hessians.

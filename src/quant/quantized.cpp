@@ -15,6 +15,14 @@ class QuantizedLinear final : public Linear {
     return decoded_rows(fixed_, first, count, type);
   }
 
+  Tensor lookup(const Tensor& ids) const override {
+    const auto take = [flat = ids.flatten()](const Tensor& all) { return all.index_select(0, flat); };
+    FixedPointWeights some = fixed_;
+    some.values = take(fixed_.values);
+    some.grid = fixed_.grid.map(take);
+    return decoded_rows(some, 0, ids.numel(), at::kFloat).unflatten(0, ids.sizes());
+  }
+
   std::shared_ptr<const Linear> to(Device device) const override {
     FixedPointWeights moved = fixed_;
     moved.values = upload(fixed_.values, device);

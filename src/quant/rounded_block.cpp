@@ -10,14 +10,6 @@ constexpr int64_t most_sampled = 32;
 
 std::string part_name(std::string_view prefix, const std::string& layer) { return std::string(prefix) + "/" + layer; }
 
-Grid stored_grid(const Tensors& stored, const std::string& layer, const GridOptions& options) {
-  Grid grid = {static_cast<int>(options.bits), options.symmetric, {}, {}, options.type};
-  for (const auto& [prefix, part] : grid_parts) {
-    if (const auto found = stored.find(part_name(prefix, layer)); found != stored.end()) grid.*part = found->second;
-  }
-  return grid;
-}
-
 }  // namespace
 
 Tensor sample_rows(const Tensor& matrix) { return matrix.slice(0, 0, {}, ceil_div(matrix.size(0), most_sampled)); }
@@ -58,10 +50,18 @@ LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, 
   return tensors;
 }
 
+Rounded read_layer(const Tensors& stored, const std::string& name, const GridOptions& options) {
+  Grid grid = {static_cast<int>(options.bits), options.symmetric, {}, {}, options.type};
+  for (const auto& [prefix, part] : grid_parts) {
+    if (const auto found = stored.find(part_name(prefix, name)); found != stored.end()) grid.*part = found->second;
+  }
+  return {grid, stored.at("position/" + name)};
+}
+
 RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid) {
   RoundedBlock block;
   for (const MatrixSpec& layer : config.blocks[index].matrices) {
-    block.layers[layer.id] = {stored_grid(stored, layer.name, grid.of(layer.id)), stored.at("position/" + layer.name)};
+    block.layers[layer.id] = read_layer(stored, layer.name, grid.of(layer.id));
     if (stored.contains("sample/" + layer.name)) block.samples[layer.id] = stored.at("sample/" + layer.name);
   }
   for (const auto& [name, values] : stored) {

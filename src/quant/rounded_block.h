@@ -30,6 +30,9 @@ void add_floats(LazyTensors& tensors, const Tensors& floats);
 /// Without `is_soft`, the layers are stored as codes, in half the space.
 LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, bool is_soft);
 
+/// What add_layer() stored, given the layer's own options.
+Rounded read_layer(const Tensors& stored, const std::string& name, const GridOptions& options);
+
 /// Block `index` from a file's tensors, with all the floats that the file has.
 RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid);
 

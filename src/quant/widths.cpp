@@ -30,8 +30,10 @@ std::vector<Fused> fused_layers(const ModelConfig& config, const std::function<d
 }
 
 /// The pattern may stand for any run of whole parts of the dotted name.
-bool names_layer(const std::string& pattern, const MatrixSpec& layer) {
-  return fnmatch(strfmt("*.{}.*", pattern).c_str(), strfmt(".{}.", layer.name).c_str(), 0) == 0;
+bool names_any(const LayerPattern& rule, const Fused& fused) {
+  return std::ranges::any_of(fused.layers, [&](const MatrixSpec& layer) {
+    return fnmatch(strfmt("*.{}.*", rule.pattern).c_str(), strfmt(".{}.", layer.name).c_str(), 0) == 0;
+  });
 }
 
 /// On one of llama.cpp's types, another width is that width's K type.
@@ -54,8 +56,7 @@ GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const Mix
   for (const LayerPattern& rule : mix.patterns) {
     bool was_used = false;
     for (Fused& fused : all) {
-      if (std::ranges::none_of(fused.layers, [&](const auto& layer) { return names_layer(rule.pattern, layer); }))
-        continue;
+      if (!names_any(rule, fused)) continue;
       fused.bits = rule.bits;
       was_used = true;
     }
@@ -76,7 +77,21 @@ GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const Mix
     if (fused.bits.value_or(grid.bits) == grid.bits) continue;
     for (const MatrixSpec& layer : fused.layers) grid.layer_bits[layer.id] = *fused.bits;
   }
-  return with_layer_types(config, grid);
+  grid = with_layer_types(config, grid);
+  if (!mix.head && !(mix.is_head_open && is_ggml_type(grid.type))) return grid;
+  // Errors in the head reach the logits directly, and nothing tunes them away, so it gets more bits than the blocks.
+  const GridType head = mix.head.value_or(k_type(grid.bits == 8 ? 8 : std::clamp<int64_t>(grid.bits + 1, 4, 6)));
+  for (const MatrixSpec& table : token_tables(config)) grid.layer_types[table.id] = type_for_row(head, table.inputs);
+  return grid;
+}
+
+std::set<MatrixId> named_layers(const ModelConfig& config, const std::vector<LayerPattern>& patterns) {
+  std::set<MatrixId> named;
+  for (const Fused& fused : fused_layers(config, [](MatrixId) { return 0; })) {
+    if (std::ranges::none_of(patterns, [&](const LayerPattern& rule) { return names_any(rule, fused); })) continue;
+    for (const MatrixSpec& layer : fused.layers) named.insert(layer.id);
+  }
+  return named;
 }
 
 }  // namespace vqround

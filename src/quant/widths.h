@@ -1,13 +1,14 @@
 #pragma once
 
 #include <functional>
+#include <set>
 
 #include "model/layout.h"
 #include "quant/options.h"
 
 namespace vqround {
 
-/// `grid` with each layer's width. The matrices of a set that runtimes fuse get one width.
+/// `grid` with each layer's width, and the tables' type. The matrices of a set that runtimes fuse get one width.
 ///
 /// The patterns come first, and a later one wins. Of the other layers, those with the most `sensitivity` for their size
 /// get one bit more, until the extra bits are spent. Throws InputError for a pattern that names no layer.
@@ -15,5 +16,8 @@ namespace vqround {
 /// there.
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix,
                           const std::function<double(MatrixId)>& sensitivity);
+
+/// The layers whose width `patterns` set.
+std::set<MatrixId> named_layers(const ModelConfig& config, const std::vector<LayerPattern>& patterns);
 
 }  // namespace vqround

@@ -7,6 +7,7 @@
 #include <optional>
 #include <sstream>
 
+#include "base/sizes.h"
 #include "base/strings.h"
 
 namespace vqround {
@@ -19,6 +20,23 @@ Key key_with(std::string allowed, const std::function<Json(Settings&)>& get,
     return get(copy);
   };
   return {"", "", "", std::move(allowed), get_from_copy, std::move(set)};
+}
+
+/// Empty for a value that is no string.
+std::string lower_word(const Json& json) {
+  return json.is_string() ? ascii_lower(trim(json.get_ref<const std::string&>())) : "";
+}
+
+std::optional<NamedMix> find_mix(const std::string& lower_name) {
+  for (const NamedMix& mix : named_mixes) {
+    if (ascii_lower(mix.name) == lower_name) return mix;
+  }
+  return std::nullopt;
+}
+
+void set_size(MixOptions& mix, uint64_t bytes, std::optional<NamedMix> named) {
+  mix.size = bytes;
+  mix.named_size = named;
 }
 
 template <class T>
@@ -131,14 +149,50 @@ Key grid_type(Field<GridType> field) {
   const auto get = [=](Settings& settings) {
     return Json(settings.is_type_open ? open : traits_of(field(settings)).name);
   };
-  return key_with(join(names), get, [=](Settings& settings, const Json& json) {
-    const std::string name = json.is_string() ? ascii_lower(trim(json.get_ref<const std::string&>())) : "";
-    const std::optional<GridType> type = find_grid_type(name);
+  return key_with(join(names) + ", or a mix like Q4_K_M", get, [=](Settings& settings, const Json& json) {
+    const std::string name = lower_word(json);
+    std::optional<GridType> type = find_grid_type(name);
+    if (const std::optional<NamedMix> mix = find_mix(name); mix && !type) {
+      set_size(settings.mix, 0, mix);
+      type = mix->base;
+    }
     if (!type && name != open) return false;
     field(settings) = type.value_or(GridType::integer);
     settings.is_type_open = !type;
     return true;
   });
+}
+
+Key head_type(Field<MixOptions> field) {
+  const auto get = [=](Settings& settings) {
+    const MixOptions& mix = field(settings);
+    return Json(mix.head ? traits_of(*mix.head).name : mix.is_head_open ? "auto" : "float");
+  };
+  return key_with("auto, float, or one of llama.cpp's types", get, [=](Settings& settings, const Json& json) {
+    const std::string name = lower_word(json);
+    const std::optional<GridType> type = find_grid_type(name);
+    if (type ? !is_ggml_type(*type) : name != "auto" && name != "float") return false;
+    field(settings).head = type;
+    field(settings).is_head_open = name == "auto";
+    return true;
+  });
+}
+
+Key output_limit(Field<MixOptions> field) {
+  std::vector<std::string> names;
+  for (const NamedMix& mix : named_mixes) names.emplace_back(mix.name);
+  const auto get = [=](Settings& settings) {
+    const MixOptions& mix = field(settings);
+    return mix.size > 0 ? Json(mix.size) : Json(mix.named_size ? mix.named_size->name : "none");
+  };
+  return key_with("none, a size like 4.2GB or 3.5GiB, or that of llama.cpp's " + join(names), get,
+                  [=](Settings& settings, const Json& json) {
+                    const std::string word = json.is_number() ? json_line(json) : lower_word(json);
+                    const std::optional<uint64_t> bytes = parse_size(word);
+                    if (!bytes && !find_mix(word) && word != "none") return false;
+                    set_size(field(settings), bytes.value_or(0), find_mix(word));
+                    return true;
+                  });
 }
 
 Key layer_patterns(Field<std::vector<LayerPattern>> field) {

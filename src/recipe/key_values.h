@@ -17,8 +17,10 @@ Key data_name(Field<std::string> field);
 Key group_size(Field<int64_t> field);
 /// The whole part goes to `field`, and the rest to MixOptions::extra_bits.
 Key mean_width(Field<int64_t> field);
-/// The name of a type, or `auto`, which sets Settings::is_type_open.
+/// The name of a type, or `auto`, which sets Settings::is_type_open. The name of a mix also sets the size.
 Key grid_type(Field<GridType> field);
+Key head_type(Field<MixOptions> field);
+Key output_limit(Field<MixOptions> field);
 Key layer_patterns(Field<std::vector<LayerPattern>> field);
 
 /// One of `names`, whose place among them `get` and `set` take.

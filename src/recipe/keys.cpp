@@ -34,6 +34,14 @@ std::vector<Key> declare_keys() {
   NEW_KEY(grid.type, "--type",
           "A runtime's own grid, or int for that of --bits; auto is the K type of --bits for gguf, and else int",
           grid_type);
+  NEW_KEY(mix, "--size",
+          "The most that the whole output may take; types or widths follow from their measured effect on KL",
+          output_limit);
+  keys.back().name = "grid.size";
+  NEW_KEY(mix, "",
+          "The type of the head and the embedding; auto quantizes them where the blocks have llama.cpp's types",
+          head_type);
+  keys.back().name = "grid.head";
   KEY(grid.bits, "--bits", "Bits of each weight; a fraction is shared out by measured sensitivity", mean_width);
   LATER_KEY(mix.patterns, "", "Other widths for the layers whose names have these parts, with * as a wildcard",
             layer_patterns);
@@ -129,6 +137,21 @@ void check_grid_type(const Settings& settings) {
   }
 }
 
+void check_size(const Settings& settings) {
+  const MixOptions& mix = settings.mix;
+  if (!mix.has_size()) return;
+  if (mix.extra_bits > 0) refuse("--size and a fraction in --bits are two ways to mix widths: leave out one");
+  if (settings.is_type_open || is_ggml_type(settings.grid.type)) return;
+  if (settings.grid.type != GridType::integer) {
+    refuse("{} has one size: leave out --size, or use --type int", traits_of(settings.grid.type).name);
+  }
+  if (mix.named_size) {
+    refuse(
+        "{} is a mix of llama.cpp's types, and this recipe asks for an integer grid: give --size in bytes, as in 4.2GB",
+        mix.named_size->name);
+  }
+}
+
 }  // namespace
 
 const std::vector<Key>& recipe_keys() {
@@ -144,6 +167,7 @@ std::string value_text(const Key& key, const Settings& settings) {
 
 void check_settings(const Settings& settings) {
   check_grid_type(settings);
+  check_size(settings);
   const InitOptions& init = settings.init;
   if (init.compensate && init.drift > 0 && init.inputs != Inputs::quantized_model) {
     refuse("init.drift is {}, but float inputs do not drift: set init.inputs=quantized or init.drift=0", init.drift);

@@ -33,7 +33,7 @@ Settings preset_settings(std::string_view name) {
     refuse("there is no preset {}: choose from {}", quote(name), join(names));
   }
   Settings settings;
-  settings.is_type_open = true;
+  settings.is_type_open = settings.mix.is_head_open = true;
   apply_recipe(settings, parse_json(found->second, name), name);
   settings.preset = name;
   return settings;

@@ -22,6 +22,8 @@ struct LazyTensor {
 };
 using LazyTensors = std::map<std::string, LazyTensor>;
 
+inline LazyTensors lazily(const Tensors& tensors) { return {tensors.begin(), tensors.end()}; }
+
 /// One number, as it is stored.
 Tensor number_tensor(double number);
 

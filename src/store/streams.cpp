@@ -26,7 +26,7 @@ StreamBatch uploaded(const StreamBatch& batch, Device device) {
 }  // namespace
 
 Streams::Streams(const Decoder& model, const TokenBatch& windows, Follow follow, SpillAllocator allocator,
-                 ProcessGroup processes)
+                 ProcessGroup processes, const Decoder* rounded)
     : processes_(std::move(processes)), allocator_(std::move(allocator)) {
   if (windows.size() == 0) return;
   const NoGradients no_gradients;
@@ -38,11 +38,12 @@ Streams::Streams(const Decoder& model, const TokenBatch& windows, Follow follow,
   const int64_t owned = ceil_div(windows_ - processes_.rank(), processes_.size());
   for (int64_t batch = 0; batch * batch_size_ < owned; ++batch) {
     check_interrupt();
-    const Tensor stream = model.embed(windows.select(windows_of(batch)), pass_);
-    batches_.push_back({follow != Follow::rounded ? allocator_.hold(stream) : Tensor(),
-                        follow != Follow::exact ? allocator_.hold(stream) : Tensor()});
-    release(batches_.back());
-    release_pages(model.embedding.const_data_ptr());
+    const auto embedded = [&](const Decoder& by) {
+      return allocator_.hold(by.embed(windows.select(windows_of(batch)), pass_));
+    };
+    batches_.push_back({follow != Follow::rounded ? embedded(model) : Tensor(),
+                        follow != Follow::exact ? embedded(rounded != nullptr ? *rounded : model) : Tensor()});
+    release_pages();
   }
 }
 

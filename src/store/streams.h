@@ -19,8 +19,9 @@ class Streams {
   enum class Follow { exact, rounded, both };
 
   /// Starts from the embeddings of `windows`. If there are none, there are no streams.
+  /// The rounded stream takes its embeddings from `rounded`, if that is given.
   Streams(const Decoder& model, const TokenBatch& windows, Follow follow, SpillAllocator allocator,
-          ProcessGroup processes);
+          ProcessGroup processes, const Decoder* rounded = nullptr);
 
   const ProcessGroup& processes() const { return processes_; }
   const Pass& pass() const { return pass_; }

@@ -1,8 +1,8 @@
 #include <algorithm>
 #include <charconv>
-#include <cmath>
 
 #include "base/errors.h"
+#include "base/sizes.h"
 #include "command.h"
 #include "export/scheme.h"
 
@@ -24,19 +24,9 @@ Flag count_flag(const std::string& name, const std::string& help, int64_t& count
 
 Flag size_flag(const std::string& name, const std::string& help, uint64_t& bytes) {
   return {name, "SIZE", help, [name, &bytes](const std::string& value) {
-            const std::string_view text = trim(value);
-            double number = 0;
-            const char* end = std::from_chars(text.begin(), text.end(), number).ptr;
-            std::string unit = ascii_lower(trim({end, text.end()}));
-            if (unit.ends_with('b')) unit.pop_back();
-            const bool is_binary = unit.size() == 2 && unit[1] == 'i';
-            const size_t power = unit.empty() ? 0 : std::string_view("kmgt").find(unit[0]) + 1;
-            number *= std::pow(is_binary ? 1024 : 1000, power);
-            // A small number without a unit is more likely gigabytes than bytes.
-            if (unit.size() != (power == 0 ? 0 : is_binary ? 2 : 1) || !(number >= 1e3 && number < 1e18)) {
-              refuse("{} is {}, but must be a size with its unit, such as 16GB or 512MiB", name, quote(value));
-            }
-            bytes = static_cast<uint64_t>(number);
+            const std::optional<uint64_t> size = parse_size(value);
+            if (!size) refuse("{} is {}, but must be a size with its unit, such as 16GB or 512MiB", name, quote(value));
+            bytes = *size;
           }};
 }
 

@@ -44,9 +44,27 @@ Recipe resolve_recipe(const QuantizeArguments& arguments) {
   return recipe;
 }
 
+/// A size decides each matrix's width or type.
+void check_size_flags(const QuantizeArguments& arguments) {
+  if (was_typed(arguments, "grid.bits")) refuse("--size chooses the widths: leave out --bits");
+  for (const Assignments& typed : {arguments.sets, arguments.flags}) {
+    for (const auto& [key, value] : typed) {
+      const bool is_one_type =
+          key == "grid.type" && find_grid_type(value).value_or(GridType::integer) != GridType::integer;
+      if (is_one_type)
+        refuse("--size chooses the types, so they cannot all be {}: leave out --type, and give --format gguf", value);
+    }
+  }
+  const bool names_mix =
+      was_typed(arguments, "grid.type") && arguments.request.recipe.settings().grid.type != GridType::integer;
+  if (names_mix && was_typed(arguments, "grid.size"))
+    refuse("the name of a mix is a size already: leave out --type or --size");
+}
+
 /// A type decides the width and the format, so flags that ask for others would be ignored.
 void check_type_flags(const QuantizeArguments& arguments) {
   const GridOptions& grid = arguments.request.recipe.settings().grid;
+  if (arguments.request.recipe.settings().mix.has_size()) check_size_flags(arguments);
   if (grid.type == GridType::integer) return;
   const GridTraits& traits = traits_of(grid.type);
   if (was_typed(arguments, "grid.bits") && grid.bits != traits.bits) {
@@ -114,6 +132,7 @@ std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
     flags.push_back({key.flag,
                      std::isdigit(value[0]) != 0 ? "N"
                      : key.flag == "--type"      ? "T"
+                     : key.flag == "--size"      ? "SIZE"
                                                  : "DATA",
                      is_toggle ? key.help : strfmt("{} [{}]", key.help, value),
                      [&arguments, &key](const std::string& typed) { arguments.flags.emplace_back(key.name, typed); },
@@ -150,7 +169,8 @@ The defaults suit a GPU: on a CPU, start with --seqlen 256.
 
 Examples:
   vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
-  vqround quantize --model ./my-model --calib self --type Q4_K --out my-model.gguf
+  vqround quantize --model ./my-model --calib self --type Q4_K_M --out my-model.gguf
+  vqround quantize --model llama2-7b --format gguf --size 3GB
   vqround quantize --model llama2-7b --preset best --bits 3.25 --max-memory 16GB --dry-run
   torchrun --nproc-per-node 8 --no-python vqround quantize --model llama2-13b --set tune.batch=8)";
 }

@@ -22,13 +22,14 @@ Tensor in_gguf_order(const Tensor& all_rows, const GgufPlace& place) {
   return rows.unflatten(0, {-1, 2, place.interleaved_head / 2}).transpose(1, 2).flatten(0, 2).contiguous();
 }
 
-GgufTensor float_tensor(const StoredTensor& stored, const GgufPlace& place) {
-  const DType type = gguf_float_type(stored.type, stored.shape);
+GgufTensor float_tensor(const Checkpoint& source, const TensorSpec& tensor) {
+  const GgufPlace& place = tensor.gguf;
+  const DType type = gguf_float_type(type_of(source, tensor.name), tensor.shape);
   const GgmlType id = type == DType::f32 ? GgmlType::f32 : type == DType::f16 ? GgmlType::f16 : GgmlType::bf16;
-  std::vector<int64_t> shape = stored.shape;
+  std::vector<int64_t> shape = tensor.shape;
   shape[0] -= place.skipped_rows;
-  const auto write = [=](FileWriter& file) {
-    const Tensor values = in_gguf_order(as_tensor(stored), place);
+  const auto write = [=, &source](FileWriter& file) {
+    const Tensor values = in_gguf_order(as_tensor(stored_tensor(source, tensor.name, tensor.shape)), place);
     const bool is_plain = place.offset == 0 && place.factor == 1;
     write_tensor(file, is_plain ? values : (values.to(at::kFloat) + place.offset) * place.factor, type);
   };
@@ -77,6 +78,26 @@ GgufKeys architecture_keys(const GgufSpec& spec) {
   return keys;
 }
 
+GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_tokenizer) {
+  GgufKeys keys = architecture_keys(source.config.gguf);
+  keys.emplace_back("general.file_type", gguf_file_type(scheme, source.config.matrix({})));
+  keys.emplace_back("general.quantization_version", quantization_version);
+  std::ranges::move(identity_keys(source), std::back_inserter(keys));
+  if (with_tokenizer) std::ranges::move(tokenizer_keys(source), std::back_inserter(keys));
+  return keys;
+}
+
+std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme) {
+  const ModelConfig& config = source.config;
+  std::vector<GgufTensor> tensors;
+  for (const auto& [name, values] : config.gguf.tensors) add_tensor(tensors, listed_tensor(name, values));
+  for (const TensorSpec& tensor : unquantized_tensors(config, scheme.grid))
+    add_tensor(tensors, float_tensor(source, tensor));
+  for (const MatrixSpec& layer : quantized_matrices(config, scheme.grid))
+    add_tensor(tensors, block_tensor(layers, scheme.of(layer), layer));
+  return tensors;
+}
+
 }  // namespace
 
 DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
@@ -84,23 +105,13 @@ DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
   return shape.size() == 1 || type == DType::f64 ? DType::f32 : type;
 }
 
+uint64_t gguf_model_bytes(const Checkpoint& source, const Scheme& scheme) {
+  return gguf_size(model_keys(source, scheme, has_tokenizer(source.folder)), model_tensors(source, {}, scheme));
+}
+
 void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme, const Output& output,
                       const std::filesystem::path& folder) {
-  const ModelConfig& config = source.config;
-  const std::vector<MatrixSpec> shapes = all_matrices(config);
-  GgufKeys keys = architecture_keys(config.gguf);
-  keys.emplace_back("general.file_type", gguf_file_type(scheme, shapes.front()));
-  keys.emplace_back("general.quantization_version", quantization_version);
-  for (auto& key : identity_keys(source)) keys.push_back(std::move(key));
-  for (auto& key : tokenizer_keys(source)) keys.push_back(std::move(key));
-
-  std::vector<GgufTensor> tensors;
-  for (const auto& [name, values] : config.gguf.tensors) add_tensor(tensors, listed_tensor(name, values));
-  for (const TensorSpec& tensor : float_tensors(config)) {
-    add_tensor(tensors, float_tensor(stored_tensor(source, tensor.name, tensor.shape), tensor.gguf));
-  }
-  for (const MatrixSpec& layer : shapes) add_tensor(tensors, block_tensor(layers, scheme.of(layer), layer));
-  write_gguf_files(source, keys, tensors, output, folder);
+  write_gguf_files(source, model_keys(source, scheme, true), model_tensors(source, layers, scheme), output, folder);
 }
 
 }  // namespace vqround

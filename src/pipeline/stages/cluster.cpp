@@ -80,13 +80,15 @@ Clustered cluster(const RoundedModel& start, const Settings& settings, const Con
 }
 
 RoundedModel untuned(const Clustered& clustered) {
-  return {clustered.start.grid, [clustered](int64_t index) {
+  return {clustered.start.grid,
+          [clustered](int64_t index) {
             RoundedBlock block = clustered.start.block(index);
             clustered.layers(index, [&](MatrixId id, const SoftLayer& layer) {
               block.layers[id] = current_rounding(layer, true).to(at::kCPU);
             });
             return block;
-          }};
+          },
+          clustered.start.tables};
 }
 
 }  // namespace vqround

@@ -1,4 +1,6 @@
 #include "base/log.h"
+#include "files/digest.h"
+#include "model/stored.h"
 #include "pipeline/stages/stages.h"
 #include "quant/initializer.h"
 #include "store/blockwise.h"
@@ -7,27 +9,31 @@
 namespace vqround {
 namespace {
 
-std::string widths_text(const ModelGrid& grid) {
+/// What the blocks' files build on, beside their folder's name.
+std::string basis_of(const ModelGrid& grid, const Tables& tables) {
   std::string text;
-  for (const MatrixSpec& matrix : all_matrices(*grid.config)) {
-    const GridOptions own = grid.options.of(matrix.id);
-    text += own.type == GridType::integer ? std::to_string(own.bits) : std::string(traits_of(own.type).name);
+  for (const MatrixSpec& matrix : all_matrices(*grid.config)) text += grid.options.of(matrix.id).label();
+  for (const auto& [id, table] : tables) {
+    Digest digest;
+    visit_bytes(as_stored(table.codes), [&](std::span<const std::byte> part) { digest.add_bytes(part); });
+    text += grid.options.of(id).label() + digest.hex();
   }
   return text;
 }
 
 /// Rounds the blocks after the first `stored`.
-void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGrid& grid, int64_t stored,
-                  const Settings& settings, const Context& context) {
+void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGrid& grid, const Tables& tables,
+                  int64_t stored, const Settings& settings, const Context& context) {
   const StageCache cache = context.cache(context.folders.initialize);
   const bool clips = settings.clipping.epochs > 0;
+  const Decoder rounded_ends = with_tables(model, tables);
   Streams streams(model, windows, clips ? Streams::Follow::both : Initializer::streams_for(settings.init),
-                  context.allocator(Phase::initialize), context.processes);
+                  context.allocator(Phase::initialize), context.processes, &rounded_ends);
   Initializer initializer(streams, grid.options, settings.init, grid.scale_types);
   const Clipping clipping = {grid.options, settings.clipping, settings.tune, grid.scale_types,
                              static_cast<uint64_t>(settings.seed)};
 
-  const RoundedModel earlier = stored_blocks(grid, cache);
+  const RoundedModel earlier = stored_blocks(grid, tables, cache);
   const auto replay = [&](int64_t index) { return with_rounding(model.blocks[index], earlier.block(index)); };
   const auto work = [&](int64_t index) {
     const Block& block = model.blocks[index];
@@ -42,27 +48,30 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
 
 }  // namespace
 
-RoundedModel stored_blocks(const ModelGrid& grid, const StageCache& cache) {
-  return {grid, [grid, cache](int64_t index) {
+RoundedModel stored_blocks(const ModelGrid& grid, const Tables& tables, const StageCache& cache) {
+  return {grid,
+          [grid, cache](int64_t index) {
             return read_block(cache.load(block_file(index)), *grid.config, index, grid.options);
-          }};
+          },
+          tables};
 }
 
-RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid,
+RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid, const Tables& tables,
                         const Settings& settings, const Context& context) {
   const int64_t blocks = grid.config->block_count();
   const StageCache cache = context.cache(context.folders.initialize);
   context.run_stage("initialize", cache, [&] {
-    cache.build_on(widths_text(grid));
+    cache.build_on(basis_of(grid, tables));
     const int64_t stored =
         count_stored("initialize", blocks, [&](int64_t block) { return cache.has(block_file(block)); });
     if (stored < blocks) {
-      round_blocks(model.decoder, windows_in(windows, split_windows(settings).init), grid, stored, settings, context);
+      round_blocks(model.decoder, windows_in(windows, split_windows(settings).init), grid, tables, stored, settings,
+                   context);
     }
     Streams::remove_snapshot(cache);
     return stored == blocks;
   });
-  return stored_blocks(grid, cache);
+  return stored_blocks(grid, tables, cache);
 }
 
 }  // namespace vqround

@@ -17,7 +17,7 @@ std::shared_ptr<const Linear> measured_linear(const Rounded& layer, bool is_soft
 
 std::vector<EvalResult> measure(const Job& job, const FloatModel& source, const RoundedModel& rounded, bool is_soft,
                                 const Context& context) {
-  Decoder model = source.decoder;
+  Decoder model = with_tables(source.decoder, rounded.tables);
   SpillAllocator allocator = context.allocator(Phase::measure);
   Tensors floats;
   for (int64_t index = 0; index < rounded.config().block_count(); ++index) {

@@ -3,6 +3,7 @@
 #include "pipeline/context.h"
 #include "plan/budget.h"
 #include "quant/rounded_block.h"
+#include "quant/tables.h"
 #include "rounding/soft_layer.h"
 #include "tune/history.h"
 
@@ -28,6 +29,7 @@ struct ModelGrid {
 struct RoundedModel {
   ModelGrid grid;
   std::function<RoundedBlock(int64_t)> block;
+  Tables tables = {};
   /// Of the tuning that made it, if any did.
   std::vector<History::Point> history = {};
   std::optional<Validation> validation = {};
@@ -48,12 +50,20 @@ TokenBatch calibration_batch(const Job& job, const Context& context);
 /// The checkpoint's model, rotated if the recipe asks for that.
 FloatModel transform(const Checkpoint& checkpoint, const Settings& settings, const Context& context);
 
-/// Gives each matrix its width. Where the recipe has bits to share out, it measures the matrices' sensitivity.
-ModelGrid choose_grid(const FloatModel& model, const TokenBatch& windows, const ScaleTypes& scale_types,
-                      const Settings& settings, const Context& context);
+/// How much each weight matters to the KL. It is empty unless the recipe has a size or solves the head.
+Curvature find_curvature(const FloatModel& model, const TokenBatch& windows, const Settings& settings,
+                         const Context& context);
+
+/// Gives each matrix its type and width. Where the recipe has bits or bytes to share out, it measures what they gain.
+ModelGrid choose_grid(const Job& job, const FloatModel& model, const TokenBatch& windows, const Curvature& curvature,
+                      const Context& context);
+
+/// The embedding and the head. They come before the blocks, so that those can make up for their errors.
+Tables round_tables(const FloatModel& model, const Curvature& curvature, const ModelGrid& grid,
+                    const Settings& settings, const Context& context);
 
 /// The rounding that tuning starts from.
-RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid,
+RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid, const Tables& tables,
                         const Settings& settings, const Context& context);
 
 Clustered cluster(const RoundedModel& start, const Settings& settings, const Context& context);
@@ -63,7 +73,7 @@ RoundedModel tune(const FloatModel& model, const TokenBatch& windows, const Clus
                   const Settings& settings, const Context& context);
 
 /// Reads the file of each block from `cache`.
-RoundedModel stored_blocks(const ModelGrid& grid, const StageCache& cache);
+RoundedModel stored_blocks(const ModelGrid& grid, const Tables& tables, const StageCache& cache);
 
 /// The rounding that the parameters stand for before any tuning.
 RoundedModel untuned(const Clustered& clustered);

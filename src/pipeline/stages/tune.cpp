@@ -49,7 +49,7 @@ struct TuneStage {
     const auto read = [grid = clustered.start.grid, stored = cache.load(whole_model)](int64_t index) {
       return read_block(stored, *grid.config, index, grid.options);
     };
-    return {clustered.start.grid, read, log.history.points(), log.validation};
+    return {clustered.start.grid, read, clustered.start.tables, log.history.points(), log.validation};
   }
 
   RoundedModel block_by_block() const {
@@ -60,7 +60,7 @@ struct TuneStage {
       Streams::remove_snapshot(cache);
       return stored == blocks();
     });
-    RoundedModel tuned = stored_blocks(clustered.start.grid, cache);
+    RoundedModel tuned = stored_blocks(clustered.start.grid, clustered.start.tables, cache);
     const int64_t steps = settings.tune.steps;
     int64_t failed = 0;
     for (int64_t block = 0; block < blocks(); ++block) {
@@ -122,15 +122,17 @@ struct TuneStage {
       add_block(student, index, &model.final_norm, allocator);
       if (!allocator.has_spilled()) ++placement.resident_blocks;
     }
-    const Distillation objective(as_student(model, student), teacher, placement, settings.tune.temperature,
-                                 precision());
+    const Distillation objective(as_student(with_tables(model, clustered.start.tables), student), teacher, placement,
+                                 settings.tune.temperature, precision());
     train(student, objective, whole_model, settings.seed);
   }
 
   /// Tunes the blocks after the first `stored`.
   void reconstruct(int64_t stored) const {
-    Streams streams(model, windows, Streams::Follow::both, context.allocator(Phase::tune), context.processes);
-    const RoundedModel tuned = stored_blocks(clustered.start.grid, cache);
+    const Decoder rounded_ends = with_tables(model, clustered.start.tables);
+    Streams streams(model, windows, Streams::Follow::both, context.allocator(Phase::tune), context.processes,
+                    &rounded_ends);
+    const RoundedModel tuned = stored_blocks(clustered.start.grid, clustered.start.tables, cache);
     const auto replay = [&](int64_t index) { return with_rounding(model.blocks[index], tuned.block(index)); };
     const auto work = [&](int64_t index) {
       streams.advance(&StreamBatch::exact, model.blocks[index]);

@@ -8,10 +8,7 @@ namespace {
 Tensor sampled_text(const Job& job, const Context& context) {
   constexpr const char* name = "windows";
   const Settings& settings = job.settings();
-  const StageCache cache = context.cache(context.folders.text);
-  const std::optional<FileLock> claim = cache.claim();
-  context.timed("initialize", [&] {
-    if (cache.has(name)) return;
+  const Tensors stored = context.stored(context.folders.text, name, [&] {
     LazyTensors tensors;
     if (context.processes.is_main()) {
       const Decoder model =
@@ -19,9 +16,9 @@ Tensor sampled_text(const Job& job, const Context& context) {
       tensors[name] = own_text_windows(model, job.first_token, settings.calibration.samples,
                                        settings.calibration.seqlen, settings.seed);
     }
-    cache.save(name, tensors);
+    return tensors;
   });
-  return cache.load(name).at(name).clone();
+  return stored.at(name).clone();
 }
 
 }  // namespace

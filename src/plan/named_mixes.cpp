@@ -1,0 +1,77 @@
+#include "plan/named_mixes.h"
+
+#include "model/layout.h"
+
+// These are llama.cpp's rules for dense models. Its exceptions for single models only make their files larger.
+
+namespace vqround {
+namespace {
+
+using enum GridType;
+
+/// Where a matrix lies, as far as the rules ask.
+struct Place {
+  int64_t block = 0;
+  int64_t blocks = 0;
+  int64_t heads_for_each_value = 1;
+
+  bool is_in_first(int64_t parts) const { return block < blocks / parts; }
+  /// The first and the last eighth of the blocks, and every third between them.
+  bool is_favoured() const { return is_in_first(8) || block >= 7 * blocks / 8 || (block - blocks / 8) % 3 == 2; }
+};
+
+GridType value_type(const NamedMix& mix, const Place& place) {
+  if (mix.base == q2_k && place.heads_for_each_value >= 4) return q4_k;
+  if (mix.name == "Q2_K") return q3_k;
+  if (mix.name == "Q3_K_M") return place.block < 2 ? q5_k : q4_k;
+  if (mix.name == "Q3_K_L" || (mix.name == "Q4_K_S" && place.block < 4)) return q5_k;
+  return mix.name.ends_with("_M") && place.is_favoured() ? q6_k : mix.base;
+}
+
+GridType attention_output_type(const NamedMix& mix) {
+  if (mix.name == "Q2_K") return q3_k;
+  if (mix.name == "Q3_K_M") return q4_k;
+  return mix.name == "Q3_K_L" ? q5_k : mix.base;
+}
+
+GridType down_type(const NamedMix& mix, const Place& place) {
+  if (mix.name == "Q2_K") return q3_k;
+  if (mix.name == "Q2_K_S" && place.is_in_first(8)) return q4_k;
+  if (mix.name == "Q3_K_M") return place.is_in_first(16) ? q5_k : q4_k;
+  if (mix.name == "Q3_K_L" || (mix.name == "Q4_K_S" && place.is_in_first(8))) return q5_k;
+  return mix.name.ends_with("_M") && place.is_favoured() ? q6_k : mix.base;
+}
+
+GridType matrix_type(const NamedMix& mix, const std::string& gguf_name, const Place& place) {
+  if (gguf_name.ends_with(".attn_v") || gguf_name.ends_with(".attn_qkv")) return value_type(mix, place);
+  if (gguf_name.ends_with(".attn_output")) return attention_output_type(mix);
+  return gguf_name.ends_with(".ffn_down") ? down_type(mix, place) : mix.base;
+}
+
+int64_t heads_for_each_value(const BlockSpec& block) {
+  for (const BranchSpec& branch : block.branches) {
+    if (const auto* attention = std::get_if<AttentionSpec>(&branch.mixer))
+      return attention->heads / attention->kv_heads;
+  }
+  return 1;
+}
+
+uint64_t bytes_on(GridType wanted, int64_t outputs, int64_t inputs) {
+  return matrix_bytes(type_for_row(wanted, inputs), outputs, inputs);
+}
+
+}  // namespace
+
+uint64_t named_mix_bytes(const ModelConfig& config, const NamedMix& mix) {
+  uint64_t bytes = 0;
+  for (const MatrixSpec& matrix : all_matrices(config)) {
+    const Place place = {matrix.id.block, config.block_count(), heads_for_each_value(config.blocks.front())};
+    bytes += bytes_on(matrix_type(mix, matrix.gguf.name, place), matrix.outputs, matrix.inputs);
+  }
+  bytes += bytes_on(q6_k, config.head.outputs, config.head.inputs);
+  if (!config.tied) bytes += bytes_on(mix.base, config.embedding.outputs, config.embedding.inputs);
+  for (const TensorSpec& table : other_tables(config)) bytes += bytes_on(mix.base, table.shape[0], table.shape[1]);
+  return bytes;
+}
+
+}  // namespace vqround

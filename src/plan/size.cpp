@@ -1,0 +1,132 @@
+#include "plan/size.h"
+
+#include "base/errors.h"
+#include "base/sizes.h"
+#include "export/formats.h"
+#include "export/scheme.h"
+#include "hub/hub.h"
+#include "plan/destination.h"
+#include "plan/named_mixes.h"
+#include "quant/widths.h"
+
+namespace vqround {
+namespace {
+
+/// Whether the format makes `matrix` have the grid of the one before it.
+bool follows(const MatrixSpec& matrix, const MatrixSpec& before, Format format) {
+  if (format == Format::gguf) return matrix.gguf.name == before.gguf.name;
+  return format == Format::gptq || matrix.fused_set != matrix.id.index;
+}
+
+/// The scheme of each integer width at which `output` can hold the model.
+std::map<int64_t, Scheme> integer_schemes(const Checkpoint& source, const GridOptions& grid, const Output& output) {
+  std::map<int64_t, Scheme> schemes;
+  if (grid.type != GridType::integer) return schemes;
+  const std::vector<GridOptions> widths = candidate_grids(grid, source.config.embedding);
+  for (const GridOptions& width : widths) {
+    try {
+      schemes.emplace(width.bits, choose_scheme(source, width, output));
+    } catch (const InputError&) {
+      if (schemes.empty() && &width == &widths.back()) throw;
+    }
+  }
+  return schemes;
+}
+
+std::vector<Claim> claims_of(const Checkpoint& source, const Settings& settings, const Output& output) {
+  const ModelConfig& config = source.config;
+  const std::map<int64_t, Scheme> schemes = integer_schemes(source, settings.grid, output);
+  // The layers that a pattern names, and tables of a stated type, keep what they would have without a size.
+  const GridOptions unsized = choose_widths(config, settings.grid, settings.mix, [](MatrixId) { return 0; });
+  check_format(source, unsized, output);
+  const std::set<MatrixId> named = named_layers(config, settings.mix.patterns);
+
+  std::vector<Claim> claims;
+  for (const MatrixSpec& matrix : all_matrices(config)) {
+    if (claims.empty() || !follows(matrix, claims.back().matrices.back(), output.format)) claims.emplace_back();
+    claims.back().matrices.push_back(matrix);
+  }
+  for (const MatrixSpec& table : token_tables(config)) {
+    if (settings.mix.quantizes_head()) claims.push_back({{table}, {}});
+  }
+  for (Claim& claim : claims) {
+    const MatrixSpec& first = claim.matrices.front();
+    const bool is_fixed = first.id.block == outside_blocks ? settings.mix.head.has_value() : named.contains(first.id);
+    for (const GridOptions& own :
+         is_fixed ? std::vector{unsized.of(first.id)} : candidate_grids(settings.grid, first)) {
+      if (own.type == GridType::integer && !schemes.contains(own.bits)) continue;
+      const Scheme scheme = own.type == GridType::integer ? schemes.at(own.bits) : Scheme{output.format, own};
+      Claim::Choice& choice = claim.choices.emplace_back(Claim::Choice{own});
+      for (const MatrixSpec& matrix : claim.matrices) choice.bytes += layer_bytes(scheme, matrix);
+    }
+    std::ranges::stable_sort(claim.choices, {}, &Claim::Choice::bytes);
+  }
+  return claims;
+}
+
+/// At most what the run's record and its trace take.
+uint64_t record_bytes(const ModelConfig& config, const Settings& settings) {
+  constexpr uint64_t record = 8'000, figures = 20'000, point_of_history = 36, beside_layer_name = 100;
+  uint64_t bytes = record + (settings.tune.rounding != Learned::none ? figures : 0);
+  const int64_t runs = settings.tune.objective == Target::block ? config.block_count() : 1;
+  if (settings.tune.runs()) bytes += point_of_history * std::min<int64_t>(runs * settings.tune.steps, 2048);
+  for (const MatrixSpec& matrix : all_matrices(config)) bytes += matrix.name.size() + beside_layer_name;
+  return bytes;
+}
+
+/// At most what a Hugging Face folder holds beside the tensors' values: their header, the configs and the tokenizer.
+uint64_t folder_extras(const Checkpoint& source) {
+  constexpr uint64_t quantization_config = 3'000, beside_tensor_name = 100, parts_of_a_layer = 4;
+  uint64_t bytes = json_document(*source.json).size() + quantization_config;
+  // A config may name each layer once more.
+  const auto add = [&](const std::string& name) { bytes += 2 * name.size() + beside_tensor_name; };
+  for (const TensorSpec& tensor : float_tensors(source.config)) add(tensor.name);
+  for (const auto& [name, stored] : source.passed_through) add(name);
+  for (const MatrixSpec& matrix : all_matrices(source.config)) {
+    for (uint64_t part = 0; part < parts_of_a_layer; ++part) add(matrix.name);
+  }
+  for (const std::string& name : companion_files()) {
+    if (exists(source.folder / name)) bytes += file_size(source.folder / name);
+  }
+  return bytes;
+}
+
+/// The size of llama.cpp's file, in which all but the matrices and tables takes `rest` as it does in vqround's.
+uint64_t named_size(const Checkpoint& source, const NamedMix& mix, bool has_float_head, uint64_t rest) {
+  std::vector<TensorSpec> tables = other_tables(source.config);
+  for (const MatrixSpec& table : token_tables(source.config)) {
+    if (has_float_head) tables.push_back(weight_tensor(table));
+  }
+  for (const TensorSpec& table : tables) rest -= float_bytes(source, table, Format::gguf);
+  constexpr uint64_t other_metadata = 1'000;
+  return rest + named_mix_bytes(source.config, mix) - other_metadata;
+}
+
+}  // namespace
+
+ByteBudget byte_budget(const Checkpoint& source, const Settings& settings, const Output& output) {
+  if (output.format == Format::dequantized || output.widen) {
+    refuse("--size cannot change the size of {}: leave out one of the two",
+           output.widen ? "what --widen writes" : "a dequantized model");
+  }
+  ByteBudget budget = {claims_of(source, settings, output)};
+  const GridOptions smallest = share_bytes(settings.grid, budget, uniform_cost);
+  const uint64_t rest = output_size(source, smallest, output).bytes - budget.least_bytes();
+  constexpr uint64_t gguf_alignment = 32;
+  uint64_t reserved =
+      rest + (output.format == Format::gguf ? gguf_alignment * budget.claims.size() : folder_extras(source));
+
+  const MixOptions& mix = settings.mix;
+  const uint64_t size = mix.named_size ? named_size(source, *mix.named_size, !mix.quantizes_head(), rest) : mix.size;
+  if (!mix.named_size && !is_single_file(output)) reserved += record_bytes(source.config, settings);
+  if (size < reserved + budget.least_bytes()) {
+    const std::string asked =
+        mix.named_size ? strfmt("{}, which is {},", mix.named_size->name, human_bytes(size)) : human_bytes(size);
+    refuse("a size of {} cannot be met: the least for this model as {} is --size {}", asked,
+           format_names()[static_cast<size_t>(output.format)], size_rounded_up(reserved + budget.least_bytes()));
+  }
+  budget.bytes = size - reserved;
+  return budget;
+}
+
+}  // namespace vqround

@@ -1,0 +1,14 @@
+#pragma once
+
+#include "model/checkpoint.h"
+#include "quant/allocation.h"
+#include "recipe/settings.h"
+#include "vqround/export.h"
+
+namespace vqround {
+
+/// What grid.size leaves for the quantized matrices, once all else in the output has its bytes, and what those may
+/// choose from. Throws InputError, with the least size that can be met, if that is too little.
+ByteBudget byte_budget(const Checkpoint& source, const Settings& settings, const Output& output);
+
+}  // namespace vqround
