@@ -3,6 +3,7 @@
 #include "model/sampling.h"
 #include "plan/budget.h"
 #include "plan/buffers.h"
+#include "plan/positions.h"
 
 namespace vqround {
 namespace {
@@ -146,7 +147,12 @@ MemoryEstimate estimate_memory(const Checkpoint& checkpoint, const Settings& set
   if (settings.transform.rotate) phases[Phase::transform] = transforming(b);
   if (split.sensitivity.size() + split.curvature.size() > 0) phases[Phase::sensitivity] = measuring_sensitivity(b);
   if (settings.mix.quantizes_head()) phases[Phase::tables] = rounding_tables(b);
-  phases[Phase::initialize] = initializing(b, settings, owned(split.init));
+  Settings solving = settings;
+  if (joins_windows(settings, checkpoint.config, split.init.size()))
+    solving.calibration.seqlen = checkpoint.config.positions;
+  const int64_t sequences = ceil_div(split.init.size() * text.seqlen, solving.calibration.seqlen);
+  phases[Phase::initialize] =
+      initializing(buffer_sizes(checkpoint, solving, hardware.on_gpu), settings, owned({0, sequences}));
   if (is_learned) phases[Phase::cluster] = clustering(b);
   if (settings.tune.runs() && settings.tune.objective == Target::block) {
     phases[Phase::tune] = reconstructing(b, owned(split.teacher()));

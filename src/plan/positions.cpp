@@ -16,13 +16,7 @@ Tensor spread_positions(int64_t count, int64_t length, int64_t context) {
   while (std::gcd(step, ranges) != 1) ++step;
   const Tensor range = (at::arange(count, at::kLong) * step).remainder(ranges);
   const Tensor shifts = (range * (context - length)).floor_divide(std::max<int64_t>(ranges - 1, 1));
-  std::vector<int64_t> ks;
-  for (const char* p = getenv("VQ_RUNS") ? getenv("VQ_RUNS") : "0"; *p; ++p) ks.push_back(1 << (*p - '0'));
-  const Tensor runs = at::empty({count, 1}, at::kLong);
-  for (int64_t i = 0; i < count; ++i) runs[i].fill_(ks[i % ks.size()]);
-  const Tensor token = at::arange(length, at::kLong);
-  const Tensor run = (token * runs).floor_divide(length);
-  Tensor positions = token + (run * (context - length) + shifts.unsqueeze(1)).floor_divide(runs);
+  Tensor positions = at::arange(length, at::kLong) + shifts.unsqueeze(1);
   positions.select(1, 0).zero_();
   return positions;
 }
@@ -30,6 +24,17 @@ Tensor spread_positions(int64_t count, int64_t length, int64_t context) {
 TokenBatch placed_windows(const Tensor& tokens, const CalibrationOptions& options, const ModelConfig& config) {
   if (!spreads_windows(options, config)) return {tokens};
   return {tokens, spread_positions(tokens.size(0), tokens.size(1), config.positions)};
+}
+
+bool joins_windows(const Settings& settings, const ModelConfig& config, int64_t count) {
+  return spreads_windows(settings.calibration, config) && settings.clipping.epochs == 0 &&
+         count * settings.calibration.seqlen >= config.positions;
+}
+
+TokenBatch joined_windows(const Tensor& tokens, int64_t context) {
+  const Tensor text = tokens.flatten();
+  const Tensor starts = at::arange(0, text.numel(), context, at::kLong).clamp_max(text.numel() - context);
+  return {text.take(starts.unsqueeze(1) + at::arange(context, at::kLong))};
 }
 
 }  // namespace vqround

@@ -19,4 +19,13 @@ Tensor spread_positions(int64_t count, int64_t length, int64_t context);
 /// The calibration windows `tokens` [B, T], at the positions that the recipe gives them.
 TokenBatch placed_windows(const Tensor& tokens, const CalibrationOptions& options, const ModelConfig& config);
 
+/// Whether the solver reads its `count` windows end to end, in sequences as long as the model's context. A window that
+/// is only moved lacks the earlier tokens that attention averages over, so its Hessians serve late positions less well.
+/// The stages that keep a window's graph for a backward pass cannot afford that length.
+bool joins_windows(const Settings& settings, const ModelConfig& config, int64_t count);
+
+/// `tokens` [B, T] as sequences of `context` tokens, of which they fill at least one. The last may overlap the one
+/// before.
+TokenBatch joined_windows(const Tensor& tokens, int64_t context);
+
 }  // namespace vqround

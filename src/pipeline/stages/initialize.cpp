@@ -2,6 +2,7 @@
 #include "files/digest.h"
 #include "model/stored.h"
 #include "pipeline/stages/stages.h"
+#include "plan/positions.h"
 #include "quant/initializer.h"
 #include "store/blockwise.h"
 #include "tune/clipping.h"
@@ -64,10 +65,9 @@ RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, cons
     cache.build_on(basis_of(grid, tables));
     const int64_t stored =
         count_stored("initialize", blocks, [&](int64_t block) { return cache.has(block_file(block)); });
-    if (stored < blocks) {
-      round_blocks(model.decoder, windows_in(windows, split_windows(settings).init), grid, tables, stored, settings,
-                   context);
-    }
+    TokenBatch own = windows_in(windows, split_windows(settings).init);
+    if (joins_windows(settings, *grid.config, own.size())) own = joined_windows(own.tokens, grid.config->positions);
+    if (stored < blocks) round_blocks(model.decoder, own, grid, tables, stored, settings, context);
     Streams::remove_snapshot(cache);
     return stored == blocks;
   });
