@@ -24,8 +24,7 @@ TableSolver::TableSolver(const Tensor& hessian, const InitOptions& options, Devi
   const Tensor diagonal = hessian.diagonal().cpu();
   const auto mean = diagonal.mean().item<double>();
   if (mean > 0) options_.damping *= diagonal.median().item<double>() / mean;
-  hessian_ =
-      factorize(upload(hessian, device).clone(), options_, getenv("VQ_COLS") ? Ordering::columns : Ordering::groups);
+  hessian_ = factorize(upload(hessian, device).clone(), options_, Ordering::groups);
 }
 
 Quantized TableSolver::round(const Tensor& rows, const GridOptions& grid) const {

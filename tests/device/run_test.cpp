@@ -27,12 +27,16 @@ class OnDevice : public testing::Test {
   std::pair<Job, Context> start(const std::string& family, const std::string& preset, const Changes& changes,
                                 Device where, bool spills) {
     // With a type, one matrix of each block has rows that a K type's blocks divide.
-    const bool has_type = changes.contains("grid.type");
-    const Checkpoint checkpoint = tiny_checkpoint(family, has_type ? R"({"intermediate_size": 256})" : "{}");
+    const bool has_size = changes.contains("grid.size");
+    const bool has_type = has_size || changes.contains("grid.type");
+    const Format format = has_size ? Format::gguf : has_type ? Format::dequantized : Format::compressed_tensors;
+    const Checkpoint checkpoint =
+        tiny_checkpoint(family, has_type ? R"({"intermediate_size": 256, "eos_token_id": 0})" : "{}");
     const std::filesystem::path folder = scratch_.path() / std::to_string(++runs_);
     scratch_.write(folder / "model/config.json", json_document(*checkpoint.json));
     scratch_.write(folder / "model/tokenizer.json",
-                   R"({"model": {"type": "BPE", "vocab": {"a": 0, "b": 1, "c": 2}, "merges": []}})");
+                   R"({"pre_tokenizer": {"type": "ByteLevel", "add_prefix_space": false},
+                       "model": {"type": "BPE", "vocab": {"a": 0, "b": 1, "c": 2, "ab": 3}, "merges": ["a b"]}})");
     std::vector<TensorSource> tensors;
     for (const auto& [name, stored] : checkpoint.tensors) {
       tensors.push_back(
@@ -42,7 +46,7 @@ class OnDevice : public testing::Test {
 
     QuantizeRequest request = {folder / "model",
                                Recipe(preset),
-                               {folder / "out", has_type ? Format::dequantized : Format::compressed_tensors},
+                               {folder / "out", format},
                                {scratch_.write(folder / "text", "abcacbbacaabcbcaabbccabacbcbaacbac")}};
     request.eval_soft = true;
     Changes all = changes;
@@ -80,6 +84,8 @@ TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
       {"llama", "best", {{"grid.type", "Q5_K"}}, true},
       {"llama", "default", {{"grid.type", "IQ4_XS"}}, false},
       {"llama", "best", {{"grid.type", "NVFP4"}}, false},
+      {"llama", "default", {{"grid.type", "Q4_0"}, {"grid.head", "Q5_0"}}, true},
+      {"llama", "default", {{"grid.size", "Q4_K_M"}}, false},
       {"gemma4_text", "best", {{"grid.bits", "8"}}, true},
       {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false}};
   for (const auto& [family, preset, changes, spills] : cases) {
@@ -109,8 +115,8 @@ TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
     const TokenBatch windows = calibration_batch(job, context);
     const FloatModel source = {job.checkpoint, load_decoder(job.checkpoint)};
     const Decoder& model = source.decoder;
-    const ModelGrid grid = choose_grid(source, windows, job.scale_types, settings, context);
-    const Clustered clustered = cluster(initialize(source, windows, grid, settings, context), settings, context);
+    const ModelGrid grid = choose_grid(job, source, windows, {}, context);
+    const Clustered clustered = cluster(initialize(source, windows, grid, {}, settings, context), settings, context);
     Student student;
     SpillAllocator allocator = context.allocator(Phase::tune);
     for (const Block& block : model.blocks) {

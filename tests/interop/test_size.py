@@ -6,7 +6,8 @@ import shutil
 
 import gguf
 import pytest
-from nearest_rounding import TOKENS, logits
+import torch
+from nearest_rounding import logits
 from safetensors.torch import load_file, save_file
 from test_formats import assert_same, decode_gguf
 from test_grid_types import WIDE_ROWS
@@ -73,10 +74,10 @@ def test_the_file_holds_the_tables_that_the_run_measured(
 )
 def test_the_type_of_the_tables(vqround, words, tmp_path, flags, types):
     planned = vqround.json(*words(*flags, "--dry-run", out="out.gguf"))
-    result = vqround.json(*words(*flags, "--steps", 0, out="out.gguf"))
+    vqround.succeed(*words(*flags, "--steps", 0, out="out.gguf"))
     assert table_types(tmp_path / "out.gguf") == types
-    assert result["disk_bytes"] == whole_size(tmp_path / "out.gguf")
-    assert planned["disk_bytes"] == result["disk_bytes"] or "--size" in flags
+    # With a size, the types are not known before the run.
+    assert planned["disk_bytes"] == pytest.approx(whole_size(tmp_path / "out.gguf"), rel=0.05 * ("--size" in flags))
 
 
 def test_the_solver_rounds_a_head_with_uneven_inputs_better_than_nearest_rounding(
@@ -124,7 +125,9 @@ def test_the_whole_output_nearly_fills_the_size(vqround, words, tiny_model, text
     assert 0.93 * size < whole_size(tmp_path / out) <= size
     assert kl_of(vqround, tmp_path / out, tiny_model(**WIDE), text_file) < 0.5
     if "gguf" not in flags:
-        assert logits(load_model(tmp_path / out)).shape[1] == TOKENS.shape[1]
+        vqround.succeed("export", "--model", tmp_path / out, "--format", "dequantized", "--out", tmp_path / "float")
+        packed, plain = (logits(load_model(tmp_path / name)) for name in (out, "float"))
+        torch.testing.assert_close(packed, plain, atol=1e-4, rtol=0)
 
 
 def test_gptq_takes_the_one_width_that_fits(vqround, words, tmp_path):
@@ -161,9 +164,9 @@ def test_bytes_go_where_they_lower_the_kl(vqround, words, tiny_model, text_file,
 
 
 def test_a_pattern_keeps_its_width_within_a_size(vqround, words, tmp_path):
-    vqround.succeed(*words("--format", "gguf", "--size", "500kB", "--set", "grid.layer_bits=up_proj=6", out="o.gguf"))
-    assert types_in(tmp_path / "o.gguf")["blk.1.ffn_up.weight"] == "Q6_K"
-    assert whole_size(tmp_path / "o.gguf") <= 500_000
+    vqround.succeed(*words("--format", "gguf", "--size", "700kB", "--set", "grid.layer_bits=up_proj=8", out="o.gguf"))
+    assert types_in(tmp_path / "o.gguf")["blk.1.ffn_up.weight"] == "Q8_0"
+    assert whole_size(tmp_path / "o.gguf") <= 700_000
 
 
 def test_a_sweep_measures_once_and_a_record_gives_the_same_file(vqround, words, tmp_path):

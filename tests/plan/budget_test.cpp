@@ -19,14 +19,14 @@ TEST(Budget, StagesReadDisjointWindowsWithinTheSamples) {
   Settings settings = preset_settings("default");
   for (int64_t samples = 3; samples < 400; ++samples) {
     settings.calibration.samples = samples;
-    const auto [init, sensitivity, tune, validation] = split_windows(settings);
+    const auto [init, sensitivity, curvature, tune, validation] = split_windows(settings);
     EXPECT_TRUE(init.size() > 0 && tune.size() > 0 && validation.size() > 0) << samples;
     EXPECT_TRUE(init.end <= tune.begin && tune.end == validation.begin && validation.end == samples) << samples;
   }
 }
 
 TEST(Budget, ThePaperTunesOnTheWindowsThatItInitializedOn) {
-  const auto [init, sensitivity, tune, validation] = split_windows(preset_settings("paper"));
+  const auto [init, sensitivity, curvature, tune, validation] = split_windows(preset_settings("paper"));
   EXPECT_EQ(std::tuple(init.begin, init.end, tune.begin, tune.end, validation.size()), std::tuple(0, 128, 0, 128, 0));
 }
 
@@ -38,6 +38,11 @@ TEST(Positions, AnyRunOfEnoughWindowsCoversTheWholeContext) {
     EXPECT_TRUE((positions.select(1, 0) == 0).all().item<bool>() &&
                 (positions.slice(1, 1).diff() == 1).all().item<bool>());
   }
+}
+
+TEST(Positions, JoinedWindowsKeepTheirOrderAndLoseNoToken) {
+  const Tensor joined = joined_windows(at::arange(20, at::kLong).view({5, 4}), 8).tokens;
+  EXPECT_TRUE(joined.equal(at::stack({at::arange(0, 8), at::arange(8, 16), at::arange(12, 20)})));
 }
 
 TEST(Positions, OnlyLearnedOnesAreSpreadAndRotaryOnesWouldNotNotice) {
@@ -115,8 +120,8 @@ TEST(StageKeys, EveryKeyThatChangesTheResultChangesTheLastFolder) {
   for (const Key& key : recipe_keys()) {
     if (key.name == "calibration.data") continue;  // The text counts, not its name.
     Settings changed = settings;
-    const std::vector<Json> others = {true,    false, 0.25,      3,      7,       "up_proj=2", "float",
-                                      "paper", "opt", "kaiming", "lora", "block", "fp16",      "q4_k"};
+    const std::vector<Json> others = {true,  false,     0.25,   3,       7,      "up_proj=2", "float", "paper",
+                                      "opt", "kaiming", "lora", "block", "fp16", "q4_k",      "4GB"};
     ASSERT_TRUE(std::ranges::any_of(others, [&](const Json& value) {
       return key.set(changed, value) && key.get(changed) != key.get(settings);
     })) << key.name;

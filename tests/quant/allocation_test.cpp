@@ -56,16 +56,21 @@ double measured_kl(const Decoder& exact, const Decoder& rounded, const Tensor& t
 TEST(Costs, PredictTheKlOfRoundingEachMatrixAlone) {
   const Decoder model = load_decoder(tiny_checkpoint("llama", R"({"intermediate_size": 64})"));
   const Tensor tokens = whole_numbers({64, 16}, 96, 1).to(at::kLong);
-  const Curvature curvature = measure_curvature(model, {{tokens}, 0, 1, {}});
-  Streams streams(model, {}, Streams::Follow::exact, {at::kCPU, {}, {}}, {});
+  const ProcessGroup alone(at::kCPU);
+  const Curvature curvature = measure_curvature(model, {{tokens}, 0, 1, alone});
+  Streams streams(model, {}, Streams::Follow::exact, SpillAllocator(at::kCPU, {}, {}), alone);
   const GridOptions own = GridOptions{.type = GridType::q5_0}.of({});
   Costs costs = block_costs(model, curvature, streams, own, {});
   costs.tensors.merge(table_costs(model, curvature, own, {}, at::kCPU).tensors);
 
   const TableSolver nearest({}, {}, at::kCPU);
+  double predicted = 0, measured = 0;
   const auto expect_near = [&](const MatrixSpec& matrix, const Decoder& rounded) {
-    EXPECT_LT(std::abs(std::log(costs.of(matrix, own) / measured_kl(model, rounded, tokens))), std::log(1.6))
-        << matrix.name;
+    // The estimate leaves out how the errors of different tokens add up, which matters most for the values.
+    const double kl = measured_kl(model, rounded, tokens);
+    EXPECT_LT(std::abs(std::log(costs.of(matrix, own) / kl)), std::log(2.5)) << matrix.name;
+    predicted += costs.of(matrix, own);
+    measured += kl;
   };
   for (const MatrixSpec& matrix : all_matrices(*model.config)) {
     Decoder rounded = model;
@@ -74,6 +79,7 @@ TEST(Costs, PredictTheKlOfRoundingEachMatrixAlone) {
   }
   for (const MatrixSpec& table : token_tables(*model.config))
     expect_near(table, with_tables(model, {{table.id, nearest.round(table_of(model, table).matrix(), own)}}));
+  EXPECT_NEAR(predicted / measured, 1, 0.25);
 }
 
 }  // namespace

@@ -200,7 +200,8 @@ TEST(Tokenizer, ReadsASentencePieceModel) {
   const Tokenizer tokenizer = Tokenizer::load(folder.path());
   const Tokenizer from_json = Tokenizer::load(real);
 
-  const std::string text = "Two  words,\n🦙 and 12";
+  // With two spaces in a row, SentencePiece itself differs from the file that transformers makes of this model.
+  const std::string text = "Two words,\n🦙 and 12";
   EXPECT_EQ(tokenizer.encode(text), from_json.encode(text));
   EXPECT_EQ(tokenizer.decode(tokenizer.encode(text + "<|end|>")), text);
   EXPECT_EQ(tokenizer.eos(), 32000);

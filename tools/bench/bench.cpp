@@ -86,11 +86,8 @@ void bench_kernels() {
   const Tensor scales = weight.new_ones({outputs, 1, 48}), angles = noise({tokens, 32}),
                columns = noise({3, 128, outputs});
   const Tensor last_level = weight.new_full({}, decidedness_levels, at::kLong);
-  const ColumnBlock block = {columns[0],
-                             {},
-                             {{7}, columns[1].abs() + 1, weight.new_ones({128, outputs})},
-                             noise({128, 128}) * 1e-3,
-                             columns[2]};
+  const Ruler ruler = {{7}, columns[1].abs() + 1, weight.new_ones({128, outputs})};
+  const ColumnBlock block = {columns[0], {}, ruler, noise({128, 128}) * 1e-3, columns[2]};
 
   say("{}×{} weights, a tenth soft; {} tokens; sgemm {:.0f} GFLOP/s", outputs, inputs, tokens, sgemm_rate() / 1e9);
   const auto linear = soft_linear(layer);
