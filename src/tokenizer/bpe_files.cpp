@@ -68,6 +68,10 @@ TokenizerParts read_vocab_and_merges(const std::filesystem::path& folder, const 
   const nlohmann::json ids = read_large_json(folder / "vocab.json");
   const std::string merges = read_text(folder / "merges.txt", merges_file_limit);
   pipeline.model.tokens = naming_file(folder / "vocab.json", [&] { return parse_token_ids(ids); });
+  // Both classes take this for their end token if the config names none, as that of GPT-2 does not.
+  const std::string usual_end = "<|endoftext|>";
+  if (config.eos.text.empty() && ids.contains(usual_end))
+    pipeline.added_tokens.push_back(parse_added_token(usual_end, true));
   TokenizerParts parts = naming_file(folder / "merges.txt", [&] {
     pipeline.model.merges = parse_merge_lines(merges);
     if (pipeline.model.merges.empty()) refuse("it holds no merges; use the model's original file");
