@@ -41,8 +41,11 @@ std::vector<Runtime> runtimes_for(const ModelConfig& config, const Scheme& schem
   const std::string model = shell_word(path);
   if (scheme.format == Format::gguf) return {{"llama.cpp", "llama-cli -m " + model}};
 
-  constexpr std::string_view generate =
-      R"(import sys, transformers; print(transformers.pipeline("text-generation", sys.argv[1])("Once upon a time")))";
+  // compressed-tensors decodes NVFP4 to bf16, and a model of another type then fails at its first product.
+  const bool needs_bf16 = scheme.format == Format::compressed_tensors && scheme.grid.type == GridType::nvfp4;
+  const std::string generate = strfmt(
+      R"(import sys, transformers; print(transformers.pipeline("text-generation", sys.argv[1]{})("Once upon a time")))",
+      needs_bf16 ? R"(, dtype="bfloat16")" : "");
   std::vector<Runtime> found = {{transformers_name(scheme.format), strfmt("python -c '{}' {}", generate, model)}};
   if (loads_in_vllm(config, scheme)) found.push_back({"vLLM", "vllm serve " + model});
   return found;

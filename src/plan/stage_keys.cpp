@@ -83,7 +83,9 @@ StageFolders stage_folders(const std::string& weights, const Settings& settings,
     return strfmt("{} {}", some.length(), digest.hex());
   };
   std::string types;
-  for (const ScalarType type : scale_types) types += std::to_string(static_cast<int>(stored_type(type)));
+  if (settings.grid.type == GridType::integer) {  // Every other grid has its own types for scales.
+    for (const ScalarType type : scale_types) types += std::to_string(static_cast<int>(stored_type(type)));
+  }
 
   const WindowSplit split = split_windows(settings);
   folders.transform = folder_for("transform", {weights, settings.transform.rotate ? keys({"transform.", "seed"}) : ""});

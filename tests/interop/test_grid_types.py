@@ -45,6 +45,7 @@ def block_types(file):
 )
 def test_a_gguf_file_holds_exactly_what_was_tuned(vqround, words, tmp_path, name, fallback, file_type):
     tuned = ["--type", name.lower(), "--set", "tune.scale_rate=0.01", "--set", "calibration.validation_share=0"]
+    tuned += ["--set", f"grid.head={fallback}"]
     done = vqround.succeed(*words(*tuned, out="out.gguf"))
     assert (f"take {fallback} in place of {name}" in done.stderr) == (fallback != name)
     assert "tune" in vqround.json(*words(*tuned, "--format", "dequantized"))["reused"]
@@ -153,10 +154,11 @@ def test_two_processes_share_the_rows_of_a_k_type(vqround, words, tmp_path):
 def test_nvfp4_has_the_tuned_logits_in_transformers_and_here(vqround, words, tiny_model, tmp_path, family, dtype):
     model = tiny_model(family, dtype=dtype)
     flags = ["--type", "nvfp4", "--set", "tune.scale_rate=0.01", "--set", "calibration.validation_share=0"]
-    vqround.succeed(*words(*flags, model=model))
+    assert 'dtype="bfloat16"' in vqround.json(*words(*flags, model=model))["runtimes"][0]["command"]
     vqround.succeed(*words(*flags, "--format", "dequantized", out="plain", model=model))
+    # compressed-tensors decodes NVFP4 to bf16 whatever the model's type, so it runs in that type alone.
+    assert torch.equal(*(logits(load_model(tmp_path / name, torch.bfloat16)) for name in ("out", "plain")))
     expected = logits(load_model(tmp_path / "plain"))
-    assert_same(logits(load_model(tmp_path / "out")), expected, 1e-5)
     Program("tests/probe/probe").succeed("logits", tmp_path / "out", tmp_path / "logits", *TOKENS[0].tolist())
     assert_same(load_file(tmp_path / "logits")["logits"], expected, 5e-5)
 

@@ -137,10 +137,8 @@ def save_model(folder, family, dtype="float32", shard_size="1GB", **overrides):
     return folder
 
 
-def load_model(folder):
-    return (
-        model_class(transformers.AutoConfig.from_pretrained(folder)).from_pretrained(folder, dtype=torch.float32).eval()
-    )
+def load_model(folder, dtype=torch.float32):
+    return model_class(transformers.AutoConfig.from_pretrained(folder)).from_pretrained(folder, dtype=dtype).eval()
 
 
 def token_ids(folder, text):
