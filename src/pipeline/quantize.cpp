@@ -3,21 +3,39 @@
 #include <c10/core/DeviceGuard.h>
 
 #include "base/log.h"
+#include "export/scheme.h"
+#include "files/digest.h"
 #include "files/pages.h"
 #include "pipeline/stages/stages.h"
 #include "plan/device.h"
 
 namespace vqround {
+namespace {
+
+/// How a size is shared out depends on the format too, which no folder's name holds. So the stages that follow are
+/// stored under the types that were chosen.
+Context stored_by_choice(const Context& context, const ModelGrid& grid, const Settings& settings) {
+  if (!settings.mix.has_size()) return context;
+  Digest digest;
+  for (const MatrixSpec& matrix : quantized_matrices(*grid.config, grid.options))
+    digest.add(grid.options.of(matrix.id).label());
+  StageFolders folders = context.folders;
+  for (std::string* folder : {&folders.initialize, &folders.cluster, &folders.tune}) *folder += "-" + digest.hex();
+  return context.with_folders(folders);
+}
+
+}  // namespace
 
 QuantizeResult run_recipe(const Job& job, const Context& planned) {
   const Settings& settings = job.settings();
   const TokenBatch windows = calibration_batch(job, planned);
   // Another device may sample other text, so the stages are stored under the tokens that they really read.
-  const Context context = planned.with_folders(job.folders_for(windows));
+  const Context on_text = planned.with_folders(job.folders_for(windows));
 
-  const FloatModel model = transform(job.checkpoint, settings, context);
-  const Curvature curvature = find_curvature(model, windows, settings, context);
-  const ModelGrid grid = choose_grid(job, model, windows, curvature, context);
+  const FloatModel model = transform(job.checkpoint, settings, on_text);
+  const Curvature curvature = find_curvature(model, windows, settings, on_text);
+  const ModelGrid grid = choose_grid(job, model, windows, curvature, on_text);
+  const Context context = stored_by_choice(on_text, grid, settings);
   const Tables tables = round_tables(model, curvature, grid, settings, context);
   const RoundedModel start = initialize(model, windows, grid, tables, settings, context);
   const Clustered clustered = cluster(start, settings, context);

@@ -9,7 +9,7 @@ namespace {
 
 using enum GridType;
 
-/// Where a matrix lies, as far as the rules ask.
+/// Where a matrix lies, as far as the rules ask. For values, only the blocks that have them count.
 struct Place {
   int64_t block = 0;
   int64_t blocks = 0;
@@ -42,8 +42,12 @@ GridType down_type(const NamedMix& mix, const Place& place) {
   return mix.name.ends_with("_M") && place.is_favoured() ? q6_k : mix.base;
 }
 
+bool holds_values(const std::string& gguf_name) {
+  return gguf_name.ends_with(".attn_v") || gguf_name.ends_with(".attn_qkv");
+}
+
 GridType matrix_type(const NamedMix& mix, const std::string& gguf_name, const Place& place) {
-  if (gguf_name.ends_with(".attn_v") || gguf_name.ends_with(".attn_qkv")) return value_type(mix, place);
+  if (holds_values(gguf_name)) return value_type(mix, place);
   if (gguf_name.ends_with(".attn_output")) return attention_output_type(mix);
   return gguf_name.ends_with(".ffn_down") ? down_type(mix, place) : mix.base;
 }
@@ -63,9 +67,17 @@ uint64_t bytes_on(GridType wanted, int64_t outputs, int64_t inputs) {
 }  // namespace
 
 uint64_t named_mix_bytes(const ModelConfig& config, const NamedMix& mix) {
+  std::map<int64_t, int64_t> value_ranks;
+  for (const MatrixSpec& matrix : all_matrices(config)) {
+    if (holds_values(matrix.gguf.name)) value_ranks.emplace(matrix.id.block, std::ssize(value_ranks));
+  }
   uint64_t bytes = 0;
   for (const MatrixSpec& matrix : all_matrices(config)) {
-    const Place place = {matrix.id.block, config.block_count(), heads_for_each_value(config.blocks.front())};
+    Place place = {matrix.id.block, config.block_count(), heads_for_each_value(config.blocks.front())};
+    if (holds_values(matrix.gguf.name)) {
+      place.block = value_ranks.at(matrix.id.block);
+      place.blocks = std::ssize(value_ranks);
+    }
     bytes += bytes_on(matrix_type(mix, matrix.gguf.name, place), matrix.outputs, matrix.inputs);
   }
   bytes += bytes_on(q6_k, config.head.outputs, config.head.inputs);

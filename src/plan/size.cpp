@@ -99,7 +99,8 @@ uint64_t named_size(const Checkpoint& source, const NamedMix& mix, bool has_floa
   }
   for (const TensorSpec& table : tables) rest -= float_bytes(source, table, Format::gguf);
   constexpr uint64_t other_metadata = 1'000;
-  return rest + named_mix_bytes(source.config, mix) - other_metadata;
+  // Rotation unties the head, but llama.cpp's file is of the model as it came.
+  return rest + named_mix_bytes(parse_config(*source.json, "config.json"), mix) - other_metadata;
 }
 
 }  // namespace
@@ -122,7 +123,8 @@ ByteBudget byte_budget(const Checkpoint& source, const Settings& settings, const
   if (size < reserved + budget.least_bytes()) {
     const std::string asked =
         mix.named_size ? strfmt("{}, which is {},", mix.named_size->name, human_bytes(size)) : human_bytes(size);
-    refuse("a size of {} cannot be met: the least for this model as {} is --size {}", asked,
+    const char* cause = other_tables(source.config).empty() ? "" : ", whose per-layer embedding stays float,";
+    refuse("a size of {} cannot be met: the least for this model{} as {} is --size {}", asked, cause,
            format_names()[static_cast<size_t>(output.format)], size_rounded_up(reserved + budget.least_bytes()));
   }
   budget.bytes = size - reserved;

@@ -180,6 +180,7 @@ Key head_type(Field<MixOptions> field) {
 
 Key output_limit(Field<MixOptions> field) {
   std::vector<std::string> names;
+  names.reserve(named_mixes.size());
   for (const NamedMix& mix : named_mixes) names.emplace_back(mix.name);
   const auto get = [=](Settings& settings) {
     const MixOptions& mix = field(settings);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <ranges>
 
 #include "base/errors.h"
 #include "recipe/builtin.h"
@@ -22,6 +23,22 @@ std::string nearest_key(std::string_view name) {
 }
 
 std::string shown(const Json& value) { return quote(value.is_string() ? value.get<std::string>() : json_line(value)); }
+
+using Entries = std::vector<std::pair<std::string, Json>>;
+
+/// The keys that `recipe` sets, by their dotted names and in its order.
+Entries entries_of(const Json& recipe) {
+  Entries entries;
+  for (const auto& [name, value] : recipe.items()) {
+    if (name == "version" || name == "preset") continue;
+    if (!value.is_object() || name.find('.') != std::string::npos) {
+      entries.emplace_back(name, value);
+      continue;
+    }
+    for (const auto& [inner, leaf] : value.items()) entries.emplace_back(strfmt("{}.{}", name, inner), leaf);
+  }
+  return entries;
+}
 
 }  // namespace
 
@@ -65,14 +82,19 @@ void apply_recipe(Settings& settings, const Json& recipe, std::string_view origi
   for (const Key& key : recipe_keys()) {
     if (key.is_off_if_absent && recipe.contains("version")) key.set(settings, key.get({}));
   }
-  for (const auto& [name, value] : recipe.items()) {
-    if (name == "version" || name == "preset") continue;
-    if (!value.is_object() || name.find('.') != std::string::npos) {
-      apply_key(settings, name, value, origin);
-      continue;
-    }
-    for (const auto& [inner, leaf] : value.items()) apply_key(settings, strfmt("{}.{}", name, inner), leaf, origin);
+  // The name of a mix in grid.type sets the size too. So that key comes last, and must not undo the recipe's size.
+  const Entries entries = entries_of(recipe);
+  const auto size = [&] { return std::pair(settings.mix.size, settings.mix.named_size.value_or(NamedMix()).name); };
+  for (const auto& [name, value] : entries) {
+    if (name != "grid.type") apply_key(settings, name, value, origin);
   }
+  const bool states_size = settings.mix.has_size() && std::ranges::count(entries | std::views::keys, "grid.size") > 0;
+  const auto stated = size();
+  for (const auto& [name, value] : entries) {
+    if (name == "grid.type") apply_key(settings, name, value, origin);
+  }
+  if (states_size && size() != stated)
+    refuse("{}: the name of a mix in grid.type is a size already: leave out grid.type or grid.size", origin);
 }
 
 Json recipe_json(const Settings& settings) {

@@ -178,6 +178,31 @@ def test_a_sweep_measures_once_and_a_record_gives_the_same_file(vqround, words, 
     assert (tmp_path / "again/model.gguf").read_bytes() == (tmp_path / "Q3_K_M/model.gguf").read_bytes()
 
 
+def test_two_formats_of_one_size_keep_their_stages_apart(vqround, words):
+    flags = ["--size", "1.05MB", "--steps", 0]
+    vqround.succeed(*words(*flags, out="mixed"))
+    vqround.succeed(*words(*flags, "--format", "gptq", out="even"))
+    assert "initialize" in vqround.json(*words(*flags, out="again"))["reused"]
+
+
+@pytest.mark.parametrize("preset", ["default", "best"])
+@pytest.mark.parametrize(("mix", "peer_bytes"), [("Q2_K", 70_688_384), ("Q3_K_M", 81_526_400)])
+def test_a_named_mix_has_the_size_of_llama_cpps_file(vqround, real_model, tmp_path, mix, peer_bytes, preset):
+    # The sizes are those of `scripts/compare llama.cpp`. Rotation unties the head, which must not buy more bytes.
+    flags = ["--model", real_model("openai-community/gpt2"), "--size", mix, "--preset", preset, "--dry-run"]
+    assert (
+        0.99 * peer_bytes < vqround.json("quantize", *flags, "--out", tmp_path / "o.gguf")["disk_bytes"] <= peer_bytes
+    )
+
+
+def test_a_mix_in_a_recipe_is_not_undone_by_its_size(vqround, words, tmp_path):
+    recipe = tmp_path / "recipe.json"
+    recipe.write_text(json.dumps({"grid": {"type": "Q4_K_M", "size": "none"}}))
+    assert vqround.json(*words("--config", recipe, "--dry-run"))["recipe"]["grid"]["size"] == "Q4_K_M"
+    recipe.write_text(json.dumps({"grid": {"size": "3GB", "type": "Q4_K_M"}}))
+    assert "a size already" in vqround.refusal(*words("--config", recipe))
+
+
 def test_two_processes_share_out_a_size_as_one_does(vqround, words, tiny_model, text_file, tmp_path):
     flags = ["--format", "gguf", "--size", "600kB", "--set", "tune.batch=2"]
     vqround.succeed(*words(*flags, out="one.gguf"))
@@ -199,6 +224,7 @@ def test_two_processes_share_out_a_size_as_one_does(vqround, words, tiny_model, 
         (["--size", "9MB", "--format", "dequantized"], "dequantized"),
         (["--size", "9MB", "--widen"], "--widen"),
         (["--type", "Q4_K_M", "--format", "gptq"], "gptq"),
+        (["--size", "Q4_K_M", "--format", "compressed-tensors"], "compressed-tensors"),
         (["--set", "grid.head=Q4_K"], "keeps the head and the embedding float"),
         (["--format", "gguf", "--set", "grid.head=NVFP4"], "llama.cpp's types"),
     ],

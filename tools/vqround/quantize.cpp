@@ -64,7 +64,9 @@ void check_size_flags(const QuantizeArguments& arguments) {
 /// A type decides the width and the format, so flags that ask for others would be ignored.
 void check_type_flags(const QuantizeArguments& arguments) {
   const GridOptions& grid = arguments.request.recipe.settings().grid;
-  if (arguments.request.recipe.settings().mix.has_size()) check_size_flags(arguments);
+  const MixOptions& mix = arguments.request.recipe.settings().mix;
+  if (mix.has_size()) check_size_flags(arguments);
+  if (mix.named_size && arguments.has_format) check_type_format(mix.named_size->base, arguments.request.output.format);
   if (grid.type == GridType::integer) return;
   const GridTraits& traits = traits_of(grid.type);
   if (was_typed(arguments, "grid.bits") && grid.bits != traits.bits) {
