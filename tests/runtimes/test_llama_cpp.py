@@ -2,14 +2,18 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import environments
+import gguf
 import pytest
 import tokenizers
 import transformers
+from exported import WIDE, Export
+from foreign_gguf import finish
 from loader import loader
-from nearest_rounding import Grid
-from tiny_models import FAMILIES, longrope
+from nearest_rounding import Grid, logits
+from tiny_models import FAMILIES, MULTIMODAL_ROPE, load_model, longrope
 
 # llama.cpp rounds activations to 8 bits.
 TOLERANCE = 0.04
@@ -24,6 +28,19 @@ LLAMA3_WORDS = "|".join([CONTRACTIONS, LEAD + r"\p{L}+", r"\p{N}{1,3}", r" ?[^\s
 TEKKEN_WORDS = "|".join(
     [f"{LEAD}{UPPER}*{LOWER}+", f"{LEAD}{UPPER}+{LOWER}*", r"\p{N}", r" ?[^\s\p{L}\p{N}]+[\r\n/]*", SPACES]
 )
+
+
+def decoded_copy(file):
+    """The same model with all its tensors in fp32, for which llama.cpp does not round the activations."""
+    reader, copy = gguf.GGUFReader(file), file.with_stem("decoded")
+    writer = gguf.GGUFWriter(copy, reader.fields["general.architecture"].contents())
+    for name, field in reader.fields.items():
+        if not name.startswith("GGUF.") and name != "general.architecture":
+            writer.add_key_value(name, field.contents(), *field.types[:2])
+    for tensor in reader.tensors:
+        writer.add_tensor(tensor.name, gguf.dequantize(tensor.data, tensor.tensor_type))
+    finish(writer)
+    return copy
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +73,14 @@ def test_logits_on_every_grid(llama_cpp, export, grid):
     assert export("llama", grid, "gguf").error_in(llama_cpp) < TOLERANCE
 
 
+@pytest.mark.parametrize("name", ["Q2_K", "Q3_K", "Q4_K", "Q5_K", "Q6_K", "Q4_0", "Q8_0", "IQ4_NL", "IQ4_XS"])
+def test_logits_of_a_tuned_model_and_head_on_every_type(llama_cpp, vqround, tiny_model, quick, tmp_path, name):
+    flags = ["--model", tiny_model(**WIDE, intermediate_size=256), *quick, "--type", name, "--set", f"grid.head={name}"]
+    vqround.succeed("quantize", *flags, "--out", tmp_path / "out.gguf")
+    vqround.succeed("quantize", *flags, "--format", "dequantized", "--out", tmp_path / "plain")
+    assert Export(tmp_path / "out.gguf", {}, logits(load_model(tmp_path / "plain"))).error_in(llama_cpp) < TOLERANCE
+
+
 @pytest.mark.parametrize(
     ("family", "settings"),
     [
@@ -74,12 +99,17 @@ def test_logits_on_every_grid(llama_cpp, export, grid):
         ("phi3-long", longrope(32, 16)),
         ("phi4", longrope(24, 256, partial_rotary_factor=0.75) | {"max_position_embeddings": 2048}),
         *((family, {}) for family in ("gemma3", "gemma4", "gemma4-small")),
-        *((family, {}) for family in FAMILIES if family.endswith("vision")),
+        *((family, {}) for family in FAMILIES if family.endswith("vision") and family != "qwen3-vision"),
+        # llama.cpp does not rotate the pairs that the sections leave out, and these leave out none.
+        ("qwen3-vision", {"rope_parameters": MULTIMODAL_ROPE | {"mrope_section": [6, 5, 5]}}),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_logits_of_every_family(llama_cpp, export, family, settings):
-    assert export(family, Grid(3, 64), "gguf", "--widen", **settings).error_in(llama_cpp) < TOLERANCE
+    exported = export(family, Grid(3, 32), "gguf", "--widen", **settings)
+    # The random Gemma 4 models have sharp attention, which magnifies the rounding of activations.
+    assert exported.error_in(llama_cpp) < (1.5 if family.startswith("gemma4") else 1) * TOLERANCE
+    assert replace(exported, path=decoded_copy(exported.path)).error_in(llama_cpp) < 0.005
 
 
 @pytest.mark.parametrize(
