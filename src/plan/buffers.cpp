@@ -49,7 +49,7 @@ void add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, co
     groups += tunable_scales(settings.grid, matrix);
     const GridTraits& traits = traits_of(type_for_row(settings.grid.type, matrix.inputs));
     if (traits.sub_scale != SubScale::none)
-      sub_scales += (traits.has_minimum ? 2 : 1) * matrix.weights() / traits.group_size;
+      sub_scales += (traits.has_minimum ? 2.0 : 1.0) * matrix.weights() / traits.group_size;
     raise(b.fixed_point, soft_weight_bytes(traits.type == GridType::integer ? settings.grid.bits : traits.bits));
     raise(b.matrix_weights, matrix.weights());
     raise(b.hessian, fp32 * inputs * inputs);

@@ -50,8 +50,8 @@ std::vector<std::filesystem::path> gguf_parts(const std::filesystem::path& file)
   std::from_chars(&stem[stem.size() - digits], stem.data() + stem.size(), count);
 
   const auto whole = file.parent_path() / (stem.substr(0, stem.size() - suffix) + file.extension().native());
-  std::vector<std::filesystem::path> parts;
-  for (int64_t index = 0; index < count; ++index) parts.push_back(part_path(whole, index, count));
+  std::vector<std::filesystem::path> parts(std::max<int64_t>(count, 0));
+  for (int64_t index = 0; index < count; ++index) parts[index] = part_path(whole, index, count);
   return std::ranges::count(parts, file) > 0 ? parts : std::vector{file};
 }
 

@@ -85,7 +85,10 @@ def test_every_command_reads_a_split_file_as_it_reads_the_equal_folder(vqround, 
             vqround.json("generate", "--model", model, "--prompt", "kora misté", "--max-tokens", 20),
         ]
 
-    expected = [pytest.approx(result, rel=1e-4) for result in results(equal)]
+    expected = [
+        {name: pytest.approx(value, rel=1e-4) if isinstance(value, float) else value for name, value in result.items()}
+        for result in results(equal)
+    ]
     assert results(parts) == expected
     assert results(parts / "m-00002-of-00003.gguf") == expected
     for sample in TEXTS:

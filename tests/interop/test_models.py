@@ -132,7 +132,9 @@ def test_eval_of_a_tuned_model(vqround, tiny_model, text_file, quick, tmp_path, 
 def test_generate_continues_as_transformers_does(vqround, tiny_model, model_family):
     folder = tiny_model(model_family)
     prompt = token_ids(folder, "kora misté")
-    ids = load_model(folder).generate(torch.tensor([prompt]), max_new_tokens=20, do_sample=False)[0].tolist()
+    # Without a mask, transformers would hide Gemma's start token, which is its padding here too.
+    inputs = {"input_ids": torch.tensor([prompt]), "attention_mask": torch.ones(1, len(prompt))}
+    ids = load_model(folder).generate(**inputs, max_new_tokens=20, do_sample=False)[0].tolist()
     expected = tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json")).decode(ids)
     result = vqround.json("generate", "--model", folder, "--prompt", "kora misté", "--max-tokens", 20)
     assert "kora misté" + result["text"] == expected
