@@ -22,8 +22,8 @@ include(Ggml)
 include(Targets)
 
 # Lowest layer first: see docs/architecture.md.
-foreach(folder base files kernels weights hub tokenizer corpus model distributed store quant rounding transform tune
-               eval export report recipe plan pipeline)
+foreach(folder base files kernels weights hub tokenizer chat corpus model distributed store quant rounding transform
+               tune eval export report recipe plan pipeline)
   add_subdirectory(src/${folder})
 endforeach()
 

@@ -14,6 +14,7 @@ struct EvalRequest {
   int64_t max_tokens = 0;  ///< Zero reads all.
   std::string reference;   ///< A model to compare with, if any.
   std::string device = "auto";
+  std::string adapter = {};  ///< A LoRA adapter to merge into `model`, as a folder or a Hub id.
 };
 
 struct EvalResult {
@@ -34,6 +35,7 @@ struct TaskRequest {
   std::vector<std::string> tasks;
   int64_t limit = 0;  ///< The first questions of each; zero takes all.
   std::string device = "auto";
+  std::string adapter = {};  ///< A LoRA adapter to merge into `model`, as a folder or a Hub id.
 };
 
 /// Zero-shot accuracy, as lm-evaluation-harness measures it.

@@ -23,6 +23,7 @@ struct Output {
 struct Runtime {
   std::string name;
   std::string command;
+  std::string remark = {};  ///< What a user should know first, such as the least version. May be empty.
 };
 
 struct ExportResult {

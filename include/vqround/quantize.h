@@ -14,8 +14,9 @@ struct QuantizeRequest {
   std::string device = "auto";
   /// Where the stages keep their results, to resume from and to reuse. Empty means .vqround-work beside the output.
   std::filesystem::path work_dir = {};
-  uint64_t max_memory = 0;  ///< Of the device that computes, in bytes. Zero means what is free.
-  bool eval_soft = false;   ///< Also measures the soft and the hard rounding after each stage.
+  uint64_t max_memory = 0;   ///< Of the device that computes, in bytes. Zero means what is free.
+  bool eval_soft = false;    ///< Also measures the soft and the hard rounding after each stage.
+  std::string adapter = {};  ///< A LoRA adapter to merge first, as a folder or a Hub id.
 };
 
 /// What a run will do and need, as far as config.json tells.

@@ -64,6 +64,12 @@ def make_mistral_tokenizer(out: Path, scratch: Path) -> None:
     shutil.copy(scratch / "tokenizer.model", out)
 
 
+def make_mistral_tekken(out: Path, scratch: Path) -> None:
+    out.mkdir()
+    with wheel_of("mistral-common==1.13.1", scratch) as wheel:
+        (out / "tekken.json").write_bytes(wheel.read("mistral_common/data/tekken_240718.json"))
+
+
 def make_once(folder: Path, make: Callable[[Path, Path], None]) -> None:
     """The folder appears only when it is whole."""
     if folder.is_dir():
@@ -84,6 +90,7 @@ def main() -> None:
     make_once(out / "SmolLM2-135M", make_smollm2)
     make_once(out / "gemma-3-270m", make_gemma3)
     make_once(out / "mistral-tokenizer", make_mistral_tokenizer)
+    make_once(out / "mistral-tekken", make_mistral_tekken)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 include(Parquet)
 
 vqround_library(corpus
-  SOURCES corpus.cpp data_source.cpp documents.cpp json_corpus.cpp json_records.cpp parquet_corpus.cpp
-          parquet_rows.cpp prompts.cpp rows.cpp sampling.cpp tasks.cpp windows.cpp
-  LINK vqround_hub vqround_tokenizer)
+  SOURCES arrow_rows.cpp corpus.cpp csv_rows.cpp data_files.cpp data_source.cpp documents.cpp json_records.cpp
+          json_rows.cpp prompts.cpp row_shape.cpp rows.cpp sampling.cpp splits.cpp tasks.cpp windows.cpp
+  LINK vqround_chat vqround_hub)
 target_link_libraries(vqround_corpus PRIVATE parquet)

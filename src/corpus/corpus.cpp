@@ -1,83 +1,168 @@
 #include "corpus/corpus.h"
 
 #include <algorithm>
-#include <fstream>
+#include <nlohmann/json.hpp>
 
 #include "base/errors.h"
-#include "corpus/json_corpus.h"
-#include "corpus/parquet_corpus.h"
+#include "chat/chat_template.h"
+#include "chat/turns.h"
+#include "corpus/data_files.h"
+#include "corpus/rows.h"
 #include "files/text_file.h"
 #include "tokenizer/unicode.h"
 
 namespace vqround {
 namespace {
 
-/// In lower case, and from before any ".gz".
-std::string inner_extension(const std::filesystem::path& file) {
-  const std::filesystem::path name = ascii_lower(file.filename().native());
-  return name.extension() == ".gz" ? name.stem().extension() : name.extension();
+/// How many rows a guess at their shape rests on; and how many chats a template may turn down before it takes one.
+constexpr size_t sampled_rows = 32;
+
+/// Visits the documents of a table, and returns its shape; nothing if it has no rows with columns.
+std::optional<RowShape> visit_table(const std::filesystem::path& file, const std::vector<std::string>& columns,
+                                    const DocumentVisitor& visit) {
+  std::optional<RowShape> shape;
+  std::vector<Json> waiting;  // For the shape to become known.
+  std::vector<std::string> origins;
+  size_t waiting_bytes = 0;
+  const auto visit_waiting = [&] {
+    if (!shape && columns.empty()) shape = guessed_shape(waiting, origins.front());
+    const std::vector<Json> rows = std::exchange(waiting, {});
+    const std::vector<std::string> places = std::exchange(origins, {});
+    for (size_t i = 0; shape && i < rows.size(); ++i) {
+      if (!visit_row(rows[i], *shape, places[i], visit)) return false;
+    }
+    return true;
+  };
+  bool is_guess = false;
+  read_rows(file, [&](const Json& row, const std::string& origin) {
+    if (!row.is_object()) return visit_row(row, {}, origin, visit);
+    if (is_guess && evident_shape(row, origin, false))
+      refuse("{} has text in a column that the first rows lack; mend or remove those", origin);
+    if (shape) return visit_row(row, *shape, origin, visit);
+    shape = columns.empty() ? evident_shape(row, origin) : named_shape(row, columns, origin);
+    if (!shape && !columns.empty()) return true;
+    waiting.push_back(row);
+    origins.push_back(origin);
+    if (!shape) waiting_bytes += json_line(row).size();
+    if (!shape && waiting.size() < sampled_rows && waiting_bytes < record_size_limit) return true;
+    is_guess = !shape;
+    return visit_waiting();
+  });
+  if (!waiting.empty()) visit_waiting();
+  return shape;
 }
 
-bool has_parquet_signature(const std::filesystem::path& file) {
-  std::string start(5, '\0');
-  std::ifstream(file, std::ios::binary).read(start.data(), std::ssize(start));
-  return start == "PAR1\x15";  // The magic, and the first byte of a page's header or of the footer.
-}
+/// Adds documents to a corpus until a limit is reached.
+class CorpusBuilder {
+ public:
+  CorpusBuilder(CorpusLimit limit, const Tokenizer* chat_model) : limit_(limit), chat_model_(chat_model) {}
 
-/// At least `size` bytes, if there are as many.
-std::string read_text_head(const std::filesystem::path& file, size_t size) {
-  TextReader reader(file);
-  std::string text;
-  for (std::string chunk; text.size() < size && reader.read(chunk);) text += chunk;
-  return text;
-}
+  void read(const DataPart& part, DataUse use, size_t parts_left) {
+    room_ = (limit_.bytes - used_) / parts_left;
+    chat_room_ = (limit_.chat_bytes - std::min(limit_.chat_bytes, chat_used_)) / parts_left;
+    wants_more_ = corpus_.documents.size() < limit_.documents;
+    for (const DataFile& file : data_files(part, use)) {
+      if (wants_more_) read_file(file(), part);
+    }
+  }
+
+  Corpus finish() {
+    if (rejected_ > 0 && !has_rendered_) refuse_chats();
+    if (rejected_ > 0) corpus_.warnings.push_back(strfmt("{} chats are left out, because {}", rejected_, rejection_));
+    return std::move(corpus_);
+  }
+
+ private:
+  void read_file(const std::filesystem::path& file, const DataPart& part) {
+    file_ = file;
+    if (detect_container(file) == Container::text) {
+      if (!part.columns.empty())
+        refuse("{} is plain text, which has no columns; leave out the # and what follows it", quote(file));
+      add_text(read_text_head(file, room_ + 1));
+      return;
+    }
+    corpus_.has_rows = true;
+    const DocumentVisitor visit = {[&](std::string_view text) { return add_text(text); },
+                                   [&](Tokens tokens) { return add_tokens(std::move(tokens)); },
+                                   [&](Json chat) { return add_chat(std::move(chat)); }};
+    const std::optional<RowShape> shape = visit_table(file, part.columns, visit);
+    if (!shape) return;
+    const char* manner = shape->kind != RowShape::Kind::chat ? ""
+                         : chat_model_ != nullptr            ? ", in the model's chat template"
+                                                             : ", as the text of their turns without a chat template";
+    const std::string note = strfmt("{}: reading {}{}", quote(part.name), shape->description(), manner);
+    if (std::ranges::count(corpus_.notes, note) == 0) corpus_.notes.push_back(note);
+  }
+
+  /// Counts a document of `bytes`, and returns whether there is room for more.
+  bool spend(size_t bytes) {
+    constexpr size_t bookkeeping = 32;
+    const bool is_cut = room_ == 0 || bytes > room_;
+    const size_t spent = std::min(room_, bytes + bookkeeping);
+    room_ -= spent;
+    used_ += spent;
+    corpus_.cut_short |= is_cut;
+    return wants_more_ = !is_cut && corpus_.documents.size() < limit_.documents;
+  }
+
+  bool add_text(std::string_view text) {
+    if (!is_valid_utf8(text))
+      refuse("document {} of {} is not valid UTF-8; mend or remove it", corpus_.documents.size() + 1, quote(file_));
+    if (room_ > 0) corpus_.documents.emplace_back(std::string(whole_characters(text, room_)));
+    return spend(text.size());
+  }
+
+  bool add_tokens(Tokens tokens) {
+    const size_t bytes = tokens.size() * sizeof(int32_t);
+    tokens.resize(std::min(bytes, room_) / sizeof(int32_t));
+    if (room_ > 0) corpus_.documents.emplace_back(std::move(tokens));
+    return spend(bytes);
+  }
+
+  bool add_chat(Json chat) try {
+    corpus_.has_chats = true;
+    if (chat_model_ == nullptr) return add_text(plain_text_of(chat["messages"]));
+    if (chat_room_ == 0) {
+      corpus_.cut_short = true;
+      return wants_more_ = false;
+    }
+    if (!template_) template_.emplace(*chat_model_, fixed_date);
+    chat["messages"] = as_messages(chat["messages"]);
+    const std::string text = template_->render(chat);
+    has_rendered_ = true;
+    chat_room_ -= std::min(chat_room_, text.size());
+    chat_used_ += text.size();
+    return add_tokens(chat_model_->encode_plain(text));
+  } catch (const ChatRejected& error) {
+    if (rejected_++ == 0) rejection_ = error.what();
+    if (rejected_ == sampled_rows && !has_rendered_) refuse_chats();
+    return spend(0);
+  }
+
+  [[noreturn]] void refuse_chats() const {
+    refuse("{} holds chats, but {}: mend them, or calibrate with --set calibration.chat_template=false", quote(file_),
+           rejection_);
+  }
+
+  CorpusLimit limit_;
+  const Tokenizer* chat_model_;
+  std::optional<ChatTemplate> template_;
+  Corpus corpus_;
+  std::filesystem::path file_;
+  size_t room_ = 0, chat_room_ = 0;  ///< Of the part that is being read.
+  size_t used_ = 0, chat_used_ = 0;
+  bool wants_more_ = true;
+  bool has_rendered_ = false;
+  size_t rejected_ = 0;
+  std::string rejection_;
+};
 
 }  // namespace
 
-CorpusFormat detect_format(const std::filesystem::path& file) {
-  std::error_code ignored;
-  if (std::filesystem::is_other(file, ignored)) {
-    refuse("{} is a pipe or a device, and data is read more than once; save it to a file", quote(file));
-  }
-  if (has_parquet_signature(file)) return CorpusFormat::parquet;
-
-  const std::string extension = inner_extension(file);
-  if (extension == ".csv" || extension == ".tsv" || extension == ".arrow") {
-    refuse("{} is a table in a format that is not read; save it as JSON Lines or Parquet", quote(file));
-  }
-  const std::string start = read_text_head(file, size_t{1} << 16);
-  if (extension == ".json" || extension == ".jsonl" || extension == ".ndjson" || looks_like_json(start)) {
-    return CorpusFormat::json;
-  }
-  return extension == ".parquet" ? CorpusFormat::parquet : CorpusFormat::text;
-}
-
-Corpus read_corpus(const std::filesystem::path& file, CorpusLimit limit) {
-  Corpus corpus;
-  size_t room = limit.bytes;
-  const DocumentVisitor keep = [&](std::string_view document) {
-    if (!is_valid_utf8(document)) {
-      refuse("document {} of {} is not valid UTF-8; mend or remove it", corpus.documents.size() + 1, quote(file));
-    }
-    corpus.cut_short = room == 0 || document.size() > room;
-    if (room > 0) corpus.documents.emplace_back(whole_characters(document, room));
-    constexpr size_t bookkeeping = 32;
-    room -= std::min(room, document.size() + bookkeeping);
-    return !corpus.cut_short && corpus.documents.size() < limit.documents;
-  };
-
-  switch (detect_format(file)) {
-    case CorpusFormat::text:
-      keep(read_text_head(file, limit.bytes + 1));
-      break;
-    case CorpusFormat::json:
-      corpus.column = read_json_documents(file, keep);
-      break;
-    case CorpusFormat::parquet:
-      corpus.column = read_parquet_documents(file, keep);
-      break;
-  }
-  return corpus;
+Corpus read_corpus(const DataSource& source, DataUse use, CorpusLimit limit, const Tokenizer* chat_model) {
+  CorpusBuilder builder(limit, chat_model);
+  for (size_t left = source.parts.size(); const DataPart& part : source.parts) builder.read(part, use, left--);
+  return builder.finish();
 }
 
 }  // namespace vqround

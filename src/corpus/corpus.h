@@ -2,35 +2,36 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <filesystem>
 #include <optional>
-#include <string>
-#include <vector>
 
+#include "corpus/data_source.h"
 #include "corpus/documents.h"
 
 namespace vqround {
 
-enum class CorpusFormat { text, json, parquet };
-
-/// Tells by the file's content, and by its extension in any case. Refuses a pipe, and tables such as CSV.
-CorpusFormat detect_format(const std::filesystem::path& file);
-
-/// How much of a file to read. Each document counts for a few bytes more than its text, so that memory stays bounded.
+/// How much to read. Each document counts for a few bytes more than its text, so that memory stays bounded.
 struct CorpusLimit {
   size_t bytes = 0;
   size_t documents = SIZE_MAX;
+  /// Chats in a template are slow to read, so they may have a lower limit.
+  size_t chat_bytes = SIZE_MAX;
 };
 
-/// The head of a file of text.
+/// The head of a data source.
 struct Corpus {
-  std::vector<std::string> documents;  ///< Valid UTF-8. Some may be blank.
-  std::optional<Column> column;        ///< Where they came from; nothing for plain text, which is one document.
-  bool cut_short = false;              ///< The limit on bytes left text unread, perhaps part of the last document.
+  std::vector<Document> documents;  ///< Texts are valid UTF-8. Some may be blank.
+  bool has_rows = false;            ///< Otherwise all files are plain text, and each is one document.
+  bool has_chats = false;
+  bool cut_short = false;  ///< The limit on bytes left text unread, perhaps part of the last document.
+  /// What a user should know: which columns were read, and which chats were left out.
+  std::vector<std::string> notes, warnings;
 };
 
-/// Reads plain text, JSON or JSON Lines, in any form that TextReader takes, or Parquet. The same documents
-/// give the same result in every format. What lies past the limit is not looked at.
-Corpus read_corpus(const std::filesystem::path& file, CorpusLimit limit);
+/// Reads the source's parts one after another, each with an even share of the bytes that are left. The same documents
+/// give the same result in every container. What lies past the limit is not looked at.
+///
+/// With `chat_model`, which must have a chat template, chats become its tokens in that template. Otherwise they are the
+/// plain text of their turns.
+Corpus read_corpus(const DataSource& source, DataUse use, CorpusLimit limit, const Tokenizer* chat_model = nullptr);
 
 }  // namespace vqround

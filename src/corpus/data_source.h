@@ -1,31 +1,39 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string_view>
+#include <vector>
 
-#include "corpus/corpus.h"
+#include "hub/hub.h"
 
 namespace vqround {
 
-/// What a user's DATA stands for.
-struct DataSource {
-  /// The rules by which the documents are put together.
-  enum class Protocol { plain, wikitext2, c4 };
+/// The rules by which the documents are put together.
+enum class Protocol { plain, wikitext2, c4 };
 
-  Protocol protocol = Protocol::plain;
-  std::filesystem::path file;  ///< Empty for a named set's own files on the Hub.
+/// One of the things between the commas of a user's DATA.
+struct DataPart {
+  std::string name;                               ///< As typed, without the columns.
+  std::vector<std::filesystem::path> paths = {};  ///< A file or a folder, or those that a pattern matches.
+  std::optional<HubRepo> repository = {};         ///< In place of those.
+  Protocol named_set = Protocol::plain;           ///< In place of both: that set's own files on the Hub.
+  std::vector<std::string> choices = {};          ///< What follows the colons: a config, a split, or both.
+  std::vector<std::string> columns = {};          ///< Those that the user names.
 };
 
-/// Takes "wikitext2", "c4", either with "=FILE", or a file. Refuses a file that does not exist.
+/// What a user's DATA stands for.
+struct DataSource {
+  Protocol protocol = Protocol::plain;
+  std::vector<DataPart> parts;
+};
+
+/// Takes "wikitext2" or "c4"; or parts with commas between them, perhaps after "wikitext2=" or "c4=". A part is a file,
+/// a pattern such as data/*.jsonl, FOLDER[:config][:split], or a Hub data set as
+/// owner/name[@revision][:config][:split]. It may end in #COLUMN, or in several columns with + between them. A path
+/// that exists is always taken as it is. Refuses a file that does not exist. Needs no network.
 DataSource parse_data_source(std::string_view data);
 
 enum class DataUse { calibration, evaluation };
-
-/// The source's file. For a named set that is its training split or the one that papers evaluate on, from the Hub.
-std::filesystem::path data_file(const DataSource& source, DataUse use);
-
-/// The rows of WikiText2 as one text: joined with two newlines, where a row keeps its own newline and a blank row is
-/// empty. The rows of plain text are its lines.
-std::string join_wikitext_rows(const Corpus& corpus);
 
 }  // namespace vqround

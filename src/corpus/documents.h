@@ -1,38 +1,34 @@
 #pragma once
 
-#include <cstddef>
 #include <functional>
-#include <string>
-#include <string_view>
-#include <vector>
+#include <variant>
 
-// What the readers of JSON and Parquet have in common, so that the same rows give the same documents in both.
+#include "corpus/row_shape.h"
+#include "tokenizer/tokenizer.h"
 
 namespace vqround {
 
-/// The most bytes that one row may have.
-constexpr size_t record_size_limit = 64'000'000;
+/// Text, or tokens that are taken as they are: a row's ids, or a chat in its template.
+using Document = std::variant<std::string, Tokens>;
 
-/// Takes the next document, and returns whether it wants more.
-using DocumentVisitor = std::function<bool(std::string_view)>;
-
-struct Column {
-  enum class Kind { text, chat, other };
-
-  std::string name;
-  Kind kind = Kind::other;
+/// Each takes the next document, or chat, and returns whether it wants more.
+struct DocumentVisitor {
+  std::function<bool(std::string_view)> text;
+  std::function<bool(Tokens)> tokens;
+  /// An object with `messages`, in any form that chat/turns.h knows, and perhaps `tools`.
+  std::function<bool(Json)> chat;
 };
 
-/// Whether a chat's turns keep their words under `name`.
-bool is_turn_text_name(std::string_view name);
-/// Adds a turn's words to the document that stands for its chat.
-void append_turn(std::string& document, std::string_view words);
+/// Visits what a row holds: nothing for a null, and several documents for a list of them. Returns whether the
+/// visitor wants more. Refuses a row that lacks a column, or has another kind of value in it.
+bool visit_row(const Json& row, const RowShape& shape, const std::string& origin, const DocumentVisitor& visit);
 
-/// Whether `name` is one that marks the text column: "text" or "content", in any case.
-bool is_text_column_name(std::string_view name);
+/// The tokens of the documents in a row. Texts that follow one another are joined with `separator` and tokenized once.
+/// Only a text at the very start gets the model's special tokens.
+Tokens joined_tokens(const std::vector<const Document*>& documents, std::string_view separator,
+                     const Tokenizer& tokenizer);
 
-/// The column with such a name; failing that the only chat column; failing that the only text column.
-/// Refuses, with the columns, where that leaves none or several. `origin` starts the message.
-const Column& choose_column(const std::vector<Column>& columns, std::string_view origin);
+/// Whether it has no tokens, or only white space.
+bool is_blank(const Document& document);
 
 }  // namespace vqround

@@ -1,7 +1,7 @@
 #include "corpus/json_records.h"
 
 #include "base/errors.h"
-#include "corpus/documents.h"
+#include "corpus/rows.h"
 
 namespace vqround {
 namespace {
@@ -57,6 +57,7 @@ bool JsonRecords::skip_separators() {
       skip_comment();
     } else if (*c == (in_array_ ? ']' : '[')) {
       in_array_ = !in_array_;
+      if (in_array_) ++arrays_;
       advance();
     } else if (*c == ',' || *c == ' ' || *c == '\n' || *c == '\t' || *c == '\r') {
       advance();

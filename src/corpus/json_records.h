@@ -21,6 +21,8 @@ class JsonRecords {
 
   /// The file and the line at which the last record starts, to open a message.
   std::string origin() const;
+  /// Which top-level array the last record lies in, counted from 1; 0 if it lies in none.
+  int64_t array() const { return in_array_ ? arrays_ : 0; }
 
  private:
   std::optional<char> peek();
@@ -35,6 +37,7 @@ class JsonRecords {
   size_t used_ = 0;
   int64_t line_ = 1;
   int64_t record_line_ = 1;
+  int64_t arrays_ = 0;
   bool in_array_ = false;
 };
 

@@ -1,21 +1,45 @@
 #include "corpus/rows.h"
 
-#include <nlohmann/json.hpp>
+#include <fstream>
 
 #include "base/errors.h"
-#include "corpus/corpus.h"
-#include "corpus/json_records.h"
+#include "files/text_file.h"
 
 namespace vqround {
 
-void read_rows(const std::filesystem::path& file, const RowVisitor& visit) {
-  const CorpusFormat format = detect_format(file);
-  if (format == CorpusFormat::parquet) return read_parquet_rows(file, visit);
-  if (format == CorpusFormat::text) refuse("{} holds no rows: give JSON Lines, a JSON array or Parquet", quote(file));
-  JsonRecords records(file);
-  for (std::string record; records.next(record);) {
-    if (!visit(parse_json(record, records.origin()), records.origin())) return;
+std::string inner_extension(const std::filesystem::path& file) {
+  const std::filesystem::path name = ascii_lower(file.filename().native());
+  const bool is_packed = name.extension() == ".gz" || name.extension() == ".zst" || name.extension() == ".zstd";
+  return (is_packed ? name.stem() : name).extension();
+}
+
+Container detect_container(const std::filesystem::path& file) {
+  std::error_code ignored;
+  if (std::filesystem::is_other(file, ignored)) {
+    refuse("{} is a pipe or a device, and data is read more than once; save it to a file", quote(file));
   }
+  std::string signature(8, ' ');
+  std::ifstream(file, std::ios::binary).read(signature.data(), std::ssize(signature));
+  // Parquet's is followed by the first byte of a page's header or of the footer.
+  if (signature.starts_with("PAR1\x15")) return Container::parquet;
+  if (signature.starts_with({"ARROW1\0\0", 8}) || signature.starts_with("\xff\xff\xff\xff")) return Container::arrow;
+
+  const std::string start = read_text_head(file, size_t{1} << 16);
+  const std::string extension = inner_extension(file);
+  if (extension == ".json" || extension == ".jsonl" || extension == ".ndjson" || looks_like_json(start))
+    return Container::json;
+  if (extension == ".csv" || extension == ".tsv") return Container::csv;
+  if (extension == ".arrow" || extension == ".feather") return Container::arrow;
+  return extension == ".parquet" ? Container::parquet : Container::text;
+}
+
+void read_rows(const std::filesystem::path& file, const RowVisitor& visit) {
+  const Container container = detect_container(file);
+  if (container == Container::text)
+    refuse("{} holds no rows: give JSON, JSON Lines, CSV, Parquet or Arrow", quote(file));
+  if (container == Container::json) return read_json_rows(file, visit);
+  if (container == Container::csv) return read_csv_rows(file, visit);
+  read_arrow_rows(file, container, visit);
 }
 
 }  // namespace vqround

@@ -4,33 +4,34 @@
 
 #include "base/interrupt.h"
 #include "base/random.h"
-#include "base/strings.h"
 
 namespace vqround {
 namespace {
 
 constexpr std::string_view document_separator = "\n\n";
 
-using Texts = std::vector<std::string_view>;
+using Documents = std::vector<const Document*>;
 
 /// The documents that were looked at, by whether they can fill a window.
 struct SortedDocuments {
   std::vector<Tokens> long_ones;
-  Texts short_ones;
+  Documents short_ones;
   int64_t capacity = 0;  ///< How many windows the long ones hold without overlap.
 };
 
 /// Stops at `count` long documents, since each of those can then give one window.
-SortedDocuments sort_by_length(const Texts& texts, const Tokenizer& tokenizer, int64_t count, int64_t length) {
+SortedDocuments sort_by_length(const Documents& documents, const Tokenizer& tokenizer, int64_t count, int64_t length) {
   // Short texts need no tokenizing: each token takes a byte at least, but for BOS, EOS and a leading space.
   constexpr int64_t tokens_without_bytes = 3;
   SortedDocuments sorted;
-  for (const std::string_view text : texts) {
+  for (const Document* document : documents) {
     if (std::ssize(sorted.long_ones) == count) break;
     check_interrupt();
-    Tokens tokens = std::ssize(text) + tokens_without_bytes < length ? Tokens() : tokenizer.encode(text);
+    const auto* text = std::get_if<std::string>(document);
+    const bool is_short = text != nullptr && std::ssize(*text) + tokens_without_bytes < length;
+    Tokens tokens = is_short ? Tokens() : joined_tokens({document}, "", tokenizer);
     if (std::ssize(tokens) < length) {
-      sorted.short_ones.push_back(text);
+      sorted.short_ones.push_back(document);
     } else {
       sorted.capacity += std::ssize(tokens) / length;
       sorted.long_ones.push_back(std::move(tokens));
@@ -88,15 +89,19 @@ std::vector<int64_t> even_shares(const std::vector<Tokens>& documents, int64_t c
 }
 
 /// The short documents, and then the ends that whole windows leave of the long ones, until `wanted` tokens are there.
-Tokens join_remainders(const SortedDocuments& sorted, const Tokenizer& tokenizer, int64_t length, int64_t wanted) {
-  const Tokens separator = tokenizer.encode_plain(document_separator);
+Tokens join_remainders(const SortedDocuments& sorted, const Tokenizer& tokenizer, int64_t length, int64_t wanted,
+                       bool has_text) {
+  // Chats and rows of ids mark their own ends.
+  const Tokens separator = has_text ? tokenizer.encode_plain(document_separator) : Tokens();
   Tokens joined;
   const auto append = [&](std::span<const int32_t> tokens) {
     if (!joined.empty() && !tokens.empty()) joined.insert(joined.end(), separator.begin(), separator.end());
     joined.insert(joined.end(), tokens.begin(), tokens.end());
   };
-  for (const std::string_view text : sorted.short_ones) {
-    if (std::ssize(joined) < wanted) append(tokenizer.encode_plain(text));
+  for (const Document* document : sorted.short_ones) {
+    const auto* text = std::get_if<std::string>(document);
+    if (std::ssize(joined) < wanted)
+      append(text != nullptr ? tokenizer.encode_plain(*text) : std::get<Tokens>(*document));
   }
   for (const Tokens& tokens : sorted.long_ones) {
     if (std::ssize(joined) < wanted) append(std::span(tokens).last(tokens.size() % length));
@@ -104,10 +109,10 @@ Tokens join_remainders(const SortedDocuments& sorted, const Tokenizer& tokenizer
   return joined;
 }
 
-Sample sample_whole_text(const Texts& texts, const Tokenizer& tokenizer, int64_t count, int64_t length,
+Sample sample_whole_text(const Documents& documents, const Tokenizer& tokenizer, int64_t count, int64_t length,
                          WindowCutter& cutter) {
-  const Tokens all = tokenizer.encode(join({texts.begin(), texts.end()}, document_separator));
-  const int64_t joined = texts.size() > 1 ? count : 0;
+  const Tokens all = joined_tokens(documents, document_separator, tokenizer);
+  const int64_t joined = documents.size() > 1 ? count : 0;
   if (std::ssize(all) >= count * length) {
     cutter.cut_apart(all, count);
     return {cutter.take_shuffled(), joined};
@@ -118,16 +123,16 @@ Sample sample_whole_text(const Texts& texts, const Tokenizer& tokenizer, int64_t
 
 }  // namespace
 
-Sample sample_windows(const std::vector<std::string>& documents, const Tokenizer& tokenizer, int64_t count,
-                      int64_t length, uint64_t seed) {
-  Texts texts;
-  for (const std::string& document : documents) {
-    if (!trim(document).empty()) texts.emplace_back(document);
+Sample sample_windows(const std::vector<Document>& documents, const Tokenizer& tokenizer, int64_t count, int64_t length,
+                      uint64_t seed) {
+  Documents shuffled;
+  for (const Document& document : documents) {
+    if (!is_blank(document)) shuffled.push_back(&document);
   }
-  if (texts.empty()) return {};
+  if (shuffled.empty()) return {};
   Random random(seed, "calibration windows");
-  random.shuffle(texts);
-  const SortedDocuments sorted = sort_by_length(texts, tokenizer, count, length);
+  random.shuffle(shuffled);
+  const SortedDocuments sorted = sort_by_length(shuffled, tokenizer, count, length);
 
   WindowCutter cutter(length, random);
   if (sorted.capacity >= count) {
@@ -137,8 +142,10 @@ Sample sample_windows(const std::vector<std::string>& documents, const Tokenizer
   }
 
   const int64_t missing = count - sorted.capacity;
-  const Tokens remainders = join_remainders(sorted, tokenizer, length, missing * length);
-  if (std::ssize(remainders) < missing * length) return sample_whole_text(texts, tokenizer, count, length, cutter);
+  const bool has_text =
+      std::ranges::any_of(shuffled, [](const Document* one) { return std::holds_alternative<std::string>(*one); });
+  const Tokens remainders = join_remainders(sorted, tokenizer, length, missing * length, has_text);
+  if (std::ssize(remainders) < missing * length) return sample_whole_text(shuffled, tokenizer, count, length, cutter);
   for (const Tokens& tokens : sorted.long_ones) {
     const int64_t share = std::ssize(tokens) / length;
     cutter.cut_apart(std::span(tokens).first(share * length), share);

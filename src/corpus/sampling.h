@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "corpus/documents.h"
 #include "corpus/windows.h"
 #include "tokenizer/tokenizer.h"
 
@@ -16,7 +17,7 @@ struct Sample {
 };
 
 /// Draws windows as `calibration_windows` describes, and tokenizes no more of `documents` than that takes.
-Sample sample_windows(const std::vector<std::string>& documents, const Tokenizer& tokenizer, int64_t count,
-                      int64_t length, uint64_t seed);
+Sample sample_windows(const std::vector<Document>& documents, const Tokenizer& tokenizer, int64_t count, int64_t length,
+                      uint64_t seed);
 
 }  // namespace vqround

@@ -4,14 +4,13 @@
 
 #include "base/errors.h"
 #include "base/log.h"
+#include "chat/chat_template.h"
 #include "corpus/corpus.h"
 #include "corpus/data_source.h"
 #include "corpus/sampling.h"
 
 namespace vqround {
 namespace {
-
-using Protocol = DataSource::Protocol;
 
 constexpr size_t smallest_calibration_head = 8'000'000;
 constexpr size_t largest_head = 256'000'000;
@@ -24,44 +23,62 @@ constexpr int64_t most_calibration_tokens = int64_t{1} << 30;
 constexpr size_t c4_evaluation_documents = 1100;
 constexpr int64_t c4_evaluation_windows = 256;
 
-size_t calibration_head_size(size_t tokens) {
+CorpusLimit calibration_head(size_t tokens) {
   const size_t searched = std::clamp(searched_bytes_per_token * tokens, smallest_calibration_head, largest_head);
-  return std::max(searched, ample_bytes_per_token * tokens);
+  const size_t ample = ample_bytes_per_token * tokens;
+  return {.bytes = std::max(searched, ample), .chat_bytes = std::max(smallest_calibration_head, ample)};
 }
 
-void note_column(const Corpus& corpus, const std::filesystem::path& file) {
-  if (!corpus.column) return;
-  if (corpus.column->kind == Column::Kind::chat) {
-    note("{} holds chats in {}: using the text of their turns, without a chat template", quote(file),
-         quote(corpus.column->name));
-  } else if (!is_text_column_name(corpus.column->name)) {
-    note("{}: using the column {} as the text", quote(file), quote(corpus.column->name));
+void remark_on(const Corpus& corpus) {
+  for (const std::string& text : corpus.notes) note("{}", text);
+  for (const std::string& text : corpus.warnings) warn("{}", text);
+}
+
+[[noreturn]] void refuse_short_text(std::string_view data, int64_t tokens, int64_t length) {
+  refuse("{} holds {} tokens, and one window takes {}; use more text or a lower --seqlen", quote(data), tokens, length);
+}
+
+/// The rows of WikiText2 as one text: joined with two newlines, where a row keeps its own newline and a blank row is
+/// empty. The rows of plain text are its lines.
+void join_wikitext_rows(Corpus& corpus) {
+  std::vector<std::string> rows;
+  for (const Document& document : corpus.documents) {
+    const auto* text = std::get_if<std::string>(&document);
+    if (text == nullptr) refuse("wikitext2= takes text, and this data holds chats or token ids; leave it out");
+    if (corpus.has_rows) rows.push_back(*text);
+    for (std::string_view rest = *text; !corpus.has_rows && !rest.empty(); rest.remove_prefix(rows.back().size()))
+      rows.emplace_back(rest.substr(0, std::min(rest.find('\n'), rest.size() - 1) + 1));
   }
+  for (std::string& row : rows) {
+    if (trim(row).empty()) row.clear();
+  }
+  corpus.documents = {join(rows, "\n\n")};
 }
 
-[[noreturn]] void refuse_short_text(const std::filesystem::path& file, int64_t tokens, int64_t length) {
-  refuse("{} holds {} tokens, and one window takes {}; use more text or a lower --seqlen", quote(file), tokens, length);
-}
-
-std::string evaluation_text(const Corpus& corpus, Protocol protocol) {
-  if (protocol == Protocol::wikitext2) return join_wikitext_rows(corpus);
-  return join(corpus.documents, protocol == Protocol::c4 ? " " : "\n\n");
+Corpus corpus_for(const DataSource& source, DataUse use, CorpusLimit limit, const Tokenizer& tokenizer,
+                  bool uses_template) {
+  Corpus corpus = read_corpus(source, use, limit, uses_template && has_chat_template(tokenizer) ? &tokenizer : nullptr);
+  if (source.protocol == Protocol::wikitext2) join_wikitext_rows(corpus);
+  return corpus;
 }
 
 /// The start of the whole text's tokens: `wanted` or more if there are as many. Reads ever longer heads to get them.
-Tokens evaluation_tokens(const std::filesystem::path& file, Protocol protocol, const Tokenizer& tokenizer,
-                         size_t wanted) {
+Tokens evaluation_tokens(std::string_view data, const DataSource& source, const Tokenizer& tokenizer, size_t wanted) {
   constexpr size_t margin = 4096;  // The last tokens of a head may differ from those of the whole text.
-  CorpusLimit limit{std::min(ample_bytes_per_token * (std::min(wanted, largest_head) + margin), largest_head)};
-  if (protocol == Protocol::c4) limit.documents = c4_evaluation_documents;
+  const size_t ample = ample_bytes_per_token * (std::min(wanted, largest_head) + margin);
+  // Each part has a share of the limit, and the first may have to give all the tokens.
+  CorpusLimit limit{std::min(ample * source.parts.size(), largest_head)};
+  if (source.protocol == Protocol::c4) limit.documents = c4_evaluation_documents;
   for (;; limit.bytes = std::min(4 * limit.bytes, largest_head)) {
-    const Corpus corpus = read_corpus(file, limit);
-    const std::string text = evaluation_text(corpus, protocol);
-    Tokens tokens = trim(text).empty() ? Tokens() : tokenizer.encode(text);
+    const Corpus corpus = corpus_for(source, DataUse::evaluation, limit, tokenizer, true);
+    std::vector<const Document*> documents;
+    documents.reserve(corpus.documents.size());
+    for (const Document& document : corpus.documents) documents.push_back(&document);
+    Tokens tokens = joined_tokens(documents, source.protocol == Protocol::c4 ? " " : "\n\n", tokenizer);
     const bool enough = !corpus.cut_short || (tokens.size() >= margin && tokens.size() - margin >= wanted);
     if (!enough && limit.bytes < largest_head) continue;
-    if (!enough) warn("only the first {} of {} are evaluated", human_bytes(largest_head), quote(file));
-    note_column(corpus, file);
+    if (!enough) warn("only the first {} of {} are evaluated", human_bytes(largest_head), quote(data));
+    remark_on(corpus);
     return tokens;
   }
 }
@@ -69,27 +86,28 @@ Tokens evaluation_tokens(const std::filesystem::path& file, Protocol protocol, c
 }  // namespace
 
 Windows calibration_windows(std::string_view data, const Tokenizer& tokenizer, int64_t count, int64_t length,
-                            uint64_t seed) {
+                            uint64_t seed, bool uses_template) {
   if (count < 1 || length < 1 || count > most_calibration_tokens / length) {
     refuse("{} windows of {} tokens cannot be drawn; set --samples and --seqlen to give 1 to {} tokens", count, length,
            most_calibration_tokens);
   }
-  const DataSource source = parse_data_source(data);
-  const std::filesystem::path file = data_file(source, DataUse::calibration);
-  const size_t head_size = calibration_head_size(count * length);
-  Corpus corpus = read_corpus(file, {head_size});
-  if (source.protocol == Protocol::wikitext2) corpus.documents = {join_wikitext_rows(corpus)};
+  const CorpusLimit head = calibration_head(count * length);
+  const Corpus corpus = corpus_for(parse_data_source(data), DataUse::calibration, head, tokenizer, uses_template);
 
   Sample sample = sample_windows(corpus.documents, tokenizer, count, length, seed);
-  if (sample.windows.empty()) refuse_short_text(file, sample.text_tokens, length);
-  note_column(corpus, file);
-  if (corpus.cut_short) note("drawing windows from the first {} of text in {}", human_bytes(head_size), quote(file));
+  if (sample.windows.empty()) refuse_short_text(data, sample.text_tokens, length);
+  remark_on(corpus);
+  if (corpus.cut_short) {
+    const bool has_rendered = corpus.has_chats && uses_template && has_chat_template(tokenizer);
+    note("drawing windows from the first {} of text in {}", human_bytes(has_rendered ? head.chat_bytes : head.bytes),
+         quote(data));
+  }
   if (sample.joined > 0) {
-    note("{} has too few documents of {} tokens: {} of the {} windows come from joined documents", quote(file), length,
+    note("{} has too few documents of {} tokens: {} of the {} windows come from joined documents", quote(data), length,
          sample.joined, count);
   }
   if (sample.text_tokens > 0) {
-    warn("{} holds {} tokens, so {} windows of {} overlap; use more text or fewer --samples", quote(file),
+    warn("{} holds {} tokens, so {} windows of {} overlap; use more text or fewer --samples", quote(data),
          sample.text_tokens, count, length);
   }
   return std::move(sample.windows);
@@ -101,12 +119,11 @@ Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, in
     refuse("--max-tokens {} is less than one window of {}; raise it or lower --seqlen", max_tokens, length);
   }
   const DataSource source = parse_data_source(data);
-  const std::filesystem::path file = data_file(source, DataUse::evaluation);
   int64_t most_windows = (max_tokens == 0 ? INT64_MAX : max_tokens) / length;
   if (source.protocol == Protocol::c4) most_windows = std::min(most_windows, c4_evaluation_windows);
 
-  const Tokens tokens = evaluation_tokens(file, source.protocol, tokenizer, most_windows * length);
-  if (std::ssize(tokens) < length) refuse_short_text(file, std::ssize(tokens), length);
+  const Tokens tokens = evaluation_tokens(data, source, tokenizer, most_windows * length);
+  if (std::ssize(tokens) < length) refuse_short_text(data, std::ssize(tokens), length);
   Windows windows(std::min(most_windows, std::ssize(tokens) / length));
   for (int64_t i = 0; i < std::ssize(windows); ++i) {
     windows[i].assign(tokens.begin() + i * length, tokens.begin() + (i + 1) * length);
@@ -114,14 +131,18 @@ Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, in
   return windows;
 }
 
-void check_data(std::string_view data) {
-  const DataSource source = parse_data_source(data);
-  if (source.file.empty()) return;
-  const Corpus head = read_corpus(source.file, {.bytes = 1'000'000});
-  const auto is_blank = [](const std::string& document) { return trim(document).empty(); };
-  if (!head.cut_short && std::ranges::all_of(head.documents, is_blank)) {
-    refuse("{} is empty: it holds 0 tokens; give a file with text in it", quote(source.file));
+bool check_data(std::string_view data, DataUse use) {
+  bool may_hold_chats = false;
+  for (const DataPart& part : parse_data_source(data).parts) {
+    may_hold_chats |= part.repository.has_value();
+    if (part.paths.empty()) continue;
+    const Corpus head = read_corpus({Protocol::plain, {part}}, use, {.bytes = 1'000'000});
+    if (!head.cut_short && std::ranges::all_of(head.documents, is_blank)) {
+      refuse("{} is empty: it holds 0 tokens; give a file with text in it", quote(part.name));
+    }
+    may_hold_chats |= head.has_chats;
   }
+  return may_hold_chats;
 }
 
 }  // namespace vqround

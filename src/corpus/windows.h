@@ -4,10 +4,10 @@
 #include <string_view>
 #include <vector>
 
+#include "corpus/data_source.h"
 #include "tokenizer/tokenizer.h"
 
-// In this file `data` is "wikitext2" or "c4", which are fetched from the Hub; "wikitext2=FILE" or "c4=FILE", which
-// apply that set's protocol to a local file; or a file: text, JSON or JSON Lines, gzipped or not, or Parquet.
+// In this file `data` is what parse_data_source() takes.
 
 namespace vqround {
 
@@ -20,15 +20,18 @@ using Windows = std::vector<Tokens>;
 ///
 /// Where long documents are too few, documents are joined, with a note. Where the whole text is too short, windows
 /// overlap, with a warning. Too few tokens for one window are refused. Only the head of a large corpus is read.
+/// With `uses_template`, chats are put into the model's chat template if it has one.
 Windows calibration_windows(std::string_view data, const Tokenizer& tokenizer, int64_t count, int64_t length,
-                            uint64_t seed);
+                            uint64_t seed, bool uses_template = true);
 
 /// The GPTQ paper's protocol: the documents are joined and tokenized once, the first `max_tokens` are kept (0 keeps
 /// all), and those are cut into whole windows of `length`. Documents are joined with two newlines, but for C4: its
 /// first 1,100 documents are joined with a space and give at most 256 windows. Too few tokens for one are refused.
+/// Chats are put into the model's chat template, if it has one.
 Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, int64_t length, int64_t max_tokens);
 
-/// Refuses `data` unless it is a known name, or a file with text whose first megabyte can be read. Needs no network.
-void check_data(std::string_view data);
+/// Refuses `data` unless its local parts hold text whose first megabyte can be read. Needs no network.
+/// Returns whether it may hold chats.
+bool check_data(std::string_view data, DataUse use);
 
 }  // namespace vqround

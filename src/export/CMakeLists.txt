@@ -1,5 +1,5 @@
 vqround_library(export_layouts
-  SOURCES bit_packing.cpp quantization_config.cpp runtimes.cpp scheme.cpp
+  SOURCES bit_packing.cpp quantization_config.cpp runtimes.cpp scheme.cpp source.cpp
           gguf/block_layouts.cpp gguf/block_types.cpp gguf/files.cpp gguf/identity.cpp gguf/tokenizer.cpp
   LINK vqround_grid_types vqround_model_specs vqround_hub vqround_tokenizer)
 

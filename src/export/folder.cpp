@@ -5,7 +5,6 @@
 #include "export/parts.h"
 #include "export/quantization_config.h"
 #include "export/write_tensor.h"
-#include "hub/hub.h"
 #include "weights/safetensors.h"
 
 namespace vqround {
@@ -32,9 +31,6 @@ void write_folder(const Checkpoint& source, const ModelLayers& layers, const Sch
   }
   write_safetensors(folder / "model.safetensors", std::move(tensors));
   write_configs(source, scheme, folder);
-  for (const std::string& name : companion_files()) {
-    if (std::filesystem::exists(source.folder / name)) copy_bytes(source.folder / name, folder / name);
-  }
 }
 
 }  // namespace vqround

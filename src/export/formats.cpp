@@ -7,10 +7,9 @@
 #include "export/folder.h"
 #include "export/gguf/blocks.h"
 #include "export/gguf/model.h"
-#include "export/gguf/tokenizer.h"
 #include "export/parts.h"
 #include "export/quantization_config.h"
-#include "export/runtimes.h"
+#include "export/source.h"
 #include "files/pages.h"
 #include "model/stored.h"
 #include "weights/file_image.h"
@@ -70,27 +69,14 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
   return size;
 }
 
-std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid, const Output& output) {
-  const bool names_file = output.path.extension() == ".gguf" && !std::filesystem::is_directory(output.path);
-  const bool within_folder = output.format == Format::gguf && !names_file;
-  return runtimes_for(source.config, choose_scheme(source, grid, output),
-                      within_folder ? output.path / gguf_file : output.path);
-}
-
-void check_companions(const Checkpoint& source, Format format) {
-  if (format == Format::gguf) tokenizer_keys(source);
-}
-
-void remark_on_format(const Checkpoint& source, Format format) {
+void remark_on_format(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   const ModelConfig& config = source.config;
-  if (format != Format::gguf) {
-    if (config.written_as) note("{}", config.written_as->remark);
-    return;
-  }
-  if (!config.gguf.remark.empty()) note("{}", config.gguf.remark);
-  if (!source.passed_through.empty()) {
-    warn("a GGUF file holds the text model alone, so it leaves out {} tensors such as {}; other formats keep them",
-         source.passed_through.size(), quote(source.passed_through.begin()->first));
+  if (output.format == Format::gguf && !config.gguf.remark.empty()) note("{}", config.gguf.remark);
+  if (output.format != Format::gguf && config.written_as) note("{}", config.written_as->remark);
+  if (output.format == Format::gptq && !grid.symmetric && !(output.widen && grid.bits < 4)) {
+    warn(
+        "asymmetric gptq loads in neither vLLM nor SGLang; for those, quantize with --sym, or use --format "
+        "compressed-tensors");
   }
 }
 
@@ -107,6 +93,7 @@ double write_model(const Checkpoint& source, const ModelLayers& layers, const Ou
   } else {
     write_folder(source, layers, scheme, folder);
   }
+  if (!has_gguf_extension(output.path)) carry_files(source, output.format, folder);
   return error;
 }
 

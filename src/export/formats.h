@@ -26,17 +26,11 @@ struct OutputSize {
 };
 OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const Output& output);
 
-/// The runtimes that load the output at `output.path`.
-std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid, const Output& output);
-
-/// Throws InputError if the format needs something beside the weights, such as a tokenizer, that `source` lacks.
-void check_companions(const Checkpoint& source, Format format);
-
-/// Tells the user how the output will differ from `source`, beside its quantized weights.
-void remark_on_format(const Checkpoint& source, Format format);
+/// Tells the user how the format changes the model, and where it will not load.
+void remark_on_format(const Checkpoint& source, const GridOptions& grid, const Output& output);
 
 /// Fills the existing `folder` with the model: `layers`, and `source`'s float tensors and
-/// companion files. Works one tensor at a time. Returns ExportResult::scale_error.
+/// other files. Works one tensor at a time. Returns ExportResult::scale_error.
 double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,
                    const std::filesystem::path& folder);
 

@@ -2,8 +2,14 @@
 
 #include <algorithm>
 #include <cctype>
+#include <nlohmann/json.hpp>
 
 #include "base/strings.h"
+#include "export/gguf/block_types.h"
+#include "export/source.h"
+#include "tokenizer/tokenizer_config.h"
+#include "vqround/error.h"
+#include "weights/ggml_types.h"
 
 namespace vqround {
 namespace {
@@ -21,33 +27,105 @@ std::string shell_word(const std::filesystem::path& path) {
   return word + "'";
 }
 
-bool loads_in_vllm(const ModelConfig& config, const Scheme& scheme) {
-  if (scheme.format == Format::dequantized) return true;
-  if (!scheme.grid.layer_bits.empty() || scheme.grid.type != GridType::integer) return false;
-  if (scheme.grid.bits != 4 || (scheme.format == Format::gptq && !scheme.grid.symmetric)) return false;
+bool has_sides_of_32(const ModelConfig& config, const Scheme& scheme) {
   return std::ranges::all_of(all_matrices(config), [&](const MatrixSpec& layer) {
     return layer.outputs % 32 == 0 && scheme.group_size(layer) % 32 == 0;
   });
 }
 
-std::string transformers_name(Format format) {
-  if (format == Format::dequantized) return "transformers";
-  return format == Format::gptq ? "transformers with gptqmodel and optimum" : "transformers with compressed-tensors";
+std::optional<Runtime> in_vllm(const ModelConfig& config, const Scheme& scheme, const std::string& model) {
+  // Without this flag, vLLM reserves memory for the model's whole context, which few cards have.
+  const std::string command = strfmt("vllm serve {} --max-model-len auto", model);
+  if (scheme.format == Format::dequantized) return Runtime{"vLLM", command, "The weights are float."};
+  const GridOptions& grid = scheme.grid;
+  const bool is_gptq = scheme.format == Format::gptq;
+  if (!has_sides_of_32(config, scheme) || (is_gptq && (!grid.symmetric || grid.bits < 4))) return {};
+  if (grid.type == GridType::integer && grid.bits == 4 && grid.layer_bits.empty())
+    return Runtime{"vLLM", command, "SGLang takes 4 bits too."};
+  return Runtime{"vLLM on CUDA", command,
+                 "It needs vLLM 0.32 or later. This is known from vLLM's source, and has not been tried on a GPU."};
+}
+
+Runtime in_transformers(const Checkpoint& source, const Scheme& scheme, const std::string& model) {
+  // compressed-tensors decodes NVFP4 to bf16, and a model of another type then fails at its first product.
+  const bool needs_bf16 = scheme.format == Format::compressed_tensors && scheme.grid.type == GridType::nvfp4;
+  const char* type = needs_bf16 ? R"(, dtype="bfloat16")" : "";
+  std::string program = strfmt(
+      R"(print(transformers.pipeline("text-generation", sys.argv[1]{})("Once upon a time", max_new_tokens=32)))", type);
+  if (model_class(source).ends_with("ForSequenceClassification")) {
+    program = strfmt(R"(print(transformers.pipeline("text-classification", sys.argv[1]{})("Once upon a time")))", type);
+  } else if (source.json->contains("text_config")) {
+    program = strfmt(
+        R"(t = transformers.AutoTokenizer.from_pretrained(sys.argv[1]); )"
+        R"(m = transformers.AutoModelForImageTextToText.from_pretrained(sys.argv[1]{}); )"
+        R"(print(t.decode(m.generate(t("Once upon a time", return_tensors="pt").input_ids, max_new_tokens=32)[0])))",
+        type);
+  }
+  const std::string command = strfmt("python -c 'import sys, transformers; {}' {}", program, model);
+  if (scheme.format == Format::dequantized) return {"transformers", command, "The weights are float."};
+  if (scheme.format == Format::gptq) return {"transformers with gptqmodel and optimum", command};
+  return {"transformers with compressed-tensors", command,
+          "It expands the weights to float, so it saves no memory. It needs compressed-tensors 0.18 or later."};
+}
+
+/// llama-cli only chats, and llama-completion continues a text.
+Runtime in_llama_cpp(const Checkpoint& source, const Scheme& scheme, const std::string& file) {
+  const bool chats = read_tokenizer_config(source.files()).chat_templates.contains("default");
+  const bool has_q2_0 = std::ranges::any_of(all_matrices(source.config), [&](const MatrixSpec& layer) {
+    return ggml_layout(smallest_block_type(scheme.of(layer), layer).id).value().name == "Q2_0";
+  });
+  return {"llama.cpp",
+          chats ? "llama-cli -m " + file : strfmt(R"(llama-completion -m {} -p "Once upon a time" -n 64)", file),
+          has_q2_0 ? "Ollama and older builds of llama.cpp lack the type Q2_0; --widen avoids it." : ""};
+}
+
+/// llama.cpp on an export of `folder`, and whether that keeps the width. Nothing if the model cannot be exported.
+std::optional<std::pair<Runtime, bool>> after_export(const Checkpoint& source, const Scheme& written,
+                                                     const std::filesystem::path& folder) try {
+  if (written.format == Format::dequantized) return {};
+  std::filesystem::path file = folder.lexically_normal();
+  if (!file.has_filename()) file = file.parent_path();
+  file = file == "." ? "model.gguf" : file.native() + ".gguf";
+  const Scheme scheme = choose_scheme(source, written.grid, {file, Format::gguf});
+  check_source(source, Format::gguf);
+  double stored_bits = 0, chosen_bits = 0, weights = 0;
+  for (const MatrixSpec& layer : all_matrices(source.config)) {
+    stored_bits += 8 * static_cast<double>(smallest_block_type(scheme.of(layer), layer).bytes_for(layer.weights()));
+    chosen_bits += static_cast<double>(written.of(layer).grid.bits * layer.weights());
+    weights += static_cast<double>(layer.weights());
+  }
+  Runtime runtime = in_llama_cpp(source, scheme, shell_word(file));
+  runtime.command = strfmt("vqround export --model {} --format gguf --out {} && {}", shell_word(folder),
+                           shell_word(file), runtime.command);
+  const bool keeps_width = stored_bits < chosen_bits + weights;
+  if (!keeps_width) {
+    runtime.remark =
+        strfmt("That file takes {:.1f} bits a weight. For a smaller and better one, quantize with --format gguf.",
+               stored_bits / weights);
+  }
+  return std::pair(runtime, keeps_width);
+} catch (const InputError&) {
+  return {};
 }
 
 }  // namespace
 
-std::vector<Runtime> runtimes_for(const ModelConfig& config, const Scheme& scheme, const std::filesystem::path& path) {
-  const std::string model = shell_word(path);
-  if (scheme.format == Format::gguf) return {{"llama.cpp", "llama-cli -m " + model}};
+std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid, const Output& output) {
+  const Scheme scheme = choose_scheme(source, grid, output);
+  const std::string model = shell_word(output.path);
+  if (scheme.format == Format::gguf) return {in_llama_cpp(source, scheme, model)};
 
-  // compressed-tensors decodes NVFP4 to bf16, and a model of another type then fails at its first product.
-  const bool needs_bf16 = scheme.format == Format::compressed_tensors && scheme.grid.type == GridType::nvfp4;
-  const std::string generate = strfmt(
-      R"(import sys, transformers; print(transformers.pipeline("text-generation", sys.argv[1]{})("Once upon a time")))",
-      needs_bf16 ? R"(, dtype="bfloat16")" : "");
-  std::vector<Runtime> found = {{transformers_name(scheme.format), strfmt("python -c '{}' {}", generate, model)}};
-  if (loads_in_vllm(config, scheme)) found.push_back({"vLLM", "vllm serve " + model});
+  enum class Rank { as_written, packed_after_export, packed_on_cuda, wider, expanded };
+  std::multimap<Rank, Runtime> ranked;
+  ranked.emplace(scheme.format == Format::compressed_tensors ? Rank::expanded : Rank::as_written,
+                 in_transformers(source, scheme, model));
+  if (const auto vllm = in_vllm(source.config, scheme, model))
+    ranked.emplace(vllm->name == "vLLM" ? Rank::as_written : Rank::packed_on_cuda, *vllm);
+  if (const auto llama = after_export(source, scheme, output.path))
+    ranked.emplace(llama->second ? Rank::packed_after_export : Rank::wider, llama->first);
+  std::vector<Runtime> found;
+  found.reserve(ranked.size());
+  for (auto& [rank, runtime] : ranked) found.push_back(std::move(runtime));
   return found;
 }
 

@@ -4,8 +4,8 @@
 
 namespace vqround {
 
-/// The runtimes that load a model of `config` in `scheme` from `path`: a folder, or for GGUF the file.
-/// tests/runtimes holds each claim against the runtime itself.
-std::vector<Runtime> runtimes_for(const ModelConfig& config, const Scheme& scheme, const std::filesystem::path& path);
+/// The runtimes that load `source` on `grid` from `output.path`, which for GGUF is the file. Those that keep the
+/// weights at their width come first. tests/runtimes holds each claim about a CPU against the runtime itself.
+std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid, const Output& output);
 
 }  // namespace vqround

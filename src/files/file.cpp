@@ -61,6 +61,11 @@ void MappedFile::evict(std::span<const std::byte> part) const {
   if (begin < end) madvise(bytes_.data() + begin, end - begin, MADV_DONTNEED);
 }
 
+bool is_listed(const std::filesystem::path& file) {
+  std::error_code ignored;
+  return exists(symlink_status(file, ignored));
+}
+
 std::string read_bytes(const std::filesystem::path& file, size_t limit) {
   const Descriptor input = open_input(file);
   std::string buffer(file_buffer_size, '\0');

@@ -32,6 +32,9 @@ class MappedFile {
   std::span<std::byte> bytes_;
 };
 
+/// Whether its folder lists `file`. A link without a target counts, so that it is refused by name and not passed over.
+bool is_listed(const std::filesystem::path& file);
+
 /// The bytes of a file or a pipe, as they are. Refuses more than `limit`.
 std::string read_bytes(const std::filesystem::path& file, size_t limit);
 

@@ -1,49 +1,25 @@
 #include "files/text_file.h"
 
-#include <zlib.h>
-
-#include <array>
 #include <optional>
 
 #include "base/errors.h"
-#include "base/interrupt.h"
 #include "files/file.h"
 #include "files/text_decoder.h"
+#include "files/unpacking.h"
 
 namespace vqround {
-namespace {
 
-/// Refuses archives by name, which says more than the invalid UTF-8 in them would.
-void check_not_archive(std::string_view start, const std::filesystem::path& file) {
-  constexpr std::array<std::pair<std::string_view, std::string_view>, 4> signatures = {
-      {{"\x28\xb5\x2f\xfd", "zstd"}, {"\xfd\x37zXZ", "xz"}, {"BZh91AY&SY", "bzip2"}, {"PK\x03\x04", "zip"}}};
-  for (const auto& [signature, format] : signatures) {
-    if (start.starts_with(signature)) {
-      refuse("{} is compressed with {}; unpack it first, or compress it with gzip", quote(file), format);
-    }
-  }
-}
-
-}  // namespace
-
-/// zlib's gz functions pass plain data through, and join the members of a gzip file.
 class TextReader::Stream {
  public:
-  explicit Stream(std::filesystem::path file) : file_(std::move(file)) {
-    Descriptor input = open_input(file_);
-    input_.reset(gzdopen(input.get(), "rb"));
-    if (!input_) throw std::bad_alloc();
-    input.release();
-  }
+  explicit Stream(std::filesystem::path file) : file_(std::move(file)), input_(open_unpacked(file_)) {}
 
   const std::filesystem::path& file() const { return file_; }
 
   /// Appends the next piece of text, which may be empty; false at the end.
   bool append_to(std::string& text) {
-    const std::string_view bytes = read_block();
+    const std::string_view bytes = input_->read();
     if (!decoder_) {
       check_not_lfs_pointer(bytes, file_);
-      check_not_archive(bytes, file_);
       decoder_.emplace(bytes, quote(file_));
     }
     decoder_->decode(bytes, text);
@@ -52,20 +28,8 @@ class TextReader::Stream {
   }
 
  private:
-  std::string_view read_block() {
-    const int count = gzread(input_.get(), block_.data(), block_.size());
-    check_interrupt();
-    int status = Z_OK;
-    gzerror(input_.get(), &status);
-    if (status == Z_ERRNO) fail("cannot read {}: {}", quote(file_), system_cause());
-    if (status == Z_BUF_ERROR) refuse("{} is a gzip file that was cut off; copy or download it again", quote(file_));
-    if (status != Z_OK) refuse("{} is a damaged gzip file; copy or download it again", quote(file_));
-    return {block_.data(), static_cast<size_t>(count)};
-  }
-
   std::filesystem::path file_;
-  std::unique_ptr<gzFile_s, int (*)(gzFile)> input_{nullptr, gzclose};
-  std::array<char, size_t{1} << 16> block_ = {};
+  std::unique_ptr<ByteStream> input_;
   std::optional<TextDecoder> decoder_;
 };
 
@@ -104,6 +68,13 @@ bool TextReader::read_line(std::string& line) {
     if (end < text_.size()) return true;
   }
   return !line.empty();
+}
+
+std::string read_text_head(const std::filesystem::path& file, size_t size) {
+  TextReader reader(file);
+  std::string text;
+  for (std::string chunk; text.size() < size && reader.read(chunk);) text += chunk;
+  return text;
 }
 
 std::string read_text(const std::filesystem::path& file, size_t limit) {

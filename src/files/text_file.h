@@ -9,9 +9,8 @@ namespace vqround {
 
 /// Streams a user's text file or pipe as valid UTF-8 with LF line ends and no byte-order mark.
 ///
-/// Takes gzip (told by its first bytes, whatever the name), UTF-8, UTF-16 and UTF-32 with a byte-order mark, and
-/// UTF-16 without one where that is unmistakable. No code page is guessed: anything else is refused with its line,
-/// as are NUL bytes and a gzip stream that is damaged or cut off.
+/// Takes what open_unpacked() does, as UTF-8, as UTF-16 and UTF-32 with a byte-order mark, and as UTF-16 without one
+/// where that is unmistakable. No code page is guessed: anything else is refused with its line, as are NUL bytes.
 class TextReader {
  public:
   static constexpr size_t longest_line = 256'000'000;
@@ -36,6 +35,9 @@ class TextReader {
   std::string text_;
   size_t used_ = 0;
 };
+
+/// The first `size` bytes that a TextReader gives, or some more, if there are as many.
+std::string read_text_head(const std::filesystem::path& file, size_t size);
 
 /// All that a TextReader gives. Refuses more than `limit` bytes of decoded text.
 std::string read_text(const std::filesystem::path& file, size_t limit);

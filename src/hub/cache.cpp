@@ -6,6 +6,7 @@
 #include "base/interrupt.h"
 #include "files/atomic.h"
 #include "files/file.h"
+#include "files/json.h"
 #include "hub/etag.h"
 
 namespace vqround {
@@ -62,6 +63,14 @@ void HubCache::record_commit(const std::string& revision, const std::string& com
 
 void HubCache::mark_absent(std::string_view commit, std::string_view name) const {
   try_to_write(folder_ / ".no_exist" / commit / name, "", folder_ / "blobs");
+}
+
+std::string HubCache::listing(std::string_view commit) const {
+  return is_cached_file(listing_file(commit)) ? read_bytes(listing_file(commit), json_size_limit) : "";
+}
+
+void HubCache::record_listing(std::string_view commit, std::string_view text) const {
+  try_to_write(listing_file(commit), text, locks_);
 }
 
 void HubCache::prepare() const {

@@ -17,6 +17,9 @@ namespace vqround {
 ///                         .no_exist/COMMIT/FILE     marks a file that the commit lacks
 ///     .locks/models--OWNER--NAME/ETAG.lock          held while the blob is downloaded
 ///
+/// Beside those, vqround keeps what the Hub listed for a data set's commit, in
+/// .locks/datasets--OWNER--NAME/vqround-v1/COMMIT.json. huggingface_hub's scanner passes over that folder.
+///
 /// Revisions, commits, etags and file names become paths here, so callers must have checked them.
 class HubCache {
  public:
@@ -31,10 +34,13 @@ class HubCache {
   std::optional<std::string> commit_of(const std::string& revision) const;
   bool has_file(std::string_view commit, std::string_view name) const;
   bool is_marked_absent(std::string_view commit, std::string_view name) const;
+  /// Empty if none was recorded.
+  std::string listing(std::string_view commit) const;
 
-  // These two do nothing in a cache that cannot be written, which is still good for reading.
+  // These three do nothing in a cache that cannot be written, which is still good for reading.
   void record_commit(const std::string& revision, const std::string& commit) const;
   void mark_absent(std::string_view commit, std::string_view name) const;
+  void record_listing(std::string_view commit, std::string_view text) const;
 
   /// Makes the folders for blobs and locks. Refuses a cache that cannot be written.
   void prepare() const;
@@ -42,6 +48,10 @@ class HubCache {
   void link(std::string_view etag, std::string_view commit, std::string_view name) const;
 
  private:
+  std::filesystem::path listing_file(std::string_view commit) const {
+    return (locks_ / "vqround-v1" / commit) += ".json";
+  }
+
   std::filesystem::path folder_;
   std::filesystem::path locks_;
 };

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <chrono>
+#include <mutex>
 #include <thread>
 
 #include "base/errors.h"
@@ -9,7 +10,9 @@
 #include "base/log.h"
 #include "base/progress.h"
 #include "files/file.h"
+#include "files/json.h"
 #include "hub/etag.h"
+#include "hub/listing.h"
 #include "hub/url.h"
 
 namespace vqround {
@@ -55,6 +58,11 @@ uint64_t size_so_far(const std::filesystem::path& partial) { return exists(parti
 
 }  // namespace
 
+bool may_carry_token(const std::string& url, const std::string& origin) {
+  const std::string target = url_origin(url);
+  return target == origin || target == url_origin(hub_address) || target == url_origin("https://hf.co");
+}
+
 HubClient::HubClient(HubSettings settings, HubRepo repo, bool patient)
     : settings_(std::move(settings)),
       repo_(std::move(repo)),
@@ -67,17 +75,8 @@ HubClient::HubClient(HubSettings settings, HubRepo repo, bool patient)
 
 RemoteFile HubClient::look_up(const std::string& revision, const std::string& name) {
   const HttpRequest request = {url_of(revision, name), {}, settings_.head_timeout, nullptr};
-  HttpReply reply = follow_redirects(request);
-  // Where nothing answers twice, there is most likely no network, and the user should hear of it soon.
-  for (int retries = 0; patient_ && (reply.status != 0 || retries == 0) && pause_for_retry(reply, retries, name);
-       ++retries) {
-    reply = follow_redirects(request);
-  }
-
+  const HttpReply reply = ask([&] { return send(request); }, revision, name, patient_);
   const std::string error = reply.header("x-error-code");
-  if (error == "RevisionNotFound") {
-    refuse("{} has no revision {} on the Hub; name a branch, tag or commit of it", quote(repo_.id), quote(revision));
-  }
   std::string commit = reply.header("x-repo-commit");
   if (!is_commit(commit)) commit.clear();
   if (reply.status == 404 && (error == "EntryNotFound" || error.empty())) return {name, commit, "", std::nullopt};
@@ -89,6 +88,26 @@ RemoteFile HubClient::look_up(const std::string& revision, const std::string& na
     blame_server(strfmt("{} gave no valid commit and etag for {} of {}", origin_, quote(name), quote(repo_.id)));
   }
   return file;
+}
+
+HubListing HubClient::list(const std::string& revision, bool is_needed) {
+  const std::string name = "the list of files";
+  const char* kind = repo_.kind == HubRepo::Kind::dataset ? "datasets" : "models";
+  std::string text;
+  const HttpRequest request = {
+      strfmt("{}/api/{}/{}/revision/{}", settings_.endpoint, kind, repo_.id, url_encode(revision)),
+      {},
+      settings_.get_timeout,
+      [&](const HttpReply&, std::string_view bytes) { return (text += bytes).size() <= json_size_limit; }};
+  const auto attempt = [&] {
+    text.clear();
+    return send(request);
+  };
+  const HttpReply reply = ask(attempt, revision, name, patient_ && is_needed);
+  if (!reply.failure.empty() || !reply.is_success()) give_up(reply, name);
+  const std::optional<HubListing> listing = parse_listing(text);
+  if (!listing) blame_server(strfmt("{} gave no valid list of the files of {}", origin_, quote(repo_.id)));
+  return *listing;
 }
 
 void HubClient::download(const RemoteFile& file, const std::filesystem::path& partial) {
@@ -106,15 +125,43 @@ std::string HubClient::url_of(const std::string& revision, const std::string& na
                 repo_.id, url_encode(revision), url_encode(name, "/"));
 }
 
-HttpReply HubClient::follow_redirects(const HttpRequest& request) {
+HttpReply HubClient::ask(const std::function<HttpReply()>& attempt, const std::string& revision,
+                         const std::string& name, bool patient) const {
+  HttpReply reply = attempt();
+  // Where nothing answers twice, there is most likely no network, and the user should hear of it soon.
+  for (int retries = 0; patient && (reply.status != 0 || retries == 0) && pause_for_retry(reply, retries, name);
+       ++retries) {
+    reply = attempt();
+  }
+  if (reply.header("x-error-code") == "RevisionNotFound") {
+    refuse("{} has no revision {} on the Hub; name a branch, tag or commit of it", quote(repo_.id), quote(revision));
+  }
+  return reply;
+}
+
+HttpReply HubClient::send(const HttpRequest& request) {
+  HttpReply reply = follow_redirects(request, settings_.token);
+  if (reply.status != 401 || settings_.token.empty()) return reply;
+  HttpReply without_token = follow_redirects(request, "");
+  if (without_token.status == 0 || without_token.status == 401 || without_token.status == 403) return reply;
+  settings_.token.clear();
+  static std::once_flag warned;
+  std::call_once(warned, [] {
+    warn(
+        "the Hub rejects your token, which may have expired, so this goes on without it; renew HF_TOKEN, or run `hf "
+        "auth login`");
+  });
+  return without_token;
+}
+
+HttpReply HubClient::follow_redirects(const HttpRequest& request, const std::string& token) {
   std::string url = request.url;
   for (int redirects = 0; redirects <= redirect_limit && !url.empty(); ++redirects) {
     HttpRequest hop = request;
     hop.url = url;
     hop.headers.emplace_back("Accept-Encoding: identity");
-    if (!settings_.token.empty() && url_origin(url) == origin_) {
-      hop.headers.push_back("Authorization: Bearer " + settings_.token);
-    }
+    if (!token.empty() && may_carry_token(url, origin_)) hop.headers.push_back("Authorization: Bearer " + token);
+    answered_by_ = url_origin(url);
     HttpReply reply = http_.send(hop);
     if (!reply.is_redirect()) return reply;
     url = resolve_url(url, reply.header("location"));
@@ -147,7 +194,7 @@ HttpReply HubClient::receive_rest(const RemoteFile& file, const std::filesystem:
     progress->advance(static_cast<int64_t>(bytes.size()));
     return true;
   };
-  HttpReply reply = follow_redirects(request);
+  HttpReply reply = send(request);
   output.close();
 
   if (spoiled || reply.status == 416) {
@@ -177,12 +224,19 @@ void HubClient::give_up(const HttpReply& reply, const std::string& name) const {
   const std::string error = reply.header("x-error-code");
   const std::string use_token = settings_.token.empty() ? "set HF_TOKEN or run `hf auth login`"
                                                         : "check that your token (HF_TOKEN) is valid and has access";
+  if ((reply.status == 401 || !error.empty()) && !settings_.token.empty() && !may_carry_token(answered_by_, origin_)) {
+    throw HubUnavailable(
+        strfmt("{} redirects {} to {}, which wants a token but is not sent yours", origin_, id, answered_by_),
+        "if you trust that host, set HF_ENDPOINT to it");
+  }
   if (error == "GatedRepo") {
     throw HubUnavailable(strfmt("{} is gated", id), "accept its terms on its Hub page, then " + use_token);
   }
   if (error == "RepoNotFound" || reply.status == 401) {
     throw HubUnavailable(strfmt("{} is not on the Hub, or is private ({})", id, cause_of(reply)),
-                         "check the name, or " + use_token);
+                         repo_.kind == HubRepo::Kind::model
+                             ? "check the name, or " + use_token
+                             : strfmt("check the name, {}, or {}", use_token, repo_.without_hub));
   }
   if (reply.status == 403) {
     throw HubUnavailable(strfmt("access to {} is forbidden ({})", id, cause_of(reply)),

@@ -34,8 +34,12 @@ struct RemoteFile {
   bool exists() const { return !etag.empty(); }
 };
 
-/// Speaks the Hub's file protocol for one repository. Retries what may pass (408, 429, 5xx, a broken connection),
-/// and sends the token only to the endpoint's own scheme, host and port. Throws HubUnavailable when it gives up.
+/// Whether a request to `url` may carry the token, if the user's endpoint is at `origin`. As in huggingface_hub, that
+/// holds for the endpoint's own scheme, host and port, and for the Hub itself, to which a mirror may redirect.
+bool may_carry_token(const std::string& url, const std::string& origin);
+
+/// Speaks the Hub's file protocol for one repository. Retries what may pass (408, 429, 5xx, a broken connection), and
+/// goes on without a token that the Hub rejects if the repository is public. Throws HubUnavailable when it gives up.
 class HubClient {
  public:
   /// Without `patient`, a look-up is tried only once: for a caller that has a cached copy to fall back on.
@@ -44,13 +48,19 @@ class HubClient {
   /// Refuses a revision that does not exist.
   RemoteFile look_up(const std::string& revision, const std::string& name);
 
+  /// With `is_needed`, it tries again as look_up() does.
+  HubListing list(const std::string& revision, bool is_needed);
+
   /// Completes `partial`, which is absent or holds the start of `file`, and verifies it against the etag.
   /// What has arrived stays there if the download is given up.
   void download(const RemoteFile& file, const std::filesystem::path& partial);
 
  private:
   std::string url_of(const std::string& revision, const std::string& name) const;
-  HttpReply follow_redirects(const HttpRequest& request);
+  HttpReply ask(const std::function<HttpReply()>& attempt, const std::string& revision, const std::string& name,
+                bool patient) const;
+  HttpReply send(const HttpRequest& request);
+  HttpReply follow_redirects(const HttpRequest& request, const std::string& token);
   HttpReply receive_rest(const RemoteFile& file, const std::filesystem::path& partial);
   void transfer(const RemoteFile& file, const std::filesystem::path& partial);
   [[noreturn]] void give_up(const HttpReply& reply, const std::string& name) const;
@@ -61,6 +71,7 @@ class HubClient {
   bool patient_;
   std::string origin_;
   HttpClient http_;
+  std::string answered_by_;  ///< The origin at which the last request ended.
 };
 
 }  // namespace vqround

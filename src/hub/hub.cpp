@@ -6,9 +6,10 @@
 
 #include "base/errors.h"
 #include "base/log.h"
-#include "hub/model_card.h"
-#include "hub/snapshot.h"
+#include "hub/listing.h"
+#include "hub/model_files.h"
 #include "hub/url.h"
+#include "weights/model_folder.h"
 #include "weights/weights.h"
 
 namespace vqround {
@@ -17,53 +18,15 @@ namespace {
 using FileNames = std::vector<std::string>;
 using Fetch = std::function<void(HubSnapshot&)>;
 
-const std::string config_file = "config.json";
-const FileNames vocabulary_files = {"tokenizer.json", "tokenizer.model", "vocab.json"};
-
-/// The vocabularies come last, so that a cache that has one also has what goes with it.
-const FileNames& tokenizer_files() {
-  static const FileNames names = {"tokenizer_config.json", "special_tokens_map.json", "added_tokens.json", "merges.txt",
-                                  "tokenizer.json",        "tokenizer.model",         "vocab.json"};
-  return names;
-}
-
 bool is_id_part(std::string_view part) {
   const auto is_edge = [](char c) { return c != '-' && c != '.'; };
   return !part.empty() && part.size() <= 96 && is_edge(part.front()) && is_edge(part.back()) &&
          url_encode(part) == part && part.find('~') == std::string_view::npos;
 }
 
-/// The first of `choices` that is offered; else one that may exist, for fetch() to refuse; nothing if all are lacking.
-std::optional<std::string> first_choice(HubSnapshot& snapshot, const FileNames& choices) {
-  auto found = std::ranges::find_if(choices, [&](const std::string& name) { return snapshot.offers(name); });
-  if (found == choices.end()) {
-    found = std::ranges::find_if(choices, [&](const std::string& name) { return !snapshot.lacks(name); });
-  }
-  return found == choices.end() ? std::nullopt : std::optional(*found);
-}
-
-/// The files that hold the weights. An index is fetched, to learn its shards.
-FileNames weights_to_fetch(HubSnapshot& snapshot, const HubRepo& repo) {
-  const FileNames choices(weight_files.begin(), weight_files.end());
-  const std::optional<std::string> weights = first_choice(snapshot, choices);
-  if (!weights) refuse("{} has no weights: none of {}; name another model", quote(repo.id), join(choices));
-  if (!is_shard_index(*weights)) return {*weights};
-  snapshot.fetch({*weights});
-  return shard_names(snapshot.folder() / *weights);
-}
-
-void fetch_model_files(HubSnapshot& snapshot, const HubRepo& repo, ModelFiles what) {
-  snapshot.fetch({config_file});
-  if (const std::string card(model_card_file); what == ModelFiles::card && snapshot.offers(card))
-    snapshot.fetch({card});
-  if (what == ModelFiles::config || what == ModelFiles::card) return;
-  const std::optional<std::string> vocabulary = first_choice(snapshot, vocabulary_files);
-  FileNames names;
-  for (const std::string& name : what == ModelFiles::all ? companion_files() : tokenizer_files()) {
-    if (snapshot.offers(name) || name == vocabulary) names.push_back(name);
-  }
-  if (what == ModelFiles::all) std::ranges::copy(weights_to_fetch(snapshot, repo), std::back_inserter(names));
-  snapshot.fetch(names);
+void check_repo(const HubRepo& repo) {
+  if (!is_hub_id(repo.id)) refuse("{} is not a Hub id; write it as OWNER/NAME", quote(repo.id));
+  if (!is_inner_path(repo.revision)) refuse("{} is not a revision; name a branch, tag or commit", quote(repo.revision));
 }
 
 std::filesystem::path fetch_from_cache(const HubRepo& repo, const HubCache& cache, const Fetch& fetch) {
@@ -80,10 +43,9 @@ std::optional<std::filesystem::path> cached_copy(const HubRepo& repo, const HubC
   }
 }
 
-/// Runs `fetch`, which needs `first_file` among others, on the best snapshot there is, and returns its folder.
-std::filesystem::path fetch_snapshot(const HubRepo& repo, const std::string& first_file, const Fetch& fetch) {
-  if (!is_hub_id(repo.id)) refuse("{} is not a Hub id; write it as OWNER/NAME", quote(repo.id));
-  if (!is_inner_path(repo.revision)) refuse("{} is not a revision; name a branch, tag or commit", quote(repo.revision));
+/// Runs `fetch`, which needs one of `first_files` among others, on the best snapshot there is, and returns its folder.
+std::filesystem::path fetch_snapshot(const HubRepo& repo, const FileNames& first_files, const Fetch& fetch) {
+  check_repo(repo);
   const HubSettings settings = hub_settings();
   const HubCache cache(settings.cache, repo);
   if (settings.offline) return fetch_from_cache(repo, cache, fetch);
@@ -91,7 +53,7 @@ std::filesystem::path fetch_snapshot(const HubRepo& repo, const std::string& fir
   const std::optional<std::filesystem::path> fallback = cached_copy(repo, cache, fetch);
   try {
     HubClient client(settings, repo, !fallback);
-    HubSnapshot snapshot(repo, cache, client, first_file);
+    HubSnapshot snapshot(repo, cache, client, first_files);
     fetch(snapshot);
     // Only now, so that a download that fails leaves the revision with the commit that the cache has whole.
     cache.record_commit(repo.revision, snapshot.commit());
@@ -112,24 +74,38 @@ bool is_hub_id(std::string_view text) {
          !text.ends_with(".git");
 }
 
-const std::vector<std::string>& companion_files() {
-  static const FileNames names = [] {
-    FileNames all = {"generation_config.json",   "chat_template.jinja",   "chat_template.json",
-                     "preprocessor_config.json", "processor_config.json", "video_preprocessor_config.json"};
-    std::ranges::copy(tokenizer_files(), std::back_inserter(all));
-    return all;
-  }();
-  return names;
-}
-
 std::filesystem::path fetch_model(const HubRepo& repo, ModelFiles what) {
-  return fetch_snapshot(repo, config_file, [&](HubSnapshot& snapshot) { fetch_model_files(snapshot, repo, what); });
+  return fetch_snapshot(repo, {"config.json", std::string(adapter_config_file)},
+                        [&](HubSnapshot& snapshot) { fetch_model_files(snapshot, repo, what); });
 }
 
 std::filesystem::path fetch_file(const HubRepo& repo, std::string_view name) {
   if (!is_inner_path(name)) refuse("{} is not a file within a repository; name one by its relative path", quote(name));
   const std::string file(name);
-  return fetch_snapshot(repo, file, [&](HubSnapshot& snapshot) { snapshot.fetch({file}); }) / file;
+  return fetch_snapshot(repo, {file}, [&](HubSnapshot& snapshot) { snapshot.fetch({file}); }) / file;
+}
+
+HubListing list_repository(const HubRepo& repo) {
+  check_repo(repo);
+  const HubSettings settings = hub_settings();
+  const HubCache cache(settings.cache, repo);
+  const auto cached = [&] {
+    const HubSnapshot snapshot(repo, cache);
+    const std::optional<HubListing> kept = parse_listing(cache.listing(snapshot.commit()));
+    return kept ? *kept : list_snapshot(snapshot.folder());
+  };
+  if (settings.offline) return cached();
+  const bool is_cached = cache.commit_of(repo.revision) && exists(cache.snapshot(*cache.commit_of(repo.revision)));
+  try {
+    HubListing listing = HubClient(settings, repo, !is_cached).list(repo.revision, true);
+    cache.record_listing(listing.commit, listing_text(listing));
+    cache.record_commit(repo.revision, listing.commit);
+    return listing;
+  } catch (const HubUnavailable& error) {
+    if (!is_cached) throw;
+    warn("{}; using the cached copy", error.cause());
+    return cached();
+  }
 }
 
 }  // namespace vqround

@@ -6,9 +6,9 @@
 #include <string_view>
 #include <vector>
 
-namespace vqround {
+#include "weights/model_folder.h"
 
-constexpr std::string_view model_card_file = "README.md";
+namespace vqround {
 
 /// The top-level keys of a card's YAML front matter. A single value is a list of one.
 using CardFields = std::map<std::string, std::vector<std::string>>;

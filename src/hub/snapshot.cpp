@@ -15,13 +15,25 @@ HubSnapshot::HubSnapshot(const HubRepo& repo, const HubCache& cache)
   if (commit_.empty()) refuse_uncached("revision " + quote(repo.revision));
 }
 
-HubSnapshot::HubSnapshot(const HubRepo& repo, const HubCache& cache, HubClient& client, const std::string& first_file)
+HubSnapshot::HubSnapshot(const HubRepo& repo, const HubCache& cache, HubClient& client,
+                         const std::vector<std::string>& first_files)
     : repo_(repo), cache_(cache), client_(&client), commit_(repo.revision) {
   if (is_commit(repo.revision)) return;
-  const RemoteFile file = client.look_up(repo.revision, first_file);
-  if (!file.exists()) refuse_lacking(first_file);
-  commit_ = file.commit;
-  looked_up_.emplace(first_file, file);
+  for (const std::string& name : first_files) {
+    const RemoteFile file = client.look_up(repo.revision, name);
+    if (!file.exists()) continue;
+    commit_ = file.commit;
+    looked_up_.emplace(name, file);
+    return;
+  }
+  refuse_lacking(first_files.front());
+}
+
+std::optional<std::vector<std::string>> HubSnapshot::list() try {
+  if (client_ != nullptr) listed_ = client_->list(commit_, false).files;
+  return listed_;
+} catch (const InputError&) {
+  return std::nullopt;
 }
 
 bool HubSnapshot::offers(const std::string& name) {
@@ -30,7 +42,12 @@ bool HubSnapshot::offers(const std::string& name) {
 
 bool HubSnapshot::lacks(const std::string& name) {
   if (cache_.has_file(commit_, name)) return false;
-  return cache_.is_marked_absent(commit_, name) || (client_ != nullptr && !look_up(name).exists());
+  if (cache_.is_marked_absent(commit_, name)) return true;
+  if (listed_ && std::ranges::count(*listed_, name) == 0) {
+    cache_.mark_absent(commit_, name);
+    return true;
+  }
+  return client_ != nullptr && !look_up(name).exists();
 }
 
 void HubSnapshot::fetch(const std::vector<std::string>& names) {

@@ -16,11 +16,16 @@ class HubSnapshot {
  public:
   /// The commit that the cache has for the repository's revision. Throws HubUnavailable if there is none.
   HubSnapshot(const HubRepo& repo, const HubCache& cache);
-  /// The commit that the Hub has for it, learnt by looking up `first_file`, which is refused if it does not exist.
-  HubSnapshot(const HubRepo& repo, const HubCache& cache, HubClient& client, const std::string& first_file);
+  /// The commit that the Hub has for it, learnt by looking up `first_files` in turn. Refuses if none of them exists.
+  HubSnapshot(const HubRepo& repo, const HubCache& cache, HubClient& client,
+              const std::vector<std::string>& first_files);
 
   const std::string& commit() const { return commit_; }
   std::filesystem::path folder() const { return cache_.snapshot(commit_); }
+
+  /// The names of all files of the commit, if there is a client and the Hub lists them. The snapshot then asks for no
+  /// other file.
+  std::optional<std::vector<std::string>> list();
 
   /// Whether fetch() could provide the file.
   bool offers(const std::string& name);
@@ -43,6 +48,7 @@ class HubSnapshot {
   HubClient* client_ = nullptr;
   std::string commit_;
   std::map<std::string, RemoteFile> looked_up_;
+  std::optional<std::vector<std::string>> listed_;
 };
 
 }  // namespace vqround

@@ -8,6 +8,7 @@
 #include "model/gguf_model.h"
 #include "model/layout.h"
 #include "model/storage.h"
+#include "model/wrappers.h"
 #include "weights/gguf_folder.h"
 #include "weights/weights.h"
 
@@ -28,18 +29,11 @@ std::optional<DType> declared_type(const Json& json) {
   refuse("the weights in {} lack {}, which config.json calls for: fetch the model again", quote(folder), quote(name));
 }
 
-void check_shape(const StoredTensor& stored, const std::string& name, const std::vector<int64_t>& shape) {
-  if (stored.shape != shape) {
-    refuse("{}: tensor {} is {}, but config.json makes it {}: use the config that came with the weights",
-           quote(stored.file), quote(name), shape_text(stored.shape), shape_text(shape));
-  }
-}
-
 /// The tensors of a checkpoint's files, which remembers those that the decoder has taken.
 class StoredWeights {
  public:
   StoredWeights(const std::filesystem::path& folder, Naming naming)
-      : folder_(folder), naming_(std::move(naming)), stored_(read_weights(folder)) {}
+      : folder_(folder), naming_(std::move(naming)), stored_(without_wrappers(read_weights(folder), naming_)) {}
 
   bool has(const TensorSpec& tensor) const { return stored_.contains(name_of(tensor)); }
 
@@ -105,6 +99,20 @@ StoredTensor take_embedding(ModelConfig& config, StoredWeights& weights) {
   return table;
 }
 
+/// Classifiers and embedding models have a language model's head only if it is tied to the embedding.
+void check_head(const Checkpoint& checkpoint, const StoredWeights& weights) {
+  const TensorSpec head = weight_tensor(checkpoint.config.head);
+  const std::string name = model_class(checkpoint);
+  const bool writes_text =
+      name.empty() || name.ends_with("LM") || name.ends_with("LMHeadModel") || name.ends_with("Generation");
+  if (checkpoint.config.tied || weights.has(head) || writes_text) return;
+  const StoredTensors others = weights.rest();
+  const auto own_head = std::ranges::find_if(others, [](const auto& entry) { return is_task_head(entry.first); });
+  refuse("{} holds a {}{} and no {}, but vqround works on a language model's predictions: give the language model",
+         quote(checkpoint.folder), quote(name), own_head == others.end() ? "" : " with " + quote(own_head->first),
+         quote(head.name));
+}
+
 Checkpoint open_gguf(const std::filesystem::path& file) {
   Checkpoint checkpoint;
   checkpoint.folder = file;
@@ -141,6 +149,7 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder) {
   StoredWeights weights(folder, config.naming);
 
   const StoredTensor& embedding = tensors[weight_tensor(config.embedding).name] = take_embedding(config, weights);
+  check_head(checkpoint, weights);
   checkpoint.type =
       declared_type(*checkpoint.json).value_or(embedding.type == DType::f64 ? DType::f32 : embedding.type);
   for (const TensorSpec& tensor : checkpoint.is_quantized ? float_tensors(config) : all_tensors(config)) {
@@ -175,8 +184,10 @@ DType type_of(const Checkpoint& checkpoint, const std::string& name) {
   return stored == checkpoint.tensors.end() ? checkpoint.type : stored->second.type;
 }
 
-bool has_tokenizer(const std::filesystem::path& folder) {
-  return exists(folder / "tokenizer.json") || exists(folder / "tokenizer.model") || exists(folder / "vocab.json");
+std::string model_class(const Checkpoint& checkpoint) {
+  const Json classes = checkpoint.json->value("architectures", Json());
+  return classes.is_array() && !classes.empty() && classes.front().is_string() ? classes.front().get<std::string>()
+                                                                               : "";
 }
 
 }  // namespace vqround

@@ -1,11 +1,20 @@
 #pragma once
 
 #include "model/config.h"
+#include "weights/model_folder.h"
 #include "weights/stored_tensor.h"
 
 namespace vqround {
 
 struct GgufModel;
+
+/// What LoRA makes of a matrix W [N, K]: W + scale × up × down. With DoRA, each row then gets the norm in `magnitude`.
+struct LowRankUpdate {
+  StoredTensor down;                      ///< [r, K]
+  StoredTensor up;                        ///< [N, r]
+  std::optional<StoredTensor> magnitude;  ///< [N]
+  double scale = 1;
+};
 
 /// A Hugging Face model folder, or a GGUF file.
 struct Checkpoint {
@@ -22,6 +31,12 @@ struct Checkpoint {
   StoredTensors passed_through;
   /// For a GGUF file, this stands in for `json` and the tensors, and `folder` is the file.
   std::shared_ptr<const GgufModel> gguf = nullptr;
+  /// The folder of the adapter that was merged, if any. `updates` are what it does to the blocks' matrices, by their
+  /// names in `tensors`, which stay as the files have them. Read such a matrix through model/merging.h.
+  std::filesystem::path adapter = {};
+  std::map<std::string, LowRankUpdate> updates = {};
+
+  ModelFolder files() const { return ModelFolder(folder, adapter); }
 };
 
 /// Reads config.json alone, leaving the tensors empty. Of a GGUF file it reads the header, which is all there is to
@@ -39,6 +54,7 @@ const StoredTensor& stored_tensor(const Checkpoint& checkpoint, const std::strin
 /// The type in which a tensor is stored; or the model's, if the weights have not been opened.
 DType type_of(const Checkpoint& checkpoint, const std::string& name);
 
-bool has_tokenizer(const std::filesystem::path& folder);
+/// The class that the config names under `architectures`, such as LlamaForCausalLM; empty if it names none.
+std::string model_class(const Checkpoint& checkpoint);
 
 }  // namespace vqround

@@ -5,6 +5,7 @@
 
 #include "files/pages.h"
 #include "kernels/transfer.h"
+#include "model/merging.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -111,7 +112,9 @@ Decoder Decoder::to(Device target, int64_t resident) const {
 Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears, const LinearSource& tables) {
   const ModelConfig& config = checkpoint.config;
   const auto weight_of = [&](const MatrixSpec& matrix) { return mapped_tensor(checkpoint, matrix.name + ".weight"); };
-  const LinearSource as_stored = [&](const MatrixSpec& matrix) { return float_linear(weight_of(matrix)); };
+  const LinearSource as_stored = [&](const MatrixSpec& matrix) {
+    return merged_linear(checkpoint, matrix.name + ".weight");
+  };
   const LinearSource& table = tables ? tables : as_stored;
 
   Decoder decoder;

@@ -95,6 +95,12 @@ bool lies_in_decoder(const ModelConfig& config, const std::string& stored_name) 
                              [&](const std::string& prefix) { return stored_name.starts_with(prefix); });
 }
 
+bool is_task_head(const std::string& stored_name) {
+  const std::string module = stored_name.substr(0, stored_name.find('.'));
+  return module == "score" || module == "classifier" || module == "qa_outputs" ||
+         (module.ends_with("_head") && module != "lm_head");
+}
+
 int64_t widest_writer(const ModelConfig& config) {
   int64_t most = 0;
   for (const BlockSpec& block : config.blocks) {

@@ -30,6 +30,9 @@ std::vector<TensorSpec> all_tensors(const ModelConfig& config);
 /// Whether a stored tensor of this name lies within the decoder's blocks, whichever prefix they have.
 bool lies_in_decoder(const ModelConfig& config, const std::string& stored_name);
 
+/// Whether a stored tensor of this name belongs to a head for another task than language, such as a classifier's.
+bool is_task_head(const std::string& stored_name);
+
 /// The most inputs that any branch's writer has.
 int64_t widest_writer(const ModelConfig& config);
 

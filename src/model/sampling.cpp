@@ -50,29 +50,37 @@ Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double
     pass.cache = &cache;
     const Tensor last = model.hidden({fresh}, pass).select(1, -1);
     const Tensor next = draw_tokens(model.logits(last), temperature, random);
+    const bool is_last = !goes_on(next);
     sampled.select(1, done).copy_(next);
-    if (!goes_on(next)) return sampled.narrow(1, 0, done + 1);
+    if (is_last) return sampled.narrow(1, 0, done + 1);
     start += fresh.size(1);
     fresh = next.unsqueeze(1);
   }
   return sampled;
 }
 
-Tensor own_text_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
-                        uint64_t seed) {
+Tensor own_text_windows(const Decoder& model, const std::vector<int32_t>& opening, int64_t count, int64_t length,
+                        uint64_t seed, const Steering& steer) {
   const ModelConfig& config = *model.config;
   const int64_t window_bytes = cache_bytes(config, length);
   const int64_t batches = ceil_div(count, std::clamp<int64_t>(sampling_cache_bytes / window_bytes, 1, logit_rows));
   Random random(seed, "self");
   Tensor windows = at::empty({count, length}, at::kLong);
-  for (int64_t row = 0; row < count; ++row) windows[row][0].fill_(first ? *first : random.below(config.vocabulary));
+  for (int64_t row = 0; row < count && opening.empty(); ++row) windows[row][0].fill_(random.below(config.vocabulary));
+  if (!opening.empty()) windows.slice(1, 0, std::ssize(opening)).copy_(at::tensor(opening));
 
-  Progress progress("sample text", count * (length - 1));
-  for (const Tensor& batch : windows.chunk(batches)) {
-    batch.slice(1, 1).copy_(sample(model, batch.slice(1, 0, 1), length - 1, 1, random, [&](const Tensor& tokens) {
-      progress.advance(tokens.size(0));
-      return true;
-    }));
+  const int64_t given = std::max<int64_t>(std::ssize(opening), 1);
+  Progress progress("sample text", count * (length - given));
+  for (int64_t first_row = 0; const Tensor& batch : windows.chunk(batches)) {
+    batch.slice(1, given).copy_(
+        sample(model, batch.slice(1, 0, given), length - given, 1, random, [&](const Tensor& tokens) {
+          int64_t* drawn = tokens.data_ptr<int64_t>();
+          for (int64_t row = 0; steer && row < tokens.size(0); ++row)
+            drawn[row] = steer(first_row + row, static_cast<int32_t>(drawn[row]));
+          progress.advance(tokens.size(0));
+          return true;
+        }));
+    first_row += batch.size(0);
   }
   return windows;
 }

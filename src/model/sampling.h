@@ -11,14 +11,17 @@ namespace vqround {
 Tensor draw_tokens(const Tensor& logits, double temperature, Random& random);
 
 /// Continues each of `prompts` [B, T] by up to `count` tokens with a KV cache, and returns the new ones, on the CPU.
-/// `goes_on` sees each step's tokens [B], and returns false to stop.
+/// `goes_on` sees each step's tokens [B] and may change them. It returns false to stop.
 Tensor sample(const Decoder& model, const Tensor& prompts, int64_t count, double temperature, Random& random,
               const std::function<bool(const Tensor&)>& goes_on);
 
-/// `count` windows [count, length] of the model's own text, at temperature 1. Each starts with `first`,
-/// if there is such a token, and with a random one otherwise.
-Tensor own_text_windows(const Decoder& model, std::optional<int32_t> first, int64_t count, int64_t length,
-                        uint64_t seed);
+/// Takes a window's number and the token that was drawn for it, and returns the token that it gets.
+using Steering = std::function<int32_t(int64_t, int32_t)>;
+
+/// `count` windows [count, length] of the model's own text, at temperature 1. Each starts with `opening`, which is
+/// shorter than they are, or with a random token if that is empty.
+Tensor own_text_windows(const Decoder& model, const std::vector<int32_t>& opening, int64_t count, int64_t length,
+                        uint64_t seed, const Steering& steer = nullptr);
 
 /// What the cache takes for one sequence of `length` tokens.
 int64_t cache_bytes(const ModelConfig& config, int64_t length);

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "base/strings.h"
+#include "base/errors.h"
 
 namespace vqround {
 
@@ -18,6 +18,13 @@ std::string shape_text(const std::vector<int64_t>& shape) {
   sizes.reserve(shape.size());
   for (const int64_t size : shape) sizes.push_back(std::to_string(size));
   return "[" + join(sizes) + "]";
+}
+
+void check_shape(const StoredTensor& stored, const std::string& name, const std::vector<int64_t>& shape) {
+  if (stored.shape != shape) {
+    refuse("{}: tensor {} is {}, but config.json makes it {}: use the config that came with the weights",
+           quote(stored.file), quote(name), shape_text(stored.shape), shape_text(shape));
+  }
 }
 
 StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor) {

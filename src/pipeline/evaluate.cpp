@@ -13,8 +13,8 @@
 namespace vqround {
 namespace {
 
-Decoder load_model(const std::string& name, Device device, int64_t tokens, double share = 1) {
-  return load_for({Phase::measure, tokens, share}, open_checkpoint(locate_any_model(name, ModelFiles::all)), device);
+Decoder load_model(const ModelChoice& choice, Device device, int64_t tokens, double share = 1) {
+  return load_for({Phase::measure, tokens, share}, open_model(locate_any_model(choice, ModelFiles::all)), device);
 }
 
 /// How many tokens both models have. llama.cpp's converter cuts the padding off some embeddings, such as Gemma 3's,
@@ -22,13 +22,13 @@ Decoder load_model(const std::string& name, Device device, int64_t tokens, doubl
 int64_t shared_vocabulary(const EvalRequest& request, const Checkpoint& model, const Checkpoint& reference) {
   const int64_t shared = std::min(model.config.vocabulary, reference.config.vocabulary);
   if (model.config.vocabulary == reference.config.vocabulary) return shared;
-  const auto has_only_padding_more = [&](const std::string& name) {
-    const Tokenizer tokenizer = Tokenizer::load(locate_any_model(name, ModelFiles::tokenizer));
+  const auto has_only_padding_more = [&](const ModelChoice& choice) {
+    const Tokenizer tokenizer = Tokenizer::load(locate_any_model(choice, ModelFiles::tokenizer));
     const auto rest = std::span(tokenizer.vocabulary().tokens).subspan(std::min(shared, tokenizer.size()));
     return std::ranges::count(rest, TokenKind::normal, &Token::kind) == 0;
   };
-  if ((model.gguf || reference.gguf) && has_only_padding_more(request.model) &&
-      has_only_padding_more(request.reference)) {
+  if ((model.gguf || reference.gguf) && has_only_padding_more({request.model, request.adapter}) &&
+      has_only_padding_more({request.reference})) {
     return shared;
   }
   refuse("--reference {} has {} tokens, but the model has {}: compare models with one vocabulary",
@@ -45,15 +45,16 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
   if (request.seqlen < 2) refuse("--seqlen is {}, but must be 2 or more", request.seqlen);
   if (request.max_tokens < 0) refuse("--max-tokens is {}, but must be positive, or 0 for all", request.max_tokens);
   const Device device = select_device(request.device);
-  for (const std::string& data : request.data) check_data(data);
+  for (const std::string& data : request.data) check_data(data, DataUse::evaluation);
 
   // All that is quick comes before the weights, which may have to be downloaded.
-  const std::filesystem::path folder = locate_any_model(request.model, ModelFiles::tokenizer);
-  const Checkpoint checkpoint = read_config(folder);
+  const ModelChoice chosen = {request.model, request.adapter};
+  const ModelFolder folder = locate_any_model(chosen, ModelFiles::tokenizer);
+  const Checkpoint checkpoint = read_model_config(folder);
   ModelConfig config = checkpoint.config;
   int64_t length = window_length(config, request.seqlen);
   if (!request.reference.empty()) {
-    const Checkpoint other = read_config(locate_any_model(request.reference, ModelFiles::config));
+    const Checkpoint other = read_model_config(locate_any_model({request.reference}, ModelFiles::config));
     config.vocabulary = shared_vocabulary(request, checkpoint, other);
     length = window_length(other.config, length);
   }
@@ -64,9 +65,9 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
     windows.push_back(checked_tokens(evaluation_windows(data, tokenizer, length, request.max_tokens), config));
   }
 
-  const Decoder model = load_model(request.model, device, length, request.reference.empty() ? 1 : 0.5);
+  const Decoder model = load_model(chosen, device, length, request.reference.empty() ? 1 : 0.5);
   const auto reference =
-      request.reference.empty() ? nullptr : std::make_unique<Decoder>(load_model(request.reference, device, length));
+      request.reference.empty() ? nullptr : std::make_unique<Decoder>(load_model({request.reference}, device, length));
   std::vector<EvalResult> results;
   results.reserve(windows.size());
   for (size_t i = 0; i < windows.size(); ++i) {
@@ -84,8 +85,9 @@ std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
   results.reserve(request.tasks.size());
   for (const std::string& task : request.tasks) results.push_back({check_task(task)});
 
-  const std::filesystem::path folder = locate_any_model(request.model, ModelFiles::tokenizer);
-  const ModelConfig config = read_config(folder).config;
+  const ModelChoice chosen = {request.model, request.adapter};
+  const ModelFolder folder = locate_any_model(chosen, ModelFiles::tokenizer);
+  const ModelConfig config = read_model_config(folder).config;
   const Tokenizer tokenizer = Tokenizer::load(folder);
   // Beyond this, a question's attention mask would grow too large.
   constexpr int64_t longest = 2048;
@@ -97,7 +99,7 @@ std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
     }
   }
 
-  const Decoder model = load_model(request.model, device, longest);
+  const Decoder model = load_model(chosen, device, longest);
   for (size_t i = 0; i < tasks.size(); ++i) {
     const std::vector<std::vector<double>> scores = score_choices(model, tasks[i]);
     for (const std::vector<double>& some : scores)

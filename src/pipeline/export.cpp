@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "export/scheme.h"
+#include "export/source.h"
 #include "pipeline/publish.h"
 #include "pipeline/records.h"
 #include "plan/destination.h"
@@ -24,18 +25,19 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
   const ModelLayers layers = read_layers(source);
   const GridOptions& grid = layers.grid;
   check_format(source, grid, output);
-  check_companions(source, output.format);
-  remark_on_format(source, output.format);
+  check_source(source, output.format);
+  remark_on_source(source, output.format);
+  remark_on_format(source, grid, output);
   const OutputSize size = output_size(source, grid, output);
   check_disk(output.path, size.bytes);
   const std::string record = exported_record(folder, output, size.bits_per_weight);
 
   Publication publication(output);
   const double scale_error = publication.add_model(source, layers);
-  publication.add_text(record_file, record);
+  publication.add_record(source, grid, record);
   if (const Json trace = read_run(folder).trace; !trace.is_null())
     publication.add_text(trace_file, json_line(trace) + "\n");
-  const Output loaded = publication.loaded_as();
+  const std::vector<Runtime> runtimes = publication.runtimes(source, grid);
   publication.commit();
   if (scale_error > 0) {
     warn(
@@ -43,7 +45,7 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
         "that",
         scale_error, format_names()[static_cast<size_t>(output.format)]);
   }
-  return {output.path, scale_error, runtimes(source, grid, loaded)};
+  return {output.path, scale_error, runtimes};
 }
 
 }  // namespace vqround

@@ -1,20 +1,36 @@
 #include "pipeline/generate.h"
 
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
 #include "base/errors.h"
 #include "base/interrupt.h"
+#include "chat/chat_template.h"
 #include "model/sampling.h"
 #include "plan/device.h"
 #include "plan/locate.h"
 #include "plan/models.h"
 
 namespace vqround {
+namespace {
+
+Tokens prompt_tokens(const GenerateRequest& request, const Tokenizer& tokenizer) {
+  if (!request.is_chat) return tokenizer.encode(request.prompt);
+  Json messages = Json::array();
+  if (request.system) messages.push_back({{"role", "system"}, {"content", *request.system}});
+  messages.push_back({{"role", "user"}, {"content", request.prompt}});
+  return tokenizer.encode_plain(
+      ChatTemplate(tokenizer).render({{"messages", messages}, {"add_generation_prompt", true}}));
+}
+
+}  // namespace
 
 void generate(const GenerateRequest& request, const std::function<void(std::string_view)>& emit) {
   if (request.max_tokens < 1) refuse("--max-tokens is {}, but must be 1 or more", request.max_tokens);
   const Device device = select_device(request.device);
-  const Checkpoint checkpoint = open_checkpoint(locate_any_model(request.model, ModelFiles::all));
-  const Tokenizer tokenizer = Tokenizer::load(checkpoint.folder);
-  Tokens tokens = tokenizer.encode(request.prompt);
+  const Checkpoint checkpoint = open_model(locate_any_model({request.model, request.adapter}, ModelFiles::all));
+  const Tokenizer tokenizer = Tokenizer::load(checkpoint.files());
+  Tokens tokens = prompt_tokens(request, tokenizer);
   if (tokens.empty()) refuse("--prompt is empty, and this model has no start token: give some text");
   const int64_t room = checkpoint.config.positions - std::ssize(tokens);
   if (room < 1) {
@@ -36,7 +52,7 @@ void generate(const GenerateRequest& request, const std::function<void(std::stri
     check_interrupt();
     tokens.push_back(next.item<int32_t>());
     show(false);
-    return tokens.back() != tokenizer.eos();
+    return std::ranges::count(tokenizer.vocabulary().stops, tokens.back()) == 0;
   });
   show(true);
 }

@@ -1,10 +1,35 @@
 #include "pipeline/publish.h"
 
+#include <nlohmann/json.hpp>
+
+#include "export/runtimes.h"
 #include "files/file.h"
+#include "pipeline/model_card.h"
 #include "plan/destination.h"
 #include "weights/gguf_folder.h"
 
 namespace vqround {
+namespace {
+
+/// `output` as a runtime is given it when it has the path `path`. `folder` is where its files are now.
+Output loaded_as(Output output, const std::filesystem::path& path, const std::filesystem::path& folder) {
+  const bool is_in_folder = output.format == Format::gguf && !is_single_file(output);
+  output.path = is_in_folder ? path / gguf_models_in(folder).at(0).filename() : path;
+  return output;
+}
+
+std::string card_for(const Checkpoint& source, const GridOptions& grid, const Output& output,
+                     const std::filesystem::path& folder, const std::string& record) {
+  return model_card(source, parse_json(record, "the record"), runtimes(source, grid, loaded_as(output, ".", folder)));
+}
+
+void replace_file(const std::filesystem::path& file, const std::string& text) {
+  StagedOutput staged(file, true, StagedOutput::Kind::file);
+  write_file(staged.path(), text);
+  staged.commit();
+}
+
+}  // namespace
 
 Publication::Publication(const Output& output)
     : output_(output),
@@ -19,22 +44,24 @@ double Publication::add_model(const Checkpoint& source, const ModelLayers& layer
   return scale_error;
 }
 
-Output Publication::loaded_as() const {
-  Output loaded = output_;
-  if (output_.format == Format::gguf && !is_single_file(output_))
-    loaded.path /= gguf_models_in(staged_.path()).at(0).filename();
-  return loaded;
+std::vector<Runtime> Publication::runtimes(const Checkpoint& source, const GridOptions& grid) const {
+  return vqround::runtimes(source, grid, loaded_as(output_, output_.path, staged_.path()));
+}
+
+void Publication::add_record(const Checkpoint& source, const GridOptions& grid, const std::string& record) {
+  if (is_single_file(output_)) return;
+  add_text(record_file, record);
+  add_text(model_card_file, card_for(source, grid, output_, staged_.path(), record));
 }
 
 void Publication::add_text(std::string_view name, std::string_view text) {
   if (!is_single_file(output_)) write_file(staged_.path() / name, text);
 }
 
-void update_record(const Output& output, const std::string& record) {
+void update_record(const Checkpoint& source, const GridOptions& grid, const Output& output, const std::string& record) {
   if (is_single_file(output)) return;
-  StagedOutput staged(output.path / record_file, true, StagedOutput::Kind::file);
-  write_file(staged.path(), record);
-  staged.commit();
+  replace_file(output.path / record_file, record);
+  replace_file(output.path / model_card_file, card_for(source, grid, output, output.path, record));
 }
 
 }  // namespace vqround

@@ -12,9 +12,10 @@ class Publication {
 
   /// Returns ExportResult::scale_error.
   double add_model(const Checkpoint& source, const ModelLayers& layers);
-  /// The output with the path that a runtime will be given, which for GGUF is its first file. Call it between
-  /// add_model() and commit().
-  Output loaded_as() const;
+  /// The runtimes that will load the output. Call it, and add_record(), between add_model() and commit().
+  std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid) const;
+  /// Adds vqround.json, and the model card that is made from it.
+  void add_record(const Checkpoint& source, const GridOptions& grid, const std::string& record);
   /// A file beside the model. An output that is a single file has no place for it, and leaves it out.
   void add_text(std::string_view name, std::string_view text);
 
@@ -25,7 +26,7 @@ class Publication {
   StagedOutput staged_;
 };
 
-/// Replaces the record of a published output in one step.
-void update_record(const Output& output, const std::string& record);
+/// Replaces the record and the card of a published output, each in one step.
+void update_record(const Checkpoint& source, const GridOptions& grid, const Output& output, const std::string& record);
 
 }  // namespace vqround

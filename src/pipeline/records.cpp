@@ -21,7 +21,9 @@ Json fields(const SoftEval& result) {
   return {{"after", result.after}, {"data", result.data}, {"soft", result.soft}, {"hard", result.hard}};
 }
 
-Json fields(const Runtime& runtime) { return {{"name", runtime.name}, {"command", runtime.command}}; }
+Json fields(const Runtime& runtime) {
+  return {{"name", runtime.name}, {"command", runtime.command}, {"remark", runtime.remark}};
+}
 
 template <class T>
 Json listed(const std::vector<T>& items) {

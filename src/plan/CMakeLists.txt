@@ -1,6 +1,6 @@
 vqround_library(plan_paths SOURCES destination.cpp locate.cpp LINK vqround_export_layouts vqround_hub vqround_recipe)
 
 vqround_library(plan TENSORS
-  SOURCES budget.cpp buffers.cpp device.cpp grid_type.cpp memory_estimate.cpp memory_plan.cpp models.cpp
+  SOURCES budget.cpp buffers.cpp device.cpp grid_type.cpp memory_estimate.cpp memory_plan.cpp models.cpp own_text.cpp
           named_mixes.cpp positions.cpp preflight.cpp size.cpp stage_keys.cpp
   LINK vqround_corpus vqround_export vqround_plan_paths vqround_tune)

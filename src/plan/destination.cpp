@@ -48,14 +48,15 @@ std::string grid_label(const Settings& settings) {
 
 std::filesystem::path output_name(const QuantizeRequest& request) {
   const Settings& settings = request.recipe.settings();
-  std::string name = model_label(request.model) + "-" + grid_label(settings);
+  std::string name =
+      model_label(request.adapter.empty() ? request.model : request.adapter) + "-" + grid_label(settings);
   if (settings.grid.group_size > 0) name += strfmt("-g{}", settings.grid.group_size);
   if (settings.grid.symmetric) name += "-sym";
   name += "-" + settings.preset;
   if (settings.tune.runs()) name += strfmt("-k{}-d{}", settings.codebook.size, settings.codebook.dim);
   if (request.output.format != Format::compressed_tensors)
     name += "-" + format_names()[static_cast<size_t>(request.output.format)];
-  Random hash(request.output.widen ? 1 : 0, request.model + named_recipe(settings));
+  Random hash(request.output.widen ? 1 : 0, request.model + request.adapter + named_recipe(settings));
   return strfmt("{}-{:08x}", name, hash.next() >> 32);
 }
 

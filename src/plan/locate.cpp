@@ -4,49 +4,27 @@
 #include <nlohmann/json.hpp>
 
 #include "base/errors.h"
+#include "files/atomic.h"
+#include "files/file.h"
 #include "files/json.h"
+#include "model/adapter.h"
 #include "recipe/builtin.h"
 #include "weights/gguf_folder.h"
+#include "weights/weights.h"
 
 namespace vqround {
 namespace {
 
 Json alias_table() { return parse_json(builtin_aliases(), "aliases"); }
 
-/// The GGUF models that `model` stands for: itself, or those in it if it is a folder without a config.json.
+/// The GGUF models that `model` stands for: itself, or those in it if it is a folder without a config.
 std::vector<std::filesystem::path> gguf_models(const std::filesystem::path& model) {
   std::error_code ignored;
-  if (exists(model / "config.json", ignored)) return {};
+  if (exists(model / "config.json", ignored) || exists(model / adapter_config_file, ignored)) return {};
   return is_gguf_file(model) ? std::vector{model} : gguf_models_in(model);
 }
 
-}  // namespace
-
-std::vector<std::string> model_aliases() {
-  const Json aliases = alias_table();
-  std::vector<std::string> names;
-  for (const auto& entry : aliases.items()) names.push_back(entry.key());
-  return names;
-}
-
-void check_not_gguf(const std::filesystem::path& model) {
-  if (!gguf_models(model).empty()) {
-    refuse("model {} is GGUF, which only eval, generate and tokenize read: give the folder that it was made from",
-           quote(model));
-  }
-}
-
-std::filesystem::path locate_any_model(const std::string& model, ModelFiles what) {
-  const std::vector<std::filesystem::path> files = gguf_models(model);
-  if (files.size() > 1) {
-    std::vector<std::string> names(std::min<size_t>(files.size(), 3));
-    for (size_t i = 0; i < names.size(); ++i) names[i] = quote(files[i].filename());
-    refuse("{} holds {} GGUF models, such as {}: give the file of one", quote(model), files.size(), join(names));
-  }
-  return files.empty() ? locate_model(model, what) : files.front();
-}
-
-std::filesystem::path locate_model(const std::string& model, ModelFiles what) {
+std::filesystem::path folder_of(const std::string& model, ModelFiles what) {
   check_not_gguf(model);
   std::error_code unreadable;
   const auto status = std::filesystem::status(model, unreadable);
@@ -70,6 +48,82 @@ std::filesystem::path locate_model(const std::string& model, ModelFiles what) {
     repo.id = aliases[alias];
   }
   return fetch_model(repo, what);
+}
+
+bool holds_adapter(const std::filesystem::path& folder) { return is_listed(folder / adapter_config_file); }
+
+std::filesystem::path adapter_folder(const std::string& adapter, ModelFiles what) {
+  std::error_code ignored;
+  const std::string id = adapter.substr(0, adapter.find('@'));
+  if (!std::filesystem::is_directory(adapter, ignored) &&
+      (is_listed(adapter) || !is_hub_id(id) || id.find('/') == std::string::npos))
+    refuse("--adapter {} is no folder or Hub id (owner/name): give the folder that holds {}", quote(adapter),
+           adapter_config_file);
+  std::filesystem::path folder = folder_of(adapter, std::min(what, ModelFiles::small));
+  if (!holds_adapter(folder))
+    refuse("--adapter {} has no {}: give the folder that peft saved", quote(adapter), adapter_config_file);
+  return folder;
+}
+
+std::filesystem::path base_folder(const std::filesystem::path& adapter, ModelFiles what) {
+  const std::string base = base_model_of(adapter);
+  try {
+    std::filesystem::path folder = folder_of(base, what);
+    if (holds_adapter(folder)) refuse("it has an adapter of its own");
+    return folder;
+  } catch (const InputError& error) {
+    refuse("{} is an adapter whose base {} cannot be used ({}): give the base as --model, and this as --adapter",
+           quote(adapter), quote(base), error.what());
+  }
+}
+
+}  // namespace
+
+std::vector<std::string> model_aliases() {
+  const Json aliases = alias_table();
+  std::vector<std::string> names;
+  for (const auto& entry : aliases.items()) names.push_back(entry.key());
+  return names;
+}
+
+void check_not_gguf(const std::filesystem::path& model) {
+  if (!gguf_models(model).empty()) {
+    refuse("model {} is GGUF, which only eval, generate and tokenize read: give the folder that it was made from",
+           quote(model));
+  }
+}
+
+ModelFolder locate_any_model(const ModelChoice& choice, ModelFiles what) {
+  const std::string& model = choice.model;
+  const std::vector<std::filesystem::path> files = gguf_models(model);
+  if (files.size() > 1) {
+    std::vector<std::string> names(std::min<size_t>(files.size(), 3));
+    for (size_t i = 0; i < names.size(); ++i) names[i] = quote(files[i].filename());
+    refuse("{} holds {} GGUF models, such as {}: give the file of one", quote(model), files.size(), join(names));
+  }
+  if (files.empty()) return locate_model(choice, what);
+  if (!choice.adapter.empty())
+    refuse("an adapter cannot be merged into the GGUF model {}: give the float base as --model", quote(model));
+  return ModelFolder(files.front());
+}
+
+ModelFolder locate_model(const ModelChoice& choice, ModelFiles what) {
+  std::filesystem::path model = folder_of(choice.model, what), adapter;
+  if (holds_adapter(model)) {
+    if (!choice.adapter.empty() && !lies_within(model, choice.adapter)) {
+      refuse(
+          "model {} has an adapter of its own, and only one can be merged: leave out --adapter, or give the base as "
+          "--model",
+          quote(choice.model));
+    }
+    adapter = model;
+    // Whether a repository has weights beside its adapter shows only when they are fetched.
+    if (!has_weights(model) && is_listed(model / "config.json")) model = folder_of(choice.model, ModelFiles::all);
+    if (!has_weights(model)) model = base_folder(adapter, what);
+  } else if (!choice.adapter.empty()) {
+    adapter = adapter_folder(choice.adapter, what);
+  }
+  return ModelFolder(model, adapter);
 }
 
 std::string model_label(const std::string& model) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "hub/hub.h"
+#include "weights/model_folder.h"
 
 namespace vqround {
 
@@ -9,12 +10,18 @@ std::vector<std::string> model_aliases();
 /// Throws InputError for a GGUF file, or a folder with only that.
 void check_not_gguf(const std::filesystem::path& model);
 
-/// The folder of `model`: itself if it is one, or else the Hub snapshot, holding at least `what`, of an alias
-/// or of an id with an optional @revision.
-std::filesystem::path locate_model(const std::string& model, ModelFiles what);
+/// A model as a user names it: by a folder, by a Hub id with an optional @revision, or by an alias.
+struct ModelChoice {
+  std::string model;
+  std::string adapter = {};
+};
 
-/// The same, but the GGUF file if `model` is one, or a folder with one.
-std::filesystem::path locate_any_model(const std::string& model, ModelFiles what);
+/// The folders, which for the Hub are snapshots that hold at least `what`. An adapter that is given as the model
+/// brings its own base, and one that lies beside the model's weights is found.
+ModelFolder locate_model(const ModelChoice& choice, ModelFiles what);
+
+/// The same, but with the GGUF file as the model if that is one, or a folder with one.
+ModelFolder locate_any_model(const ModelChoice& choice, ModelFiles what);
 
 /// A short name for `model` that is safe as part of a file name.
 std::string model_label(const std::string& model);

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "export/formats.h"
 #include "model/gguf_decoder.h"
+#include "model/merging.h"
 #include "model/stored.h"
 #include "plan/budget.h"
 #include "plan/buffers.h"
@@ -11,6 +12,22 @@
 #include "plan/memory_plan.h"
 
 namespace vqround {
+
+Checkpoint read_model_config(const ModelFolder& folder) {
+  Checkpoint base = read_config(folder.model());
+  return folder.adapter().empty() ? base : with_adapter(std::move(base), folder.adapter());
+}
+
+Checkpoint open_model(const ModelFolder& folder) {
+  if (folder.adapter().empty()) return open_checkpoint(folder.model());
+  Checkpoint base = open_checkpoint(folder.model());
+  const bool was_tied = base.config.tied;
+  Checkpoint merged = with_adapter(std::move(base), folder.adapter());
+  note("merging the adapter {} into {}{}", quote(folder.adapter()), quote(folder.model()),
+       was_tied && !merged.config.tied ? "; it trained the head and the embedding apart, so they are no longer tied"
+                                       : "");
+  return merged;
+}
 
 Decoder load_any_decoder(const Checkpoint& checkpoint) {
   if (checkpoint.gguf) return load_gguf_decoder(*checkpoint.gguf);
@@ -53,7 +70,7 @@ Tensor checked_tokens(const Windows& windows, const ModelConfig& config) {
   Tensor tokens = token_tensor(windows);
   const auto highest = tokens.max().item<int64_t>();
   if (highest >= config.vocabulary) {
-    refuse("the tokenizer gives id {}, but the model has {} tokens: use the tokenizer that came with the weights",
+    refuse("the text has the token id {}, but the model has {} tokens: use the tokenizer that came with the weights",
            highest, config.vocabulary);
   }
   return tokens;

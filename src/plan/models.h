@@ -6,6 +6,10 @@
 
 namespace vqround {
 
+/// read_config() and open_checkpoint() of the model, with its adapter merged.
+Checkpoint read_model_config(const ModelFolder& folder);
+Checkpoint open_model(const ModelFolder& folder);
+
 /// The decoder of a checkpoint that is float, that is GGUF, or that vqround wrote.
 Decoder load_any_decoder(const Checkpoint& checkpoint);
 

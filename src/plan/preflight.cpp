@@ -5,8 +5,10 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "export/formats.h"
+#include "export/source.h"
 #include "files/atomic.h"
 #include "files/memory.h"
+#include "hub/cache.h"
 #include "plan/budget.h"
 #include "plan/destination.h"
 #include "plan/device.h"
@@ -17,6 +19,7 @@
 #include "plan/size.h"
 #include "quant/widths.h"
 #include "rounding/parameterization.h"
+#include "tokenizer/tokenizer_config.h"
 #include "transform/rotation.h"
 #include "weights/weights.h"
 
@@ -59,10 +62,20 @@ Memory memory_limit(uint64_t max_memory, Device device, const Launch& launch) {
 
 uint64_t whole_bytes(double bytes) { return static_cast<uint64_t>(std::min(bytes, 1e19)); }
 
-/// The request without a setting that has no effect on this model, and so should not change the output's name.
-QuantizeRequest as_it_acts(QuantizeRequest request, const ModelConfig& config) {
-  if (!spreads_windows(request.recipe.settings().calibration, config))
-    request.recipe.set("calibration.spread", "false");
+bool has_own_chats(const ModelChoice& choice) try {
+  return read_tokenizer_config(locate_model(choice, ModelFiles::tokenizer)).chat_templates.contains("default");
+} catch (const InputError&) {
+  return false;  // A dry run needs no tokenizer, and a real one says what is wrong with it.
+}
+
+/// The request without the settings that have no effect on this model and text, and so should not change the output's
+/// name.
+QuantizeRequest as_it_acts(QuantizeRequest request, const ModelConfig& config, bool reads_chats) {
+  const Settings settings = request.recipe.settings();
+  if (!spreads_windows(settings.calibration, config)) request.recipe.set("calibration.spread", "false");
+  if (split_windows(settings).reads_text() && settings.calibration.data == own_text)
+    reads_chats = has_own_chats({request.model, request.adapter});
+  if (!reads_chats) request.recipe.set("calibration.chat_template", "false");
   return request;
 }
 
@@ -77,40 +90,44 @@ GridOptions provisional_grid(const Checkpoint& written, const Settings& settings
   return choose_widths(written.config, settings.grid, settings.mix, [](MatrixId) { return 0; });
 }
 
-/// Everything that needs no weights. The tokenizer is fetched only where it counts toward the output's size.
+/// Everything that needs no weights. The small files are fetched only where they count toward the output's size.
 Job outline(const QuantizeRequest& request, Device device, const Launch& launch) {
   const Settings& asked = request.recipe.settings();
   check_settings(asked);
   const bool reads_text = split_windows(asked).reads_text();
-  if (reads_text && asked.calibration.data != own_text) check_data(asked.calibration.data);
-  for (const std::string& data : request.eval) check_data(data);
+  const bool reads_chats =
+      reads_text && asked.calibration.data != own_text && check_data(asked.calibration.data, DataUse::calibration);
+  for (const std::string& data : request.eval) check_data(data, DataUse::evaluation);
   if (request.eval_soft && request.eval.empty()) refuse("--eval-soft has no text to score: add --eval DATA");
 
   Job job;
   job.request = request;
-  const std::filesystem::path folder =
-      locate_model(request.model, request.output.format == Format::gguf ? ModelFiles::card : ModelFiles::config);
-  job.checkpoint = read_config(folder);
+  const ModelChoice choice = {request.model, request.adapter};
+  const ModelFolder folder = locate_model(choice, ModelFiles::config);
+  job.checkpoint = read_model_config(folder);
   if (job.checkpoint.is_quantized) {
     refuse("model {} is quantized already: give the float model, in fp32, fp16 or bf16", quote(request.model));
   }
-  if (folder == request.model && has_weights(folder)) job.checkpoint = open_checkpoint(folder);
+  // A snapshot of the Hub may lack files until all are fetched.
+  const bool is_local = folder.model() == request.model || !hub_id_of(folder.model());
+  if (is_local && has_weights(folder.model())) job.checkpoint = open_model(folder);
   const ModelConfig& config = job.checkpoint.config;
   check_shapes_for(config, asked);
 
   Plan& plan = job.plan;
   job.output = request.output;
   plan.out = job.output.path =
-      request.output.path.empty() ? output_name(as_it_acts(request, config)) : request.output.path;
+      request.output.path.empty() ? output_name(as_it_acts(request, config, reads_chats)) : request.output.path;
   plan.work_dir = request.work_dir.empty() ? usual_work_dir(plan.out) : request.work_dir;
   job.store = plan.work_dir / work_format;
   check_every_width(job.checkpoint, asked, job.output);
   if (launch.rank == 0) {
-    check_output(job.output, folder);
+    check_output(job.output, folder.model());
+    if (!folder.adapter().empty()) check_output(job.output, folder.adapter());
     check_work_dir(plan.work_dir, plan.out);
   }
 
-  if (asked.mix.has_size() || job.output.format == Format::gguf) locate_model(request.model, ModelFiles::tokenizer);
+  if (asked.mix.has_size() || job.output.format == Format::gguf) locate_model(choice, ModelFiles::small);
   const Checkpoint written = as_written(job.checkpoint, asked);
   const GridOptions grid = provisional_grid(written, asked, job.output);
   if (!asked.mix.has_size()) remark_on_fallbacks(config, grid);
@@ -200,21 +217,23 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   const ModelConfig config = job.checkpoint.config;
 
   const bool reads_text = split_windows(settings).reads_text();
+  const ModelChoice choice = {request.model, request.adapter};
   std::optional<Tokenizer> tokenizer;
-  if (reads_text || !request.eval.empty())
-    tokenizer = Tokenizer::load(locate_model(request.model, ModelFiles::tokenizer));
+  if (reads_text || !request.eval.empty()) tokenizer = Tokenizer::load(locate_model(choice, ModelFiles::tokenizer));
   if (reads_text && text.data != own_text) {
-    const Windows windows = calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed);
+    const Windows windows =
+        calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed, text.chat_template);
     job.windows = placed_windows(checked_tokens(windows, config), text, config);
-  } else if (reads_text && tokenizer->vocabulary().add_bos && tokenizer->bos()) {
-    job.first_token = checked_tokens({{*tokenizer->bos()}}, config).item<int32_t>();
+  } else if (reads_text) {
+    job.own_text = plan_own_text(*tokenizer, text, config);
   }
   for (const std::string& data : request.eval) {
     job.eval_windows.push_back(checked_tokens(evaluation_windows(data, *tokenizer, text.seqlen, 0), config));
   }
 
-  if (job.checkpoint.tensors.empty()) job.checkpoint = open_checkpoint(locate_model(request.model, ModelFiles::all));
-  check_companions(job.checkpoint, job.output.format);
+  const ModelFolder whole = locate_model(choice, ModelFiles::all);
+  if (job.checkpoint.tensors.empty()) job.checkpoint = open_model(whole);
+  check_source(job.checkpoint, job.output.format);
   // The weights' files may hold more than the config tells.
   if (settings.mix.has_size()) job.budget = byte_budget(as_written(job.checkpoint, settings), settings, job.output);
   job.scale_types = scale_types(job.checkpoint, job.output.format);
@@ -223,11 +242,12 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   uint64_t stored = 0;
   for (const std::string& folder : job.folders_for(job.windows).all()) stored += folder_bytes(job.store / folder);
   if (launch.rank == 0) check_disk(job.plan, reads_text && job.windows.size() == 0 ? folder_bytes(job.store) : stored);
-  if (!has_tokenizer(job.checkpoint.folder)) {
+  if (!whole.has_tokenizer()) {
     warn("{} has no tokenizer, so the output will have none: copy the model's into it before you use it",
          quote(job.checkpoint.folder));
   }
-  remark_on_format(job.checkpoint, job.output.format);
+  remark_on_source(job.checkpoint, job.output.format);
+  remark_on_format(job.checkpoint, settings.grid, job.output);
   if (settings.transform.rotate) remark_on_rotation(job.checkpoint.config);
   warn_of_waste(config, settings, launch.size);
   return job;

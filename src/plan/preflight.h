@@ -3,6 +3,7 @@
 #include "distributed/launch.h"
 #include "model/decoder.h"
 #include "plan/memory_plan.h"
+#include "plan/own_text.h"
 #include "plan/stage_keys.h"
 #include "quant/allocation.h"
 #include "vqround/quantize.h"
@@ -22,14 +23,14 @@ struct Job {
   ScaleTypes scale_types;
   ByteBudget budget;  ///< Has no claims unless the recipe has a size.
 
-  TokenBatch windows;                  ///< There are none if the recipe reads no text, or the model's own.
-  std::optional<int32_t> first_token;  ///< Of each window of the model's own text.
-  std::vector<Tensor> eval_windows;    ///< For each of the request's `eval`.
+  TokenBatch windows;  ///< There are none if the recipe reads no text, or the model's own.
+  OwnText own_text;
+  std::vector<Tensor> eval_windows;  ///< For each of the request's `eval`.
 
   const Settings& settings() const { return plan.recipe.settings(); }
   /// The stages' folders in `store`, if they read `text`.
   StageFolders folders_for(const TokenBatch& text) const {
-    return stage_folders(weights_digest, settings(), text, first_token, scale_types, request.eval_soft);
+    return stage_folders(weights_digest, settings(), text, own_text.key(), scale_types, request.eval_soft);
   }
 };
 

@@ -4,7 +4,7 @@
 #include "base/sizes.h"
 #include "export/formats.h"
 #include "export/scheme.h"
-#include "hub/hub.h"
+#include "export/source.h"
 #include "plan/destination.h"
 #include "plan/named_mixes.h"
 #include "quant/widths.h"
@@ -64,17 +64,18 @@ std::vector<Claim> claims_of(const Checkpoint& source, const Settings& settings,
   return claims;
 }
 
-/// At most what the run's record and its trace take.
+/// At most what the run's record, its trace and the model card take.
 uint64_t record_bytes(const ModelConfig& config, const Settings& settings) {
-  constexpr uint64_t record = 8'000, figures = 20'000, point_of_history = 36, beside_layer_name = 100;
-  uint64_t bytes = record + (settings.tune.rounding != Learned::none ? figures : 0);
+  constexpr uint64_t record = 8'000, card = 8'000, figures = 20'000, point_of_history = 36, beside_layer_name = 100;
+  uint64_t bytes = record + card + (settings.tune.rounding != Learned::none ? figures : 0);
   const int64_t runs = settings.tune.objective == Target::block ? config.block_count() : 1;
   if (settings.tune.runs()) bytes += point_of_history * std::min<int64_t>(runs * settings.tune.steps, 2048);
   for (const MatrixSpec& matrix : all_matrices(config)) bytes += matrix.name.size() + beside_layer_name;
   return bytes;
 }
 
-/// At most what a Hugging Face folder holds beside the tensors' values: their header, the configs and the tokenizer.
+/// At most what a Hugging Face folder holds beside the tensors' values and the source's files: their header and the
+/// configs.
 uint64_t folder_extras(const Checkpoint& source) {
   constexpr uint64_t quantization_config = 3'000, beside_tensor_name = 100, parts_of_a_layer = 4;
   uint64_t bytes = json_document(*source.json).size() + quantization_config;
@@ -84,9 +85,6 @@ uint64_t folder_extras(const Checkpoint& source) {
   for (const auto& [name, stored] : source.passed_through) add(name);
   for (const MatrixSpec& matrix : all_matrices(source.config)) {
     for (uint64_t part = 0; part < parts_of_a_layer; ++part) add(matrix.name);
-  }
-  for (const std::string& name : companion_files()) {
-    if (exists(source.folder / name)) bytes += file_size(source.folder / name);
   }
   return bytes;
 }
@@ -119,7 +117,8 @@ ByteBudget byte_budget(const Checkpoint& source, const Settings& settings, const
 
   const MixOptions& mix = settings.mix;
   const uint64_t size = mix.named_size ? named_size(source, *mix.named_size, !mix.quantizes_head(), rest) : mix.size;
-  if (!mix.named_size && !is_single_file(output)) reserved += record_bytes(source.config, settings);
+  if (!mix.named_size && !is_single_file(output))
+    reserved += record_bytes(source.config, settings) + carried_bytes(source, output.format);
   if (size < reserved + budget.least_bytes()) {
     const std::string asked =
         mix.named_size ? strfmt("{}, which is {},", mix.named_size->name, human_bytes(size)) : human_bytes(size);

@@ -19,6 +19,16 @@ bool is_finite(std::span<const std::byte> bytes, DType type) {
   return std::isfinite(least.item<float>()) && std::isfinite(most.item<float>());
 }
 
+void add_tensor(Digest& digest, const std::string& name, const StoredTensor& stored) {
+  digest.add(strfmt("{} {}", name, static_cast<int>(stored.type)));
+  visit_bytes(stored, [&](std::span<const std::byte> part) {
+    if (!is_finite(part, stored.type)) {
+      refuse("{}: tensor {} holds NaN or infinity: fetch or save the model again", quote(stored.file), quote(name));
+    }
+    digest.add_bytes(part);
+  });
+}
+
 /// The keys that start with any of `prefixes` and are not at their initial values, with their values.
 std::string changed_keys(const Settings& settings, std::initializer_list<std::string_view> prefixes) {
   std::string text;
@@ -52,25 +62,24 @@ std::string digest_weights(const Checkpoint& checkpoint) {
   Progress progress("check weights", std::ssize(tensors));
   for (const TensorSpec& tensor : tensors) {
     const std::string& name = tensor.name;
-    const StoredTensor& stored = checkpoint.tensors.at(name);
-    digest.add(strfmt("{} {}", name, static_cast<int>(stored.type)));
-    visit_bytes(stored, [&](std::span<const std::byte> part) {
-      if (!is_finite(part, stored.type)) {
-        refuse("{}: tensor {} holds NaN or infinity: fetch or save the model again", quote(stored.file), quote(name));
-      }
-      digest.add_bytes(part);
-    });
+    add_tensor(digest, name, checkpoint.tensors.at(name));
+    if (const auto found = checkpoint.updates.find(name); found != checkpoint.updates.end()) {
+      const auto& [down, up, magnitude, scale] = found->second;
+      digest.add(strfmt("{}", scale));
+      for (const StoredTensor& part : {down, up}) add_tensor(digest, name, part);
+      if (magnitude) add_tensor(digest, name, *magnitude);
+    }
     progress.advance();
   }
   return digest.hex();
 }
 
 StageFolders stage_folders(const std::string& weights, const Settings& settings, const TokenBatch& windows,
-                           std::optional<int32_t> first_token, const ScaleTypes& scale_types, bool keeps_soft) {
+                           const std::string& own_text_key, const ScaleTypes& scale_types, bool keeps_soft) {
   StageFolders folders;
   const auto keys = [&](std::initializer_list<std::string_view> prefixes) { return changed_keys(settings, prefixes); };
-  folders.text = folder_for("text", {weights, std::to_string(first_token.value_or(-1)),
-                                     keys({"calibration.samples", "calibration.seqlen", "seed"})});
+  folders.text =
+      folder_for("text", {weights, own_text_key, keys({"calibration.samples", "calibration.seqlen", "seed"})});
   const auto text_of = [&](WindowRange range) -> std::string {
     if (range.size() == 0) return "";
     if (windows.size() == 0) {

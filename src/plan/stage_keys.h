@@ -23,9 +23,9 @@ struct StageFolders {
   }
 };
 
-/// There are no `windows` yet if the model writes its own text, which then starts with `first_token`.
+/// There are no `windows` yet if the model writes its own text, in the way that `own_text_key` stands for.
 /// With `keeps_soft`, results are stored before they are hardened.
 StageFolders stage_folders(const std::string& weights, const Settings& settings, const TokenBatch& windows,
-                           std::optional<int32_t> first_token, const ScaleTypes& scale_types, bool keeps_soft);
+                           const std::string& own_text_key, const ScaleTypes& scale_types, bool keeps_soft);
 
 }  // namespace vqround

@@ -115,7 +115,7 @@ Key on_off(Field<bool> field) {
 }
 
 Key data_name(Field<std::string> field) {
-  return value_of<std::string>(field, "c4, wikitext2, self or a file",
+  return value_of<std::string>(field, "c4, wikitext2, self, files, a folder or a Hub data set",
                                [](const Json& json) -> std::optional<std::string> {
                                  if (!json.is_string() || json.get_ref<const std::string&>().empty()) return {};
                                  return json.get<std::string>();

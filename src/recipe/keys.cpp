@@ -54,6 +54,8 @@ std::vector<Key> declare_keys() {
   KEY(calibration.samples, "--samples", "Windows of text that the whole run may read", whole, 1, 1 << 20);
   KEY(calibration.seqlen, "--seqlen", "Tokens in a window; falls to the model's limit", whole, 2, 1 << 20);
   NEW_KEY(calibration.spread, "", "Spread short windows over all positions of a model that has learned them", on_off);
+  NEW_KEY(calibration.chat_template, "", "Put chats into the model's chat template, and let self sample conversations",
+          on_off);
   KEY(calibration.tune_share, "", "Share of the windows kept for tuning; at 0 it reuses initialization's", real, 0,
       0.9);
   KEY(calibration.validation_share, "", "Share kept to score tuning and keep its best state; at 0 the last is kept",

@@ -50,7 +50,7 @@ Settings preset_settings(std::string_view name) {
     refuse("there is no preset {}: choose from {}", quote(name), join(names));
   }
   Settings settings;
-  settings.is_type_open = settings.mix.is_head_open = true;
+  settings.is_type_open = settings.mix.is_head_open = settings.calibration.chat_template = true;
   apply_recipe(settings, parse_json(found->second, name), name);
   settings.preset = name;
   return settings;

@@ -20,6 +20,7 @@ struct CalibrationOptions {
   int64_t samples = 128;
   int64_t seqlen = 2048;
   bool spread = false;
+  bool chat_template = false;
   double tune_share = 0;
   double validation_share = 0;
 };

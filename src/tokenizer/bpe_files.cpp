@@ -6,6 +6,7 @@
 #include "base/errors.h"
 #include "files/json.h"
 #include "files/text_file.h"
+#include "tokenizer/tekken_json.h"
 #include "tokenizer/tokenizer_json.h"
 
 namespace vqround {
@@ -32,7 +33,7 @@ std::vector<std::pair<std::string, std::string>> parse_merge_lines(std::string_v
   return merges;
 }
 
-bool is_qwen2_tokenizer(const std::filesystem::path& folder, const TokenizerConfig& config) {
+bool is_qwen2_tokenizer(const ModelFolder& folder, const TokenizerConfig& config) {
   if (config.tokenizer_class.empty()) return config.model_type.starts_with("qwen");
   if (config.tokenizer_class.starts_with("Qwen2Tokenizer")) return true;
   if (config.tokenizer_class.starts_with("GPT2Tokenizer")) return false;
@@ -47,12 +48,33 @@ Split qwen2_split() {
 
 }  // namespace
 
-TokenizerParts read_tokenizer_json(const std::filesystem::path& file) {
+TokenizerParts read_tokenizer_json(const std::filesystem::path& file, const TokenizerConfig& config) {
   const nlohmann::json document = read_large_json(file);
-  return naming_file(file, [&] { return build_tokenizer(parse_tokenizer_json(document)); });
+  return naming_file(file, [&] {
+    BpePipeline pipeline = parse_tokenizer_json(document);
+    pipeline.added_tokens = config.added_tokens(std::move(pipeline.added_tokens));
+    return build_tokenizer(std::move(pipeline));
+  });
 }
 
-TokenizerParts read_vocab_and_merges(const std::filesystem::path& folder, const TokenizerConfig& config) {
+TokenizerParts read_tekken(const std::filesystem::path& file, const TokenizerConfig& config) {
+  const nlohmann::json document = read_large_json(file);
+  TokenizerParts parts = naming_file(file, [&] {
+    BpePipeline pipeline = parse_tekken_json(document);
+    pipeline.added_tokens = config.added_tokens(std::move(pipeline.added_tokens));
+    return build_tokenizer(std::move(pipeline));
+  });
+  // Every such vocabulary starts with <unk>, <s> and </s>, and Mistral's own library puts <s> before each text.
+  Vocabulary& vocabulary = parts.vocabulary;
+  vocabulary.unk = 0;
+  if (config.bos.text.empty()) vocabulary.bos = 1;
+  if (config.eos.text.empty()) vocabulary.eos = 2;
+  vocabulary.add_bos = config.add_bos.value_or(true);
+  vocabulary.add_eos = config.add_eos.value_or(false);
+  return parts;
+}
+
+TokenizerParts read_vocab_and_merges(const ModelFolder& folder, const TokenizerConfig& config) {
   BpePipeline pipeline;
   ByteLevel byte_level{config.add_prefix_space.value_or(false), std::nullopt};
   if (is_qwen2_tokenizer(folder, config)) {
@@ -63,7 +85,7 @@ TokenizerParts read_vocab_and_merges(const std::filesystem::path& folder, const 
   }
   pipeline.pre_tokenizer.spelling = byte_level;
   pipeline.detokenizer = {ByteLevel{}};
-  pipeline.added_tokens = config.added_tokens;
+  pipeline.added_tokens = config.added_tokens();
 
   const nlohmann::json ids = read_large_json(folder / "vocab.json");
   const std::string merges = read_text(folder / "merges.txt", merges_file_limit);

@@ -7,10 +7,13 @@
 
 namespace vqround {
 
-/// Reads a tokenizer.json, which alone decides how text is encoded.
-TokenizerParts read_tokenizer_json(const std::filesystem::path& file);
+/// Reads a tokenizer.json. `config` may add tokens to it, but as in transformers 5 has no say on adding BOS and EOS.
+TokenizerParts read_tokenizer_json(const std::filesystem::path& file, const TokenizerConfig& config);
+
+/// Reads Mistral's tekken.json.
+TokenizerParts read_tekken(const std::filesystem::path& file, const TokenizerConfig& config);
 
 /// Reads vocab.json and merges.txt in `folder`. `config` says whether text is cut as GPT-2 or as Qwen2 cuts it.
-TokenizerParts read_vocab_and_merges(const std::filesystem::path& folder, const TokenizerConfig& config);
+TokenizerParts read_vocab_and_merges(const ModelFolder& folder, const TokenizerConfig& config);
 
 }  // namespace vqround

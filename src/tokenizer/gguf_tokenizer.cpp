@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "tokenizer/bpe_codec.h"
+#include "tokenizer/tokenizer_config.h"
 #include "tokenizer/word_splits.h"
 
 namespace vqround {
@@ -164,6 +165,20 @@ void read_roles(const GgufMetadata& keys, const Defaults& defaults, Vocabulary& 
   if (vocabulary.add_eos && !vocabulary.eos) keys.refuse_key(tokenizer_key("eos_token_id"), "the id of a token");
 }
 
+TokenizerConfig stops_and_templates(const GgufMetadata& keys) {
+  TokenizerConfig config;
+  config.stops = keys.integers(tokenizer_key("eos_token_ids"));
+  for (const char* role : gguf_stop_roles) {
+    if (const auto id = keys.integer(tokenizer_key(strfmt("{}_token_id", role)))) config.stops.push_back(*id);
+  }
+  const std::string key = "tokenizer.chat_template";
+  if (const auto source = keys.text(key); source && !source->empty()) config.chat_templates["default"] = *source;
+  for (const std::string_view name : keys.texts(key + "s")) {
+    if (const auto source = keys.text(strfmt("{}.{}", key, name))) config.chat_templates.emplace(name, *source);
+  }
+  return config;
+}
+
 }  // namespace
 
 TokenizerParts read_gguf_tokenizer(const GgufMetadata& keys) {
@@ -185,8 +200,8 @@ TokenizerParts read_gguf_tokenizer(const GgufMetadata& keys) {
     refuse("{}: {}", quote(keys.file()), error.what());
   }
   parts.vocabulary.tokens = std::move(tokens);
-  parts.vocabulary.chat_template = keys.text("tokenizer.chat_template").value_or("");
   read_roles(keys, defaults, parts.vocabulary);
+  complete_vocabulary(parts.vocabulary, stops_and_templates(keys));
   return parts;
 }
 

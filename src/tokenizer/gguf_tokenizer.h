@@ -11,6 +11,9 @@ namespace vqround {
 inline constexpr std::array gguf_token_kinds = {TokenKind::normal,       TokenKind::unknown, TokenKind::control,
                                                 TokenKind::user_defined, TokenKind::unused,  TokenKind::byte};
 
+/// The roles, as in `tokenizer.ggml.eot_token_id`, whose tokens end generation in llama.cpp beside that of `eos`.
+inline constexpr std::array gguf_stop_roles = {"eot", "eom", "fim_pad", "fim_rep", "fim_sep"};
+
 /// The tokenizer that the keys of a GGUF file describe: `gpt2`, `llama` or `gemma4`. Special tokens in a text are
 /// found, as in the source tokenizer. Refuses any other kind, and a way of cutting words that word_splits() lacks.
 TokenizerParts read_gguf_tokenizer(const GgufMetadata& keys);

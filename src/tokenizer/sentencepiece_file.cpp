@@ -109,7 +109,7 @@ TokenizerParts read_sentencepiece(const std::filesystem::path& file, const Token
   vocabulary.add_bos = config.add_bos.value_or(vocabulary.bos || !config.bos.text.empty());
   vocabulary.add_eos = config.add_eos.value_or(false);
 
-  const std::vector<AddedToken> added_tokens = add_tokens(vocabulary.tokens, config.added_tokens);
+  const std::vector<AddedToken> added_tokens = add_tokens(vocabulary.tokens, config.added_tokens());
   auto codec = std::make_unique<const SentencePieceCodec>(std::move(processor), vocabulary, added_tokens);
   return {std::move(vocabulary), std::move(codec)};
 }

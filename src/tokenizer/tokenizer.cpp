@@ -1,6 +1,7 @@
 #include "tokenizer/tokenizer.h"
 
 #include "base/errors.h"
+#include "files/file.h"
 #include "tokenizer/bpe_files.h"
 #include "tokenizer/codec.h"
 #include "tokenizer/gguf_tokenizer.h"
@@ -13,16 +14,10 @@
 namespace vqround {
 namespace {
 
-/// A link without a target counts, so that it is refused and not passed over.
-bool is_listed(const std::filesystem::path& file) {
-  std::error_code ignored;
-  return std::filesystem::exists(std::filesystem::symlink_status(file, ignored));
-}
-
-TokenizerParts read_tokenizer_files(const std::filesystem::path& folder, const TokenizerConfig& config) {
+TokenizerParts read_tokenizer_files(const ModelFolder& folder, const TokenizerConfig& config) {
   const std::filesystem::path model_file = folder / "tokenizer.model";
   if (is_listed(folder / "tokenizer.json")) {
-    TokenizerParts parts = read_tokenizer_json(folder / "tokenizer.json");
+    TokenizerParts parts = read_tokenizer_json(folder / "tokenizer.json", config);
     if (parts.vocabulary.style == Vocabulary::Style::sentencepiece && is_listed(model_file)) {
       copy_sentencepiece_scores(model_file, parts.vocabulary.tokens);
     }
@@ -30,8 +25,11 @@ TokenizerParts read_tokenizer_files(const std::filesystem::path& folder, const T
   }
   if (is_listed(model_file)) return read_sentencepiece(model_file, config);
   if (is_listed(folder / "vocab.json")) return read_vocab_and_merges(folder, config);
-  refuse("{} has no tokenizer.json, tokenizer.model, or vocab.json with merges.txt; copy the model's tokenizer there",
-         quote(folder));
+  if (is_listed(folder / "tekken.json")) return read_tekken(folder / "tekken.json", config);
+  refuse(
+      "{} has no tokenizer.json, tokenizer.model, tekken.json, or vocab.json with merges.txt; copy the model's "
+      "tokenizer there",
+      quote(folder.model()));
 }
 
 void append_ids(const Codec& codec, std::string_view text, Tokens& ids) {
@@ -44,10 +42,13 @@ void append_ids(const Codec& codec, std::string_view text, Tokens& ids) {
 
 }  // namespace
 
-Tokenizer Tokenizer::load(const std::filesystem::path& path) {
+Tokenizer Tokenizer::load(const std::filesystem::path& path) { return load(ModelFolder(path)); }
+
+Tokenizer Tokenizer::load(const ModelFolder& folder) {
+  const std::filesystem::path& path = folder.model();
   if (is_gguf_file(path)) return Tokenizer(read_gguf_tokenizer(read_gguf(path).keys));
-  const TokenizerConfig config = read_tokenizer_config(path);
-  TokenizerParts parts = read_tokenizer_files(path, config);
+  const TokenizerConfig config = read_tokenizer_config(folder);
+  TokenizerParts parts = read_tokenizer_files(folder, config);
   Vocabulary& vocabulary = parts.vocabulary;
   complete_vocabulary(vocabulary, config);
   if ((vocabulary.add_bos && !vocabulary.bos) || (vocabulary.add_eos && !vocabulary.eos)) {

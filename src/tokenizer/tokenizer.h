@@ -9,6 +9,7 @@
 #include <string_view>
 
 #include "tokenizer/vocabulary.h"
+#include "weights/model_folder.h"
 
 namespace vqround {
 
@@ -17,10 +18,11 @@ struct TokenizerParts;
 /// A model's tokenizer. Copies share one immutable state, and any number of threads may use it at once.
 class Tokenizer {
  public:
-  /// Reads the first of these that the folder `path` holds: tokenizer.json, as the `tokenizers` library reads it;
-  /// tokenizer.model; vocab.json with merges.txt. tokenizer_config.json names the special tokens.
+  /// Reads the first of these that `folder` holds: tokenizer.json; tokenizer.model; vocab.json with merges.txt;
+  /// tekken.json. The files beside it add tokens, roles and chat templates, as they do in transformers.
   /// Refuses a folder with none of them, a broken file, and by name any step that is not supported.
-  /// In place of a folder, `path` may be a GGUF file.
+  static Tokenizer load(const ModelFolder& folder);
+  /// Of a folder without an adapter, or of a GGUF file.
   static Tokenizer load(const std::filesystem::path& path);
 
   explicit Tokenizer(TokenizerParts parts);

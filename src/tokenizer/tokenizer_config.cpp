@@ -4,8 +4,10 @@
 #include <charconv>
 #include <map>
 #include <nlohmann/json.hpp>
+#include <set>
 
 #include "base/errors.h"
+#include "files/file.h"
 #include "files/json.h"
 #include "files/text_file.h"
 #include "tokenizer/tokenizer_json.h"
@@ -16,9 +18,10 @@ namespace {
 using nlohmann::json;
 
 constexpr size_t chat_template_limit = 10'000'000;
+constexpr size_t most_chat_templates = 64;
 
 json read_object_if_present(const std::filesystem::path& file) {
-  if (!std::filesystem::is_symlink(file) && !std::filesystem::exists(file)) return json::object();
+  if (!is_listed(file)) return json::object();
   json object = read_large_json(file);
   if (!object.is_object()) refuse("{} should hold a JSON object; use the model's original file", quote(file));
   return object;
@@ -50,39 +53,73 @@ std::vector<AddedToken> numbered_tokens(const json& settings, const json& older_
   return tokens;
 }
 
-/// Of several end tokens, the first. Some configs write -1 for none.
-std::optional<int64_t> configured_id(const json& model, const std::string& key) {
-  const auto found = model.find(key);
-  if (found == model.end() || found->empty()) return std::nullopt;
-  const json& id = found->front();
-  return id.is_number_unsigned() ? std::optional(id.get<int64_t>()) : std::nullopt;
+/// One id or a list. Some configs write -1 for none, and those of multimodal models may leave it to the text model's.
+std::vector<int64_t> configured_ids(const json& model, const std::string& key) {
+  if (!model.contains(key) && model.contains("text_config")) return configured_ids(model.at("text_config"), key);
+  std::vector<int64_t> ids;
+  if (!model.contains(key)) return ids;
+  for (const json& id : model.at(key)) {
+    if (id.is_number_unsigned()) ids.push_back(id.get<int64_t>());
+  }
+  return ids;
 }
 
 void read_special_tokens(const json& settings, const json& model, TokenizerConfig& config) {
+  const auto add_named = [&](const std::string& key, const json& token) {
+    const bool is_token = token.is_string() || token.contains("content");
+    if (is_token && !config.named_tokens.contains(key))
+      config.named_tokens[key] = config.special_tokens.emplace_back(parse_added_token(token, true)).content;
+  };
+  // New tokens get their ids in this order.
+  for (const char* key : {"bos_token", "eos_token", "unk_token", "sep_token", "pad_token", "cls_token", "mask_token"})
+    add_named(key, settings.value(key, json()));
+  for (const auto& [key, token] : settings.items()) {
+    if (key.ends_with("_token")) add_named(key, token);
+  }
+  for (const char* key : {"additional_special_tokens", "extra_special_tokens"}) {
+    const json tokens = settings.value(key, json());
+    for (const auto& [name, token] : tokens.items()) {
+      tokens.is_object() ? add_named(name, token) : config.special_tokens.push_back(parse_added_token(token, true));
+    }
+  }
+
   const std::pair<std::string, TokenRole*> roles[] = {
       {"bos_token", &config.bos}, {"eos_token", &config.eos}, {"unk_token", &config.unk}, {"pad_token", &config.pad}};
   for (const auto& [key, role] : roles) {
-    if (!settings.contains(key)) {
-      role->id = configured_id(model, key + "_id");
-    } else if (!settings.at(key).is_null()) {
-      role->text = config.added_tokens.emplace_back(parse_added_token(settings.at(key), true)).content;
-    }
-  }
-  for (const char* key : {"additional_special_tokens", "extra_special_tokens"}) {
-    if (!settings.contains(key)) continue;
-    for (const json& token : settings.at(key)) config.added_tokens.push_back(parse_added_token(token, true));
+    const std::vector<int64_t> ids = configured_ids(model, key + "_id");
+    if (config.named_tokens.contains(key)) role->text = config.named_tokens.at(key);
+    if (!settings.contains(key) && !ids.empty()) role->id = ids.front();
   }
 }
 
-/// The setting is one template, or a list of named ones.
-std::string default_chat_template(const json& settings) {
-  const auto found = settings.find("chat_template");
-  if (found == settings.end()) return {};
-  if (found->is_string()) return found->get<std::string>();
-  for (const json& entry : *found) {
-    if (entry.at("name") == "default") return entry.at("template").get<std::string>();
+/// The setting is one template, a list of named ones, or an object that maps names to them.
+std::map<std::string, std::string> templates_in(const json& settings) {
+  const json setting = settings.value("chat_template", json());
+  if (setting.is_string()) return {{"default", setting}};
+  if (setting.is_object()) return setting;
+  std::map<std::string, std::string> templates;
+  for (const json& entry : setting) templates[entry.at("name")] = entry.at("template");
+  return templates;
+}
+
+/// Files of their own replace all templates in the settings. chat_template.json is where processors used to keep one.
+std::map<std::string, std::string> read_chat_templates(const ModelFolder& folder, const json& settings) {
+  std::map<std::string, std::string> templates;
+  if (const auto file = folder / "chat_template.jinja"; is_listed(file))
+    templates["default"] = read_text(file, chat_template_limit);
+  std::error_code absent;
+  for (const auto& entry : std::filesystem::directory_iterator(folder / chat_templates_folder, absent)) {
+    const std::filesystem::path& file = entry.path();
+    if (file.extension() != ".jinja" || file.filename().native().starts_with('.')) continue;
+    if (templates.size() == most_chat_templates)
+      refuse("{} holds more than the limit of {} templates; remove some", quote(file.parent_path()),
+             most_chat_templates);
+    templates[file.stem()] = read_text(file, chat_template_limit);
   }
-  return {};
+  if (templates.empty()) templates = templates_in(settings);
+  if (templates.empty()) templates = templates_in(read_object_if_present(folder / "chat_template.json"));
+  std::erase_if(templates, [](const auto& entry) { return entry.second.empty(); });
+  return templates;
 }
 
 std::optional<int32_t> id_of_role(const TokenRole& role, const std::vector<Token>& tokens) {
@@ -93,23 +130,38 @@ std::optional<int32_t> id_of_role(const TokenRole& role, const std::vector<Token
 
 }  // namespace
 
-TokenizerConfig read_tokenizer_config(const std::filesystem::path& folder) try {
-  json settings = read_object_if_present(folder / "special_tokens_map.json");
-  settings.update(read_object_if_present(folder / "tokenizer_config.json"));
+std::vector<AddedToken> TokenizerConfig::added_tokens(std::vector<AddedToken> own) const {
+  std::map<std::string, size_t> places;
+  for (size_t place = 0; place < own.size(); ++place) places.emplace(own[place].content, place);
+  for (const AddedToken& token : numbered_tokens) {
+    const auto [place, is_new] = places.emplace(token.content, own.size());
+    if (is_new) own.push_back(token);
+    if (numbered_tokens_overrule) own[place->second] = token;
+  }
+  // add_tokens() passes over those that are there already.
+  own.insert(own.end(), special_tokens.begin(), special_tokens.end());
+  return own;
+}
+
+TokenizerConfig read_tokenizer_config(const ModelFolder& folder) try {
+  json settings = read_object_if_present(folder / "tokenizer_config.json");
+  // transformers reads the two older files only where the settings do not number the added tokens.
+  const bool is_numbered = settings.contains("added_tokens_decoder");
+  if (!is_numbered) settings.update(read_object_if_present(folder / "special_tokens_map.json"));
   const json model = read_object_if_present(folder / "config.json");
 
   TokenizerConfig config;
   config.tokenizer_class = optional_setting<std::string>(settings, "tokenizer_class").value_or("");
   config.model_type = optional_setting<std::string>(model, "model_type").value_or("");
-  config.added_tokens = numbered_tokens(settings, read_object_if_present(folder / "added_tokens.json"));
+  config.numbered_tokens = numbered_tokens(settings, read_object_if_present(folder / "added_tokens.json"));
+  config.numbered_tokens_overrule = is_numbered;
   read_special_tokens(settings, model, config);
   config.add_bos = optional_setting<bool>(settings, "add_bos_token");
   config.add_eos = optional_setting<bool>(settings, "add_eos_token");
   config.add_prefix_space = optional_setting<bool>(settings, "add_prefix_space");
-
-  const std::filesystem::path template_file = folder / "chat_template.jinja";
-  config.chat_template = std::filesystem::exists(template_file) ? read_text(template_file, chat_template_limit)
-                                                                : default_chat_template(settings);
+  config.chat_templates = read_chat_templates(folder, settings);
+  config.stops = configured_ids(read_object_if_present(folder / "generation_config.json"), "eos_token_id");
+  if (config.stops.empty()) config.stops = configured_ids(model, "eos_token_id");
   return config;
 } catch (const json::exception& error) {
   refuse("a setting in {} or a file beside it has the wrong form ({}); use the model's original files",
@@ -121,7 +173,20 @@ void complete_vocabulary(Vocabulary& vocabulary, const TokenizerConfig& config) 
   if (!vocabulary.eos) vocabulary.eos = id_of_role(config.eos, vocabulary.tokens);
   if (!vocabulary.unk) vocabulary.unk = id_of_role(config.unk, vocabulary.tokens);
   if (!vocabulary.pad) vocabulary.pad = id_of_role(config.pad, vocabulary.tokens);
-  vocabulary.chat_template = config.chat_template;
+  if (vocabulary.eos) vocabulary.stops = {*vocabulary.eos};
+  std::set<int32_t> seen(vocabulary.stops.begin(), vocabulary.stops.end());
+  for (const int64_t id : config.stops) {
+    const std::optional<int32_t> stop = id_of_role({"", id}, vocabulary.tokens);
+    if (stop && seen.insert(*stop).second) vocabulary.stops.push_back(*stop);
+  }
+  vocabulary.chat_templates = config.chat_templates;
+  vocabulary.named_tokens = config.named_tokens;
+  for (const auto& [name, id] : {std::pair("bos_token", vocabulary.bos),
+                                 {"eos_token", vocabulary.eos},
+                                 {"unk_token", vocabulary.unk},
+                                 {"pad_token", vocabulary.pad}}) {
+    if (id) vocabulary.named_tokens.emplace(name, vocabulary.tokens[*id].text);
+  }
 }
 
 }  // namespace vqround

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -46,8 +47,10 @@ struct Vocabulary {
   std::optional<int32_t> pad;
   bool add_bos = false;  ///< Encoding starts with `bos`.
   bool add_eos = false;  ///< Encoding ends with `eos`.
+  Tokens stops;          ///< The tokens that end generation, `eos` first.
 
-  std::string chat_template;  ///< Jinja source; empty if the model has none.
+  std::map<std::string, std::string> chat_templates;  ///< Jinja source by name, which as a rule is "default".
+  std::map<std::string, std::string> named_tokens;    ///< What a template knows as bos_token and the like.
 };
 
 }  // namespace vqround

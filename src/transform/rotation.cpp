@@ -1,6 +1,7 @@
 #include "transform/rotation.h"
 
 #include "base/interrupt.h"
+#include "model/merging.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -106,7 +107,7 @@ Tensor Rotation::current(const Tensors& out, const std::string& name) const {
   if (out.contains(name)) return out.at(name);
   const ModelConfig& config = checkpoint_.config;
   const bool is_tied_head = config.tied && name == config.head.name + ".weight";
-  return as_tensor(checkpoint_.tensors.at(is_tied_head ? config.embedding.name + ".weight" : name));
+  return merged_tensor(checkpoint_, is_tied_head ? config.embedding.name + ".weight" : name);
 }
 
 Tensor Rotation::vector(const Tensors& out, const std::string& name) const {

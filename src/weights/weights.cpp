@@ -16,12 +16,6 @@ namespace {
 /// The names of the tensors in each shard.
 using ShardIndex = std::map<std::string, std::vector<std::string>>;
 
-/// A broken link counts as present, so that the message names it.
-bool is_listed(const std::filesystem::path& file) {
-  std::error_code ignored;
-  return exists(symlink_status(file, ignored));
-}
-
 std::optional<std::filesystem::path> find_weights(const std::filesystem::path& folder) {
   for (const std::string_view name : weight_files) {
     if (is_listed(folder / name)) return folder / name;
@@ -44,10 +38,6 @@ ShardIndex read_index(const std::filesystem::path& file) {
     index[shard.get_ref<const std::string&>()].push_back(tensor);
   }
   return index;
-}
-
-StoredTensors read_weight_file(const std::filesystem::path& file) {
-  return file.extension() == ".safetensors" ? read_safetensors(file) : read_torch_file(file);
 }
 
 StoredTensors read_shards(const std::filesystem::path& index_file) {
@@ -76,6 +66,10 @@ StoredTensors read_shards(const std::filesystem::path& index_file) {
 }
 
 }  // namespace
+
+StoredTensors read_weight_file(const std::filesystem::path& file) {
+  return file.extension() == ".safetensors" ? read_safetensors(file) : read_torch_file(file);
+}
 
 bool has_weights(const std::filesystem::path& folder) { return find_weights(folder).has_value(); }
 

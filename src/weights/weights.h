@@ -14,6 +14,9 @@ namespace vqround {
 constexpr std::array<std::string_view, 4> weight_files = {"model.safetensors", "model.safetensors.index.json",
                                                           "pytorch_model.bin", "pytorch_model.bin.index.json"};
 
+/// The tensors of one file: safetensors, or else what torch.save wrote.
+StoredTensors read_weight_file(const std::filesystem::path& file);
+
 /// Whether `folder` has one of the weight_files, sound or not.
 bool has_weights(const std::filesystem::path& folder);
 

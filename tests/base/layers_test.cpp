@@ -25,6 +25,7 @@ TEST(Layers, AFolderIncludesOnlyFoldersBelowIt) {
                                                       {"kernels", "files"},
                                                       {"weights"},
                                                       {"hub", "tokenizer"},
+                                                      {"chat"},
                                                       {"model", "corpus", "distributed"},
                                                       {"store"},
                                                       {"quant"},

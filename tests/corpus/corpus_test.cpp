@@ -5,6 +5,7 @@
 
 #include "base/random.h"
 #include "base/strings.h"
+#include "corpus/rows.h"
 #include "support/files.h"
 #include "tokenizer/unicode.h"
 
@@ -17,9 +18,22 @@ using testing::HasSubstr;
 
 constexpr CorpusLimit whole_file{.bytes = 1'000'000};
 
-Corpus corpus_from(const std::string& name, const std::string& content, CorpusLimit limit = whole_file) {
+/// A corpus of text alone.
+struct Texts {
+  std::vector<std::string> documents;
+  bool has_rows, has_chats, cut_short;
+};
+
+Texts texts_in(const std::string& data, CorpusLimit limit = whole_file, DataUse use = DataUse::calibration) {
+  const Corpus corpus = read_corpus(parse_data_source(data), use, limit);
+  Texts texts = {{}, corpus.has_rows, corpus.has_chats, corpus.cut_short};
+  for (const Document& document : corpus.documents) texts.documents.push_back(std::get<std::string>(document));
+  return texts;
+}
+
+Texts corpus_from(const std::string& name, const std::string& content, CorpusLimit limit = whole_file) {
   const ScratchFolder folder;
-  return read_corpus(folder.write(name, content), limit);
+  return texts_in(folder.write(name, content), limit);
 }
 
 std::string gzipped(const std::string& bytes) {
@@ -56,9 +70,9 @@ TEST(Corpus, PlainTextIsOneDocumentInEveryEncoding) {
   for (const std::string text :
        {" é one\n\ntwo \n", "[1] A footnote\n", "{braces} first", R"(["Sic" he said])", "PAR1"}) {
     for (const std::string& bytes : encodings_of(text)) {
-      const Corpus corpus = corpus_from("notes.TXT", bytes);
+      const Texts corpus = corpus_from("notes.TXT", bytes);
       EXPECT_THAT(corpus.documents, ElementsAre(text));
-      EXPECT_FALSE(corpus.column || corpus.cut_short);
+      EXPECT_FALSE(corpus.has_rows || corpus.cut_short);
     }
   }
 }
@@ -121,9 +135,9 @@ TEST(Corpus, AChatIsTheTextOfItsTurns) {
         R"({"conversations": [{"from": "human", "value": "Hi"}, {"from": "gpt", "value": "Yes"}]})",
         R"({"messages": [{"role": "user", "content": [{"type": "text", "text": "Hi"}]},)"
         R"({"role": "assistant", "content": null}, {"role": "assistant", "content": "Yes"}]})"}) {
-    const Corpus corpus = corpus_from("chat.jsonl", row);
+    const Texts corpus = corpus_from("chat.jsonl", row);
     EXPECT_THAT(corpus.documents, ElementsAre("Hi\n\nYes"));
-    EXPECT_EQ(corpus.column.value().kind, Column::Kind::chat);
+    EXPECT_TRUE(corpus.has_chats);
   }
 }
 
@@ -146,12 +160,18 @@ TEST(Corpus, CommentsMayStandBetweenRecords) {
 
 TEST(Corpus, RefusesWhatItWouldHaveToGuess) {
   const std::tuple<std::string, std::string, std::string> cases[] = {
-      {"a.jsonl", R"({"question": "a", "answer": "b", "n": 1})",
+      {"a.jsonl", R"({"question": "a b", "answer": "c d", "n": 1})",
        "several possible text columns: 'question', 'answer';"},
       {"a.jsonl", R"({"text": "a", "content": "b"})", "'text', 'content'"},
-      {"a.jsonl", R"({"input_ids": [1, 2]})", "no column of text (its columns: 'input_ids')"},
-      {"a.jsonl", R"({"url": "u"} {"url": "u", "text": "a"})", "has text in 'text', and the first one has none"},
-      {"a.csv", "text\na", "JSON Lines"},
+      {"a.jsonl", R"({"id": "a b", "n": [1, 2]})", "no column of text (its columns: 'id', 'n')"},
+      {"a.jsonl", R"({"key": "doc-0017", "seen": "Mon, 3 May 2021 10:00:00 GMT"})", "no column of text"},
+      {"a.jsonl", R"({"mood": "very good"} {"mood": "very good"} {"mood": "very good"})", "no column of text"},
+      {"a.jsonl", R"({"input_ids": [1, -100]})", "'-100' among its token ids"},
+      {"a.jsonl", R"({"url": "u"} {"url": "u", "text": "a"})", "lacks the column 'text'"},
+      {"a.csv", "id,text\n1,a\n2,b,c", "line 3 has 3 cells"},
+      {"a.csv", "id,text\n1,\"a\n2,b", "line 2 opens a quote"},
+      {"a.csv", "text,text\na,b", "twice"},
+      {"a.csv", "id,messages\n1,\"[{'role': 'user', 'content': 'a b'}]\"", "not JSON"},
       {"a.txt", "caf\xe9 au lait", "UTF-8"},
       {"a.parquet", "words", "not a readable Parquet file"},
       {"a.parquet", "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n", "LFS"},
@@ -162,6 +182,54 @@ TEST(Corpus, RefusesWhatItWouldHaveToGuess) {
   }
 }
 
+TEST(Corpus, AnyCellsComeBackFromCsvWithAnySeparator) {
+  Random random(5);
+  for (int round = 0; round < 200; ++round) {
+    const char separator = ",;\t|"[random.below(4)];
+    const bool has_id = random.below(2) == 0;
+    std::string table = std::string(random.below(2) == 0 ? "" : "An export\n\n") +
+                        (has_id ? strfmt("id{}Text\n", separator) : "text\n");
+    std::vector<std::string> documents(1 + random.below(6), "x");
+    for (std::string& document : documents) {
+      for (int64_t left = random.below(12); left > 0; --left) document += "a \",;\t|\n"[random.below(8)];
+      const bool needs_quotes = document.find_first_of(std::string("\"\n") + separator) != std::string::npos;
+      table += has_id ? strfmt("7{}", separator) : "";
+      table += (needs_quotes ? "\"" + replace_all(document, "\"", "\"\"") + "\"" : document) + "\n";
+    }
+    ASSERT_EQ(corpus_from("a.CSV", table).documents, documents) << table;
+  }
+}
+
+TEST(Corpus, AnExchangeIsAChatAndAUserMayNameItsColumns) {
+  const ScratchFolder folder;
+  const std::string alpaca = folder.write(
+      "a.jsonl", R"({"instruction": "Add", "output": "2"} {"instruction": "Add", "input": "1 1", "output": 2})");
+  EXPECT_THAT(texts_in(alpaca).documents, ElementsAre("Add\n\n2", "Add\n\n1 1\n\n2"));
+  const std::string other = folder.write("b.jsonl", R"({"q": "why", "a": "so", "text": "unused"})");
+  EXPECT_THAT(texts_in(other + "#A").documents, ElementsAre("so"));
+  EXPECT_THAT(texts_in(other + "#q+a").documents, ElementsAre("why\n\nso"));
+  EXPECT_THAT(refusal([&] { texts_in(other + "#b"); }), HasSubstr("no column 'b'; name one of 'q', 'a', 'text'"));
+}
+
+TEST(Corpus, EachOfSeveralPartsHasAShareOfTheLimit) {
+  const ScratchFolder folder;
+  const std::string large = folder.write("a,b.txt", std::string(1000, 'a')), small = folder.write("c.txt", "c");
+  EXPECT_THAT(texts_in(large + "," + small, {.bytes = 100}).documents, ElementsAre(std::string(50, 'a'), "c"));
+}
+
+TEST(Corpus, AFolderGivesTheSplitForEachUse) {
+  const ScratchFolder folder;
+  for (const char* name : {"train-10", "train-2", "dev", "test"}) folder.write(strfmt("set/{}.txt", name), name);
+  for (const char* name : {"README.md", ".hidden/train.txt"}) folder.write(strfmt("set/{}", name), "no data");
+  const std::string set = folder.path() / "set";
+  EXPECT_THAT(texts_in(set).documents, ElementsAre("train-2", "train-10"));
+  EXPECT_THAT(texts_in(set, whole_file, DataUse::evaluation).documents, ElementsAre("test"));
+  EXPECT_THAT(texts_in(set + ":validation").documents, ElementsAre("dev"));
+  EXPECT_THAT(refusal([&] { texts_in(set + ":other"); }), HasSubstr("'test', 'train', 'validation'"));
+  for (const char* name : {"a", "b", "test-plan"}) folder.write(strfmt("notes/{}.md", name), name);
+  EXPECT_THAT(texts_in(folder.path() / "notes").documents, ElementsAre("a", "b", "test-plan"));
+}
+
 TEST(Corpus, RefusesARecordPastTheLimit) {
   EXPECT_THAT(refusal([] { corpus_from("a.jsonl", R"({"text": ")" + std::string(record_size_limit, 'a') + "\"}"); }),
               HasSubstr("limit of 64"));
@@ -170,7 +238,7 @@ TEST(Corpus, RefusesARecordPastTheLimit) {
 TEST(Corpus, ReadsNothingPastItsLimit) {
   const std::string records = R"([{"text": "one"}, {"text": "ééé"}, broken)";
   EXPECT_THAT(corpus_from("a.json", records, {.bytes = 1000, .documents = 2}).documents, ElementsAre("one", "ééé"));
-  const Corpus cut = corpus_from("a.json", records, {.bytes = 40});
+  const Texts cut = corpus_from("a.json", records, {.bytes = 40});
   EXPECT_THAT(cut.documents, ElementsAre("one", "éé"));
   EXPECT_TRUE(cut.cut_short);
   EXPECT_THAT(corpus_from("a.txt", "ééé", {.bytes = 5}).documents, ElementsAre("éé"));
@@ -180,9 +248,9 @@ TEST(Corpus, ReadsNothingPastItsLimit) {
 TEST(Corpus, RealParquetAndJsonLinesAgree) {
   const std::filesystem::path c4 = outside_data() / "c4";
   if (!std::filesystem::exists(c4)) GTEST_SKIP() << "needs real text: set VQROUND_TEST_DATA";
-  const Corpus table = read_corpus(c4 / "c4-train.first200.zstd.parquet", whole_file);
+  const Texts table = texts_in(c4 / "c4-train.first200.zstd.parquet", whole_file);
   EXPECT_EQ(table.documents.size(), 200);
-  EXPECT_EQ(table.documents, read_corpus(c4 / "c4-train.first1000.jsonl", {whole_file.bytes, 200}).documents);
+  EXPECT_EQ(table.documents, texts_in(c4 / "c4-train.first1000.jsonl", {whole_file.bytes, 200}).documents);
 }
 
 }  // namespace

@@ -90,9 +90,9 @@ TEST_F(WindowsTest, DependOnTheSeedAndNotOnTheContainer) {
 
 TEST_F(WindowsTest, ChatsAndUnusualColumnsAreNoted) {
   calibrate(folder.write("a.jsonl", R"({"messages": [{"role": "user", "content": "words"}]})"), 1, 4);
-  EXPECT_THAT(log, HasSubstr("holds chats in 'messages'"));
-  calibrate(folder.write("b.jsonl", R"({"page": "words"})"), 1, 4);
-  EXPECT_THAT(log, HasSubstr("using the column 'page'"));
+  EXPECT_THAT(log, HasSubstr("chats from the column 'messages', as the text of their turns"));
+  calibrate(folder.write("b.jsonl", R"({"page": "some words"})"), 1, 4);
+  EXPECT_THAT(log, HasSubstr("text from the column 'page'"));
 }
 
 TEST_F(WindowsTest, OnlyTheHeadOfALargeCorpusIsRead) {
@@ -119,7 +119,7 @@ TEST(Sampling, NoTokenIsUsedTwiceWhileTheTextSuffices) {
     }
     const int64_t count = 1 + random.below(12);
     const int64_t length = 1 + random.below(25);
-    const Sample sample = sample_windows(documents, tokenizer, count, length, round);
+    const Sample sample = sample_windows({documents.begin(), documents.end()}, tokenizer, count, length, round);
 
     ASSERT_THAT(sample.windows, AllOf(SizeIs(total >= length ? count : 0), Each(SizeIs(length))));
     std::set<int32_t> used;
@@ -191,14 +191,14 @@ TEST_F(WindowsTest, ImpossibleSizesAreRefused) {
 }
 
 TEST_F(WindowsTest, CheckDataFindsFaultsWithoutTheNetwork) {
-  const auto check = [](const std::string& data) { return refusal([&] { check_data(data); }); };
+  const auto check = [](const std::string& data) { return refusal([&] { check_data(data, DataUse::calibration); }); };
   for (const std::string& data :
        std::vector<std::string>{"c4", "wikitext2", text_file("a"), folder.write("a=b", "a")}) {
     EXPECT_EQ(check(data), "not refused");
   }
-  EXPECT_THAT(check("wikitext"), HasSubstr("'wikitext' does not exist; give a file, wikitext2, c4"));
+  EXPECT_THAT(check("wikitext"), HasSubstr("'wikitext' does not exist; give a file, a folder"));
   EXPECT_THAT(check("c4=missing.jsonl"), HasSubstr("'missing.jsonl' does not exist"));
-  EXPECT_THAT(check(folder.path()), HasSubstr("folder"));
+  EXPECT_THAT(check(folder.write("pictures/a.png", "a").parent_path()), HasSubstr("holds no data"));
   EXPECT_THAT(check("/dev/null"), HasSubstr("a pipe or a device"));
   EXPECT_THAT(check(text_file(" \n")), HasSubstr("0 tokens"));
   EXPECT_THAT(check(folder.write("a.jsonl", "\"a\"\n{")), HasSubstr("line 2"));

@@ -1,6 +1,8 @@
 #include "export/formats.h"
 
 #include <gmock/gmock.h>
+#include "export/runtimes.h"
+#include "export/source.h"
 
 #include <nlohmann/json.hpp>
 
@@ -224,7 +226,7 @@ TEST_F(Formats, RefusesWhatAFormatCannotHold) {
   EXPECT_THAT(message(gguf, R"({"model_type": "qwen2", "rope_scaling": {"rope_type": "llama3", "factor": 8,
                                 "low_freq_factor": 1, "high_freq_factor": 4}})"),
               HasSubstr("rope for qwen2"));
-  EXPECT_THAT(refusal([&] { check_companions(model(), gguf); }), HasSubstr("tokenizer"));
+  EXPECT_THAT(refusal([&] { check_source(model(), gguf); }), HasSubstr("tokenizer"));
 }
 
 TEST_F(Formats, RefusesOtherToolsVariantsByName) {
@@ -279,9 +281,8 @@ TEST_F(Formats, RefusesDamagedTensorsByName) {
 
 TEST_F(Formats, CommandsNameTheOutputAsOneWord) {
   const auto command = [&](const char* path) { return runtimes(model(), {}, {path, Format::gguf}).at(0).command; };
-  EXPECT_EQ(command("out"), "llama-cli -m out/model.gguf");
-  EXPECT_EQ(command("-x.gguf"), "llama-cli -m ./-x.gguf");
-  EXPECT_EQ(command("it's $(a b).gguf"), R"(llama-cli -m 'it'\''s $(a b).gguf')");
+  EXPECT_THAT(command("-x.gguf"), HasSubstr(" -m ./-x.gguf"));
+  EXPECT_THAT(command("it's $(a b).gguf"), HasSubstr(R"( -m 'it'\''s $(a b).gguf')"));
 }
 
 }  // namespace

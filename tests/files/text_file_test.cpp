@@ -126,7 +126,7 @@ TEST(TextFile, FilesThatOnlyStandForTextAreNamedAsSuch) {
   std::string damaged = whole;
   damaged[damaged.size() - 6] ^= 1;
   EXPECT_THAT(refusal([&] { decoded(damaged); }), says("damaged gzip"));
-  EXPECT_THAT(refusal([] { decoded("\x28\xb5\x2f\xfd..."); }), says("zstd", "unpack"));
+  EXPECT_THAT(refusal([] { decoded("\xfd\x37zXZ..."); }), says("xz", "unpack"));
   EXPECT_THAT(refusal([] { decoded("version https://git-lfs.github.com/spec/v1\n"); }), says("git lfs pull"));
 }
 

@@ -20,7 +20,7 @@ file(GLOB lower_sources CONFIGURE_DEPENDS ${root}/src/base/*.cpp ${root}/src/fil
 add_library(lower_layers STATIC ${lower_sources})
 set_source_files_properties(${root}/src/base/strings.cpp PROPERTIES COMPILE_DEFINITIONS FMT_HEADER_ONLY)
 target_include_directories(lower_layers PUBLIC ${root}/include ${root}/src ${root}/tests)
-target_link_libraries(lower_layers PUBLIC libtorch_headers nlohmann_json::nlohmann_json ZLIB::ZLIB ggml)
+target_link_libraries(lower_layers PUBLIC libtorch_headers nlohmann_json::nlohmann_json ZLIB::ZLIB zstd ggml)
 
 # vqround_fuzzer(NAME [SOURCES patterns below src/] [LINK libraries]) builds NAME_fuzz.cpp.
 function(vqround_fuzzer name)
@@ -41,10 +41,18 @@ endforeach()
 add_library(model_specs STATIC ${spec_sources} ${family_sources})
 target_link_libraries(model_specs PUBLIC lower_layers)
 
-vqround_fuzzer(gguf SOURCES tokenizer/*.cpp LINK model_specs pcre2-8 utf8proc sentencepiece)
+file(GLOB tokenizer_sources CONFIGURE_DEPENDS ${root}/src/tokenizer/*.cpp)
+add_library(tokenizers STATIC ${tokenizer_sources})
+target_link_libraries(tokenizers PUBLIC lower_layers pcre2-8 utf8proc sentencepiece)
+
+vqround_fuzzer(adapter SOURCES model/adapter.cpp model/wrappers.cpp LINK model_specs tokenizers)
+vqround_fuzzer(gguf LINK model_specs tokenizers)
+vqround_fuzzer(listing SOURCES corpus/splits.cpp hub/etag.cpp hub/listing.cpp LINK tokenizers crypto)
 vqround_fuzzer(pickle)
 vqround_fuzzer(recipe SOURCES kernels/grid_type.cpp recipe/*.cpp LINK model_specs)
 include(Builtin)
 target_sources(recipe_fuzz PRIVATE ${PROJECT_BINARY_DIR}/builtin.cpp)
+vqround_fuzzer(rows SOURCES chat/turns.cpp corpus/csv_rows.cpp corpus/documents.cpp corpus/json_*.cpp corpus/row_shape.cpp
+               LINK tokenizers)
 vqround_fuzzer(safetensors)
-vqround_fuzzer(tokenizer SOURCES tokenizer/*.cpp LINK pcre2-8 utf8proc sentencepiece)
+vqround_fuzzer(tokenizer LINK tokenizers)

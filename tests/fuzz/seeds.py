@@ -1,6 +1,7 @@
 """Usage: seeds.py TARGET FOLDER. Writes small valid inputs for a fuzz target to start from."""
 
 import io
+import json
 import sys
 import tempfile
 import zipfile
@@ -66,6 +67,38 @@ def tokenizer_seeds() -> Iterator[bytes]:
         )
         tokenizer.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", len(ids))])
         yield f"{tokenizer.to_str()}\0ab b <s>s\u0307\u0323 한 42.\n".encode()
+    tekken = {
+        "config": {"pattern": r"\w+|\s", "default_vocab_size": 7, "default_num_special_tokens": 4},
+        "special_tokens": [{"rank": rank, "token_str": text} for rank, text in enumerate(["<unk>", "<s>", "</s>"])],
+        "vocab": [{"token_bytes": text} for text in ["YQ==", "Yg==", "YWI=", "IA=="]],
+    }
+    yield f"{json.dumps(tekken)}\0ab <s>b".encode()
+
+
+def rows_seeds() -> Iterator[bytes]:
+    turns = [{"role": "user", "content": [{"text": "a b"}]}, {"from": "gpt", "value": "c", "name": None}]
+    rows: list[object] = [{"messages": turns, "tools": "[{}]"}, {"data": [{"body": "a b"}]}, {"q": "a", "a": 1}, turns]
+    rows += [{"instruction": "a", "input": "", "output": turns}, {"input_ids": [[1, 2]], "attention_mask": [[1, 0]]}]
+    for row in rows:
+        yield f"j{json.dumps(row)}\n{json.dumps(row)}".encode()
+    yield b'cTitle\n\nid;text\r\n1;"a ""b""\nc"\n2;d;;\n'
+    yield b'c,prompt,completion\n0,"[{""role"": ""user""}]",b\n'
+
+
+def listing_seeds() -> Iterator[bytes]:
+    files = [{"rfilename": name} for name in ["a/train-00000-of-00001.csv", "a/test.csv", "b.csv"]]
+    splits = [{"split": "test", "path": ["a/**"]}]
+    configs = [{"config_name": "a", "data_files": splits}, {"data_dir": "a", "default": True}, {"data_files": "*"}]
+    for card in [{}, {"configs": configs}]:
+        yield json.dumps({"sha": "a" * 40, "siblings": files, "cardData": card}).encode()
+
+
+def adapter_seeds() -> Iterator[bytes]:
+    config = {"peft_type": "LORA", "r": 2, "base_model_name_or_path": "a", "rank_pattern": {"u.": 2}, "use_dora": False}
+    config |= {"alpha_pattern": {"up": 1}, "trainable_token_indices": {"up": [0, 1]}}
+    for parts in [["lora_A.weight", "lora_B.weight", "lora_B.bias"], ["base_layer.weight", "trainable_tokens_delta"]]:
+        names = "".join(f"base_model.model.model.layers.0._orig_mod.up.{part}\n" for part in parts)
+        yield f"{json.dumps(config)}\0{names}".encode()
 
 
 def gguf_bytes(writer: gguf.GGUFWriter, file: str) -> bytes:
@@ -127,9 +160,12 @@ def recipe_seeds() -> Iterator[bytes]:
 
 
 SEEDS: dict[str, Callable[[], Iterator[bytes]]] = {
+    "adapter": adapter_seeds,
     "gguf": gguf_seeds,
+    "listing": listing_seeds,
     "pickle": pickle_seeds,
     "recipe": recipe_seeds,
+    "rows": rows_seeds,
     "safetensors": safetensors_seeds,
     "tokenizer": tokenizer_seeds,
 }

@@ -9,6 +9,7 @@
 
 #include "base/errors.h"
 #include "hub/cache.h"
+#include "hub/client.h"
 #include "hub/etag.h"
 #include "hub/settings.h"
 #include "hub/url.h"
@@ -177,6 +178,15 @@ TEST(Etags, AreCheckedByTheirForm) {
     EXPECT_FALSE(matches_etag(wrong, etag)) << etag;
   }
   EXPECT_TRUE(matches_etag(wrong, "opaque"));
+}
+
+TEST(HubToken, GoesToTheEndpointAndToTheHubItself) {
+  const std::string mirror = "https://mirror.example:443";
+  for (const char* url : {"https://mirror.example/a", "https://huggingface.co/a/b", "https://HF.co:443/a"})
+    EXPECT_TRUE(may_carry_token(url, mirror)) << url;
+  for (const char* url : {"http://huggingface.co/a", "https://huggingface.co:444/a", "https://huggingface.co.example/a",
+                          "https://huggingface.co@example.org/a", "https://cdn.hf.co/a", "http://mirror.example/a"})
+    EXPECT_FALSE(may_carry_token(url, mirror)) << url;
 }
 
 }  // namespace

@@ -4,6 +4,7 @@ import os
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 
+import shutil
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -61,6 +62,12 @@ def tiny_model(tmp_path_factory):
         return folders[key]
 
     return folder_of
+
+
+@pytest.fixture
+def own_model(tiny_model, tmp_path):
+    """The same, but a copy that the test may change."""
+    return lambda *family, **settings: shutil.copytree(tiny_model(*family, **settings), tmp_path / "own model")
 
 
 @pytest.fixture(params=FAMILIES)

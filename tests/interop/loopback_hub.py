@@ -5,6 +5,7 @@ Like the real one, it serves small files through a redirect on its own host, and
 """
 
 import hashlib
+import json
 import re
 import threading
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from urllib.parse import quote, unquote, urlsplit
 LARGE_SUFFIXES = (".safetensors", ".bin", ".gz", ".parquet", ".model")
 SIGNATURE = "signed-for-one-client"
 FILE_PATH = re.compile(r"/(?P<cached>api/resolve-cache/)?(?P<repo>.+?)/resolve/(?P<revision>[^/]+)/(?P<name>.+)")
+LISTING_PATH = re.compile(r"/api/(?P<kind>models|datasets)/(?P<id>.+?)/revision/(?P<revision>[^/]+)")
 
 
 @dataclass
@@ -23,6 +25,10 @@ class Request:
     method: str
     path: str
     headers: dict[str, str]  # by lower-case name
+
+    @property
+    def is_listing(self):
+        return bool(LISTING_PATH.fullmatch(self.path))
 
     @property
     def name(self):
@@ -42,6 +48,7 @@ class Repo:
     commits: dict[str, dict[str, bytes]] = field(default_factory=dict)
     branches: dict[str, str] = field(default_factory=dict)
     token: str | None = None
+    card: dict = field(default_factory=dict)
 
 
 def etag_of(name, content):
@@ -100,6 +107,7 @@ class LoopbackHub:
         self.cache = self.home / "hub"
         self.requests = []
         self.renamed = {}
+        self.lists = True  # Some mirrors serve files alone.
         self._repos = {}
         self._blobs = {}
         self._faults = []
@@ -123,18 +131,19 @@ class LoopbackHub:
         added = {"HF_ENDPOINT": self.url, "HF_HOME": str(self.home), "no_proxy": "*", "HF_HUB_DISABLE_TELEMETRY": "1"}
         return dict.fromkeys(removed) | added | overrides
 
-    def publish(self, repo_id, files, branch="main", token=None):
+    def publish(self, repo_id, files, branch="main", token=None, card=None):
         """Commits `files`, a folder or a dict, and returns the commit. A data set's id starts with "datasets/".
 
-        With a `token`, the repository is gated.
+        With a `token`, the repository is gated. `card` is the front matter that the listing gives.
         """
         if isinstance(files, Path):
-            files = {path.name: path.read_bytes() for path in files.iterdir()}
+            files = {str(path.relative_to(files)): path.read_bytes() for path in files.rglob("*") if path.is_file()}
         etags = {name: etag_of(name, content) for name, content in sorted(files.items())}
         commit = hashlib.sha1(repr(etags).encode()).hexdigest()
         self._blobs |= {etags[name]: content for name, content in files.items()}
         repo = self._repos.setdefault(repo_id, Repo())
         repo.commits[commit], repo.branches[branch], repo.token = files, commit, token
+        repo.card = card or {}
         return commit
 
     def inject(self, fault, name=None, method=None, host=None, times=10**9):
@@ -146,7 +155,7 @@ class LoopbackHub:
 
     def downloads(self):
         """The names of the files whose content was asked for."""
-        return {request.name for request in self.requests if request.method == "GET"}
+        return {request.name for request in self.requests if request.method == "GET" and not request.is_listing}
 
     def _answer(self, request):
         query = urlsplit(request.path).query
@@ -164,7 +173,21 @@ class LoopbackHub:
             return Reply(403)
         return content_reply(request, self._blobs[request.path.split("/")[1]], {"ETag": '"of-the-storage"'})
 
+    def _listing_reply(self, kind, repo_id, revision):
+        repo = self._repos.get(repo_id if kind == "models" else f"datasets/{repo_id}")
+        if not repo or not self.lists:
+            return Reply(401, {"X-Error-Code": "RepoNotFound"})
+        commit = repo.branches.get(unquote(revision), revision)
+        if commit not in repo.commits:
+            return Reply(404, {"X-Error-Code": "RevisionNotFound"})
+        siblings = [{"rfilename": name} for name in repo.commits[commit]]
+        return Reply(
+            200, {}, json.dumps({"id": repo_id, "sha": commit, "siblings": siblings, "cardData": repo.card}).encode()
+        )
+
     def _hub_reply(self, request):
+        if listing := LISTING_PATH.fullmatch(request.path):
+            return self._listing_reply(*listing.groups())
         parts = FILE_PATH.fullmatch(request.path)
         if parts and parts["repo"] in self.renamed:
             return Reply(307, {"Location": request.path.replace(parts["repo"], self.renamed[parts["repo"]], 1)})

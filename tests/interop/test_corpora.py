@@ -55,12 +55,17 @@ def test_every_form_of_parquet_gives_the_same_text(scores_as, tmp_path):
     scores_as("\n\n".join(DOCUMENTS), *files)
 
 
-def test_chats_give_their_turns_in_parquet_and_json_alike(scores_as, tmp_path):
+def test_without_a_template_chats_give_their_turns(vqround, own_model, tmp_path):
+    model = own_model()
+    (model / "chat_template.jinja").unlink()
     pairs = list(zip(DOCUMENTS[::2], DOCUMENTS[1::2], strict=False))
     chats = [[{"role": "user", "content": ask}, {"role": "assistant", "content": reply}] for ask, reply in pairs]
-    (tmp_path / "chats.json").write_text(json.dumps([{"id": "a", "messages": chat} for chat in chats], indent=2))
     table = write_parquet(tmp_path / "chats.parquet", {"id": ["a"] * len(chats), "messages": chats})
-    scores_as("\n\n".join(turn for pair in pairs for turn in pair), table, tmp_path / "chats.json")
+    (tmp_path / "plain").write_text("\n\n".join(turn for pair in pairs for turn in pair), encoding="utf-8")
+    found, expected = (
+        vqround.json("eval", "--model", model, "--seqlen", 32, "--data", data) for data in (table, tmp_path / "plain")
+    )
+    assert found["perplexity"] == expected["perplexity"]
 
 
 def test_wikitext2_is_the_same_from_its_parquet_and_its_raw_file(scores_as, tmp_path):
@@ -92,7 +97,7 @@ def test_the_named_sets_are_found_in_the_hub_cache(scores_as, tmp_path):
     ("columns", "cause"),
     [
         ({"question": DOCUMENTS, "answer": DOCUMENTS}, "several possible text columns: 'question', 'answer'"),
-        ({"input_ids": [[1, 2]]}, "no column of text"),
+        ({"key": ["a1", "b2"], "sizes": [[1, 2], [3]]}, "no column of text"),
         ({"text": pyarrow.array([], pyarrow.string())}, "0 tokens"),
         ({"text": [b"caf\xe9"]}, "not valid UTF-8"),
     ],

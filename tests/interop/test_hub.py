@@ -246,3 +246,22 @@ def test_offline_without_the_data_set_says_how_to_do_without_it(vqround, hub, ti
         message = vqround.refusal("eval", "--model", tiny_model(), *flags, env=hub.environment(HF_HUB_OFFLINE="1"))
         assert advice in message and "--calib" not in message
     assert not hub.requests
+
+
+def test_an_expired_token_does_not_keep_a_public_model_away(vqround, hub, evaluate, expected):
+    hub.inject(lambda request, reply: Reply(401) if "authorization" in request.headers else reply, host="hub")
+    done = vqround.succeed(*evaluate(), "--json", env=hub.environment(HF_TOKEN=TOKEN))
+    assert json.loads(done.stdout) == expected
+    assert done.stderr.count("rejects your token") == 1
+    assert TOKEN not in done.stderr
+
+
+def test_a_mirror_that_redirects_to_a_gated_model_elsewhere(vqround, hub, files, evaluate, expected, tmp_path):
+    with LoopbackHub(tmp_path / "mirror home") as mirror:
+        mirror.inject(lambda request, reply: Reply(308, {"Location": hub.url + request.path}))
+        variables = mirror.environment(HF_TOKEN=TOKEN)
+        hub.publish("owner/gated", files, token=TOKEN)
+        message = vqround.refusal(*evaluate("owner/gated"), env=variables)
+        assert f"to {hub.url}, which wants a token but is not sent yours" in message
+        assert vqround.json(*evaluate(), env=variables) == expected
+    assert not any("authorization" in request.headers for request in hub.requests)

@@ -8,18 +8,9 @@ import shutil
 import pytest
 import tokenizers
 import torch
-from program import Program
+from checkpoints import IDS, our_logits
 from safetensors.torch import load_file, save_file
 from tiny_models import load_model, token_ids
-
-IDS = torch.randint(320, (100,), generator=torch.Generator().manual_seed(0))
-
-
-def our_logits(folder, tmp_path, kernels=None):
-    Program("tests/probe/probe").succeed(
-        "logits", folder, tmp_path / "l", *IDS.tolist(), env={"VQROUND_KERNELS": kernels}
-    )
-    return load_file(tmp_path / "l")["logits"].clone()
 
 
 def assert_like_transformers(folder, tmp_path, kernels=None):

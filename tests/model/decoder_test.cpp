@@ -58,7 +58,7 @@ TEST(Linear, TilesGiveTheWholeProductAndItsGradient) {
 TEST(Sampling, FollowsTheModelsDistribution) {
   const Decoder model = load_decoder(tiny_checkpoint("llama"));
   constexpr int64_t draws = 20000;
-  const Tensor windows = own_text_windows(model, 5, draws, 2, 0);
+  const Tensor windows = own_text_windows(model, {5}, draws, 2, 0);
   const Tensor expected = model.logits(model.hidden(windows.slice(0, 0, 1)))[0][0].softmax(0);
   EXPECT_TRUE(is_close(windows.select(1, 0), at::ones({draws}) * 5, 0));
   const Tensor deviations = (windows.select(1, 1).bincount({}, 96) - expected * draws) / (expected * draws).sqrt();

@@ -116,7 +116,7 @@ TEST(StageKeys, AWeightThatIsNotFiniteIsNamed) {
 TEST(StageKeys, EveryKeyThatChangesTheResultChangesTheLastFolder) {
   Settings settings = preset_settings("best");
   settings.clipping.epochs = 1;
-  const auto last_folder = [](const Settings& of) { return stage_folders("w", of, {}, 1, {at::kHalf}, false).tune; };
+  const auto last_folder = [](const Settings& of) { return stage_folders("w", of, {}, "1", {at::kHalf}, false).tune; };
   for (const Key& key : recipe_keys()) {
     if (key.name == "calibration.data") continue;  // The text counts, not its name.
     Settings changed = settings;

@@ -11,6 +11,7 @@
 #include "eval/choices.h"
 #include "model/stored.h"
 #include "pipeline/stages/stages.h"
+#include "plan/locate.h"
 #include "plan/models.h"
 #include "tune/distillation.h"
 #include "tune/trainer.h"
@@ -39,7 +40,7 @@ class Dump {
 void dump_logits(const std::string& folder, const std::vector<std::string>& ids, Dump& dump) {
   Tokens tokens;
   for (const std::string& id : ids) tokens.push_back(std::stoi(id));
-  const Decoder model = load_any_decoder(open_checkpoint(folder));
+  const Decoder model = load_any_decoder(open_model(locate_any_model({folder}, ModelFiles::all)));
   dump.add("logits", model.logits(model.hidden(token_tensor({tokens})))[0]);
 }
 

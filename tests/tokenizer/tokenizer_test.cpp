@@ -141,7 +141,7 @@ TEST(Vocabulary, DescribesATokenizerJsonAndTheFilesBesideIt) {
   EXPECT_THAT((std::vector{vocabulary.unk, vocabulary.bos, vocabulary.eos, vocabulary.pad}), ElementsAre(0, 1, 2, 5));
   EXPECT_EQ(vocabulary.style, Vocabulary::Style::sentencepiece);
   EXPECT_TRUE(vocabulary.add_bos && vocabulary.add_space_prefix && !vocabulary.add_eos);
-  EXPECT_EQ(vocabulary.chat_template, "{{ x }}");
+  EXPECT_EQ(vocabulary.chat_templates.at("default"), "{{ x }}");
 }
 
 Files vocab_and_merges(const std::string& config) {
@@ -154,7 +154,7 @@ Files vocab_and_merges(const std::string& config) {
 TEST(VocabAndMerges, AreCutAsGpt2CutsUnlessTheConfigNamesQwen2) {
   const Tokenizer opt = tokenizer_from(vocab_and_merges(R"({"add_bos_token": true, "bos_token": "</s>"})"));
   EXPECT_THAT(opt.encode("12 e\u0301</s>"), ElementsAre(7, 2, 3, 6, 7));
-  EXPECT_EQ(opt.vocabulary().chat_template, "{{ y }}");
+  EXPECT_EQ(opt.vocabulary().chat_templates.at("default"), "{{ y }}");
 
   const Tokenizer qwen = tokenizer_from(vocab_and_merges(R"({"tokenizer_class": "Qwen2Tokenizer",
     "added_tokens_decoder": {"10": {"content": "<d>"}, "7": {"content": "<a>", "special": true},

@@ -163,7 +163,7 @@ void bench_run(const std::vector<std::string>& words) {
   const QuantizeResult result = quantize(request);
   const double rate = (rate_before + sgemm_rate()) / 2;
 
-  const ModelConfig config = read_config(locate_model(request.model, ModelFiles::config)).config;
+  const ModelConfig config = read_config(locate_model({request.model}, ModelFiles::config).model()).config;
   auto weights = static_cast<double>(config.head.weights());
   for (const MatrixSpec& layer : all_matrices(config)) weights += layer.weights();
   const Settings& settings = result.plan.recipe.settings();

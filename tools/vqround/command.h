@@ -11,7 +11,8 @@ namespace vqround {
 
 /// One flag of a command. Its value arrives as typed.
 struct Flag {
-  enum class Kind { optional, required, repeated, toggle, operands };
+  /// A `several` flag takes all words up to the next flag, as a shell's pattern gives them, with commas between.
+  enum class Kind { optional, required, repeated, several, toggle, operands };
   std::string names;  ///< As in "-k,--codebook-size".
   std::string value_name;
   std::string help;
@@ -44,11 +45,15 @@ Command tokenize_command();
 Command report_command();
 
 Flag model_flag(std::string& model);
+Flag adapter_flag(std::string& adapter);
 Flag count_flag(const std::string& name, const std::string& help, int64_t& count);
 /// Bytes, as in 16GB or 500MiB.
 Flag size_flag(const std::string& name, const std::string& help, uint64_t& bytes);
 /// --format, --widen and --force.
 std::vector<Flag> format_flags(Output& output, Flag::Kind format_kind);
+
+/// What DATA may be, for the end of a --help.
+extern const std::string_view data_help;
 
 /// Writes results to standard output at once. Throws Error if that fails.
 void print(std::string_view text);

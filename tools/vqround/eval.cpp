@@ -13,6 +13,7 @@ Command eval_command() {
   const std::vector<std::string> usual = std::exchange(request->data, {});
   std::vector<Flag> flags = {
       model_flag(request->model),
+      adapter_flag(request->adapter),
       {"--data", "DATA", "Text to score; may be repeated [wikitext2; none with a --task and no --reference]",
        [request](const std::string& value) { request->data.push_back(value); }, Flag::Kind::repeated},
       count_flag("--seqlen", "Tokens in a window; falls to the model's limit [2048]", request->seqlen),
@@ -25,6 +26,7 @@ Command eval_command() {
 
   const auto run = [request, quiz, usual](const Shared& shared) {
     quiz->model = request->model;
+    quiz->adapter = request->adapter;
     quiz->device = request->device = shared.device;
     if (quiz->limit > 0 && quiz->tasks.empty())
       refuse("--limit counts the questions of a --task: for text, use --max-tokens");
@@ -45,9 +47,9 @@ Command eval_command() {
           "Measure perplexity, KL against a reference model, and zero-shot accuracy",
           flags,
           R"(A MODEL may also be a GGUF file, whoever made it.
-DATA is wikitext2, c4, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
-wikitext2=FILE and c4=FILE apply that set's protocol to a local file.
-A task's FILE is JSON Lines or Parquet with the columns that the task has on the Hub.
+)" + std::string(data_help) +
+              R"(
+A task's FILE is a table with the columns that the task has on the Hub.
 
 Examples:
   vqround eval --model llama-7b --data wikitext2 --data c4
@@ -55,7 +57,8 @@ Examples:
   vqround eval --model download.gguf --reference ./float --seqlen 512 --max-tokens 8192
   vqround eval --model ./quantized --task piqa --task hellaswag=val.jsonl --limit 200)",
           run,
-          {{{"--eval", "--dataset", "--calib", "--file"}, "name the text with --data"}}};
+          {{{"--eval", "--dataset", "--calib", "--file"}, "name the text with --data"},
+           {{"--column", "--text-column", "--split"}, "write it after the data, as in --data DATA:SPLIT#COLUMN"}}};
 }
 
 }  // namespace vqround

@@ -13,6 +13,17 @@ Flag model_flag(std::string& model) {
           [&model](const std::string& value) { model = value; }, Flag::Kind::required};
 }
 
+Flag adapter_flag(std::string& adapter) {
+  return {"--adapter", "ADAPTER", "A LoRA folder or Hub id to merge into the model; --model may also be one",
+          [&adapter](const std::string& value) { adapter = value; }};
+}
+
+const std::string_view data_help =
+    R"(DATA is c4, wikitext2, a file, a folder, or a Hub data set as owner/name[:config][:split].
+Files are text, JSON, JSON Lines, CSV or TSV (each maybe in gzip or zstd), Parquet or Arrow; commas join several.
+Rows are text, chats or token ids. DATA#COLUMN names the column, and DATA#PROMPT+REPLY those of a chat.
+wikitext2=FILE and c4=FILE apply that set's protocol to a local file.)";
+
 Flag count_flag(const std::string& name, const std::string& help, int64_t& count) {
   return {name, "N", help, [name, &count](const std::string& value) {
             const auto [end, error] = std::from_chars(value.data(), value.data() + value.size(), count);

@@ -30,6 +30,19 @@ void add_flag(CLI::App& parser, const Flag& flag) {
     parser.add_flag_callback(flag.names, [take = flag.take] { take("true"); }, flag.help);
     return;
   }
+  if (flag.kind == Flag::Kind::several) {
+    const auto take_joined = [take = flag.take](const CLI::results_t& values) {
+      take(join(values, ","));
+      return true;
+    };
+    parser.add_option(flag.names, take_joined, flag.help)
+        ->type_name(flag.value_name)
+        ->expected(-1)
+        ->take_all()
+        ->allow_extra_args()
+        ->trigger_on_parse();
+    return;
+  }
   const auto take_all = [take = flag.take](const CLI::results_t& values) {
     for (const std::string& value : values) take(value);
     return true;

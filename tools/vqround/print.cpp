@@ -21,7 +21,8 @@ void print_eval(const EvalResult& result) {
 }
 
 void print_runtimes(const std::vector<Runtime>& runtimes) {
-  for (const Runtime& runtime : runtimes) print(strfmt("loads in {}:\n  {}\n", runtime.name, runtime.command));
+  for (const auto& [name, command, remark] : runtimes)
+    print(strfmt("loads in {}:\n  {}\n{}", name, command, remark.empty() ? "" : strfmt("  # {}\n", remark)));
 }
 
 }  // namespace vqround

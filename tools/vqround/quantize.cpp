@@ -138,7 +138,9 @@ std::vector<Flag> recipe_flags(QuantizeArguments& arguments) {
                                                  : "DATA",
                      is_toggle ? key.help : strfmt("{} [{}]", key.help, value),
                      [&arguments, &key](const std::string& typed) { arguments.flags.emplace_back(key.name, typed); },
-                     is_toggle ? Flag::Kind::toggle : Flag::Kind::optional});
+                     is_toggle               ? Flag::Kind::toggle
+                     : key.flag == "--calib" ? Flag::Kind::several
+                                             : Flag::Kind::optional});
   }
   flags.push_back({"--preset", "NAME",
                    "The method, from the list below; it sets the values in brackets above [default]",
@@ -165,14 +167,14 @@ std::string quantize_footer() {
   return text + R"(
 Flags beat --set, which beats --config, which beats --preset.
 A run that was stopped resumes when the same command is given again.
-DATA is c4, wikitext2, or a file of text, JSON, JSON Lines (each maybe gzipped) or Parquet.
-wikitext2=FILE and c4=FILE apply that set's protocol to a local file.
+)" + std::string(data_help) +
+         R"(
 The defaults suit a GPU: on a CPU, start with --seqlen 256.
 
 Examples:
   vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
   vqround quantize --model ./my-model --calib self --type Q4_K_M --out my-model.gguf
-  vqround quantize --model llama2-7b --format gguf --size 3GB
+  vqround quantize --model qwen3-4b --adapter ./my-lora --calib chats.jsonl --format gguf --size 2GB
   vqround quantize --model llama2-7b --preset best --bits 3.25 --max-memory 16GB --dry-run
   torchrun --nproc-per-node 8 --no-python vqround quantize --model llama2-13b --set tune.batch=8)";
 }
@@ -183,7 +185,7 @@ Command quantize_command() {
   const auto arguments = std::make_shared<QuantizeArguments>();
   QuantizeRequest& request = arguments->request;
   std::vector<Flag> flags = recipe_flags(*arguments);
-  flags.insert(flags.begin(), model_flag(request.model));
+  flags.insert(flags.begin(), {model_flag(request.model), adapter_flag(request.adapter)});
   flags.push_back({"--out", "DIR", "Where to write [a folder named after the model and the settings]",
                    [&request](const std::string& value) { request.output.path = value; }});
   for (Flag& flag : format_flags(request.output, Flag::Kind::optional)) {
@@ -233,6 +235,8 @@ Command quantize_command() {
           {{{"--data", "--dataset", "--calib-data", "--calibration-data"},
             "name calibration text with --calib, and text to score with --eval"},
            {{"--method", "--scheme", "--algorithm"}, "choose a method with --preset"},
+           {{"--column", "--text-column", "--split"}, "write it after the data, as in --calib DATA:SPLIT#COLUMN"},
+           {{"--lora", "--peft"}, "use --adapter"},
            {{"--asym"}, "grids are asymmetric unless you give --sym"},
            {{"--batch-size", "--batch"}, "use --set tune.batch=N"},
            {{"--lr", "--learning-rate"}, "use --set tune.rate=X"},

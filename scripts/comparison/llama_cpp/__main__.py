@@ -95,7 +95,8 @@ def table(panels: dict[str, list[Result]]) -> str:
             ]
             lines.append(f"| {' | '.join(cells)} |")
     machines = sorted({f"Measured on {result.machine}." for results in panels.values() for result in results})
-    return "\n".join([*lines, "", "llama.cpp's time is that of llama-quantize, without llama-imatrix.", *machines])
+    remark = "The times leave out what a model's files share: llama-imatrix, and the stages that vqround reused."
+    return "\n".join([*lines, "", remark, *machines])
 
 
 def compare(args: argparse.Namespace) -> dict[str, list[Result]]:

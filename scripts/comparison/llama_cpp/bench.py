@@ -97,6 +97,8 @@ class Bench:
         size = int(point.share * (self._quantized(PEER, point, False) / "model.gguf").stat().st_size)
         command = [settings.vqround, "quantize", "--model", self._model.source, "--format", "gguf", "--size", size]
         command += ["--calib", settings.calib, "--seqlen", settings.seqlen, "--samples", settings.samples]
+        # All sizes share what vqround measures of the model, as llama.cpp's files share the importance matrix.
+        command += ["--work-dir", self._folder / "work"]
         return [*command, *settings.vqround_options, "--threads", settings.threads, "--out", out, "--json"]
 
     def _judge(self, folder: Path) -> Verdict:

@@ -30,12 +30,6 @@ std::string size_label(int64_t weights) {
   return strfmt("{:.{}f}{}", count, count < 9.95 ? 1 : 0, "KMBT"[unit]);
 }
 
-std::string source_name(const Checkpoint& source) {
-  const std::filesystem::path path = hub_id_of(source.folder).value_or(absolute(source.folder).lexically_normal());
-  const std::string name = to_valid_utf8((path.has_filename() ? path : path.parent_path()).filename().native());
-  return std::string(whole_characters(name, longest_name));
-}
-
 ModelName name_of(const Checkpoint& source) {
   int64_t weights = 0;
   for (const TensorSpec& tensor : all_tensors(source.config)) weights += element_count(tensor.shape);
@@ -56,6 +50,13 @@ void add_base_models(std::vector<std::string> ids, GgufKeys& keys) {
 }
 
 }  // namespace
+
+std::string source_name(const Checkpoint& source) {
+  const std::filesystem::path& folder = source.adapter.empty() ? source.folder : source.adapter;
+  const std::filesystem::path path = hub_id_of(folder).value_or(absolute(folder).lexically_normal());
+  const std::string name = to_valid_utf8((path.has_filename() ? path : path.parent_path()).filename().native());
+  return std::string(whole_characters(name, longest_name));
+}
 
 ModelName split_model_name(std::string_view name, int64_t weights) {
   std::vector<std::string> words;

@@ -12,6 +12,9 @@ struct ModelName {
   std::string fine_tune;  ///< May be empty.
 };
 
+/// The last part of the Hub id, or the name of the folder; the adapter's, if there is one.
+std::string source_name(const Checkpoint& source);
+
 /// The size is the one that `name` states, or else `weights`, rounded. The parts are safe in a file name.
 ModelName split_model_name(std::string_view name, int64_t weights);
 

@@ -106,7 +106,7 @@ DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
 }
 
 uint64_t gguf_model_bytes(const Checkpoint& source, const Scheme& scheme) {
-  return gguf_size(model_keys(source, scheme, has_tokenizer(source.folder)), model_tensors(source, {}, scheme));
+  return gguf_size(model_keys(source, scheme, source.files().has_tokenizer()), model_tensors(source, {}, scheme));
 }
 
 void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme, const Output& output,

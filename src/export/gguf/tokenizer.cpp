@@ -86,10 +86,24 @@ GgufKeys sentencepiece_keys(const Checkpoint& source, const Vocabulary& vocabula
   return {{"model", std::string("llama")}, {"pre", std::string("default")}, {"scores", std::move(scores)}};
 }
 
+/// As llama.cpp's converter does, this writes each character of a name that is no letter or digit as an underscore.
+void add_chat_templates(const Vocabulary& vocabulary, GgufKeys& keys) {
+  const std::string key = "tokenizer.chat_template";
+  std::vector<std::string> names;
+  for (const auto& [own_name, source] : vocabulary.chat_templates) {
+    std::string name = own_name;
+    std::ranges::replace_if(name, [](unsigned char c) { return std::isalnum(c) == 0; }, '_');
+    while (name.empty() || std::ranges::count(names, name) > 0) name += '_';
+    if (name != "default") names.push_back(name);
+    keys.emplace_back(name == "default" ? key : strfmt("{}.{}", key, name), source);
+  }
+  if (!names.empty()) keys.emplace_back(key + "s", names);
+}
+
 }  // namespace
 
 GgufKeys tokenizer_keys(const Checkpoint& source) {
-  const Tokenizer tokenizer = Tokenizer::load(source.folder);
+  const Tokenizer tokenizer = Tokenizer::load(source.files());
   const Vocabulary& vocabulary = tokenizer.vocabulary();
   // llama.cpp never normalizes. Nearly all text is in NFC already.
   if (!vocabulary.normalizer.empty() && vocabulary.normalizer != "NFC") {
@@ -114,12 +128,18 @@ GgufKeys tokenizer_keys(const Checkpoint& source) {
   keys.emplace_back("tokens", std::move(texts));
   keys.emplace_back("token_type", std::move(types));
 
-  const auto add_id = [&](const char* key, std::optional<int32_t> id) {
+  const auto add_id = [&](const std::string& key, std::optional<int32_t> id) {
     if (id && *id < std::ssize(tokens)) keys.emplace_back(key, static_cast<uint32_t>(*id));
   };
   // Without a BOS, llama.cpp would take an ordinary token for it.
   add_id("bos_token_id", bos ? bos : eos);
   add_id("eos_token_id", eos);
+  Tokens stops = vocabulary.stops;
+  std::erase_if(stops, [&](int32_t id) { return id == eos || id >= std::ssize(tokens); });
+  for (size_t i = 0; i < std::min(stops.size(), gguf_stop_roles.size()); ++i)
+    add_id(strfmt("{}_token_id", gguf_stop_roles[i]), stops[i]);
+  stops.insert(stops.begin(), *eos);
+  if (stops.size() > 1) keys.emplace_back("eos_token_ids", stops);  // Ollama's own key.
   add_id("unknown_token_id", vocabulary.unk);
   add_id("padding_token_id", vocabulary.pad);
   keys.emplace_back("add_bos_token", vocabulary.add_bos);
@@ -127,7 +147,7 @@ GgufKeys tokenizer_keys(const Checkpoint& source) {
   keys.emplace_back("add_space_prefix", vocabulary.add_space_prefix);
 
   for (auto& [key, value] : keys) key.insert(0, "tokenizer.ggml.");
-  if (!vocabulary.chat_template.empty()) keys.emplace_back("tokenizer.chat_template", vocabulary.chat_template);
+  add_chat_templates(vocabulary, keys);
   return keys;
 }
 

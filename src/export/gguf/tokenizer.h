@@ -1,11 +1,15 @@
 #pragma once
 
 #include "model/checkpoint.h"
+#include "tokenizer/gguf_tokenizer.h"
 #include "weights/gguf.h"
 
 namespace vqround {
 
-/// The keys that carry `source`'s tokenizer and chat template, with one token for each row of the embedding.
+/// llama.cpp has no list of end tokens, only a few roles at which it stops.
+constexpr size_t most_gguf_stops = 1 + gguf_stop_roles.size();
+
+/// The keys that carry `source`'s tokenizer and chat templates, with one token for each row of the embedding.
 /// Throws InputError if there is no tokenizer, or llama.cpp would give other ids than it does.
 GgufKeys tokenizer_keys(const Checkpoint& source);
 

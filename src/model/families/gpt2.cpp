@@ -15,7 +15,8 @@ Json equal_opt_config(const JsonFields& fields) {
   const int64_t heads = fields.size("n_head", 12, 1, 4096);
   if (hidden % heads != 0) fields.wrong("n_head", "a divisor of n_embd");
   fields.one_of("add_cross_attention", {nullptr, false});
-  Json opt = {{"architectures", Json::array({"OPTForCausalLM"})},
+  const bool classifies = fields.at("architectures") == Json::array({"GPT2ForSequenceClassification"});
+  Json opt = {{"architectures", Json::array({classifies ? "OPTForSequenceClassification" : "OPTForCausalLM"})},
               {"model_type", "opt"},
               {"converted_from", "gpt2"},
               {"vocab_size", fields.size("vocab_size", 50257)},
@@ -31,7 +32,7 @@ Json equal_opt_config(const JsonFields& fields) {
               {"eos_token_id", 50256},
               {"pad_token_id", nullptr}};
   for (const char* key : {"bos_token_id", "eos_token_id", "pad_token_id", "tie_word_embeddings", "dtype", "torch_dtype",
-                          "task_specific_params", "id2label", "label2id"}) {
+                          "task_specific_params", "id2label", "label2id", "problem_type"}) {
     if (fields.has(key)) opt[key] = fields.at(key);
   }
   return opt;
@@ -67,6 +68,10 @@ void apply_gpt2_settings(const JsonFields& fields, ModelConfig& config) {
     for (NormSpec& norm : block.norms) norm.epsilon = epsilon;
     auto& attention = std::get<AttentionSpec>(block.branches[0].mixer);
     if (!is_usual) attention.scale = (by_head_size ? 1 / std::sqrt(attention.head_size) : 1) / (by_depth ? depth++ : 1);
+  }
+  for (const char* other : {"GPT2DoubleHeadsModel", "GPT2ForTokenClassification", "GPT2ForQuestionAnswering"}) {
+    if (fields.at("architectures") == Json::array({other}))
+      config.written_as->obstacle = strfmt("has no head like that of {}", other);
   }
   constexpr const char* cause = "always scales attention by the head size alone";
   if (!is_usual) config.written_as->obstacle = cause;

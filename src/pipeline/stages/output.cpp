@@ -32,11 +32,11 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Round
     publication.add_model(source, layers);
     if (!is_single_file(job.output)) publication.add_text(trace_file, trace(job, start, tuned, context.device()));
   });
-  result.runtimes = runtimes(source, grid, publication.loaded_as());
+  result.runtimes = publication.runtimes(source, grid);
   result.times = context.log->times;
   result.reused = context.log->reused;
   result.peak_memory_bytes = peak_memory();
-  publication.add_text(record_file, run_record(result, job.output));
+  publication.add_record(source, grid, run_record(result, job.output));
   publication.commit();
   return result;
 }
@@ -69,7 +69,7 @@ QuantizeResult publish(const Job& job, const FloatModel& model, const Clustered&
   result.eval = measure(job, model, tuned, false, context);
   if (job.request.eval_soft) result.soft_eval = measure_stages(job, model, clustered, tuned, result.eval, context);
   result.peak_memory_bytes = peak_memory();
-  update_record(job.output, run_record(result, job.output));
+  update_record(model.checkpoint, tuned.grid.options, job.output, run_record(result, job.output));
   return result;
 }
 

@@ -29,7 +29,10 @@ FloatModel transform(const Checkpoint& checkpoint, const Settings& settings, con
   FloatModel model = {checkpoint, {}};
   model.checkpoint.config = rotated_config(checkpoint.config);
   for (int64_t part = 0; part <= blocks; ++part) {
-    for (const auto& [name, values] : cache.load(file_of(part))) model.checkpoint.tensors[name] = as_stored(values);
+    for (const auto& [name, values] : cache.load(file_of(part))) {
+      model.checkpoint.tensors[name] = as_stored(values);
+      model.checkpoint.updates.erase(name);
+    }
   }
   model.decoder = load_decoder(model.checkpoint);
   release_pages();

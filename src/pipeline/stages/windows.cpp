@@ -5,6 +5,13 @@
 namespace vqround {
 namespace {
 
+Steering steering(const OwnText& text, int64_t windows) {
+  if (!text.frame) return nullptr;
+  return [all = std::vector(windows, Conversation(*text.frame))](int64_t window, int32_t drawn) mutable {
+    return all[window].next(drawn);
+  };
+}
+
 Tensor sampled_text(const Job& job, const Context& context) {
   constexpr const char* name = "windows";
   const Settings& settings = job.settings();
@@ -13,8 +20,9 @@ Tensor sampled_text(const Job& job, const Context& context) {
     if (context.processes.is_main()) {
       const Decoder model =
           load_decoder(job.checkpoint).to(context.device(), context.memory.fitting_blocks(Phase::sample));
-      tensors[name] = own_text_windows(model, job.first_token, settings.calibration.samples,
-                                       settings.calibration.seqlen, settings.seed);
+      const CalibrationOptions& text = settings.calibration;
+      tensors[name] = own_text_windows(model, job.own_text.opening, text.samples, text.seqlen, settings.seed,
+                                       steering(job.own_text, text.samples));
     }
     return tensors;
   });

@@ -1,0 +1,77 @@
+#include "chat/turns.h"
+
+#include <map>
+#include <nlohmann/json.hpp>
+
+#include "base/strings.h"
+
+namespace vqround {
+namespace {
+
+bool holds_words(std::string_view key) {
+  const std::string plain = ascii_lower(trim(key));
+  return plain == "content" || plain == "text" || key == "value";
+}
+
+void append_words(std::string& text, const Json& value, std::string_view separator) {
+  if (value.is_string()) {
+    const auto& words = value.get_ref<const std::string&>();
+    if (!text.empty() && !words.empty()) text += separator;
+    text += words;
+  } else if (value.is_array()) {
+    for (const Json& part : value) append_words(text, part, separator);
+  } else if (value.is_object()) {
+    for (const auto& [key, member] : value.get_ref<const Json::object_t&>()) {
+      if (holds_words(key)) append_words(text, member, separator);
+    }
+  }
+}
+
+Json usual_role(const Json& role) {
+  static const std::map<std::string, std::string> others = {
+      {"human", "user"},      {"prompter", "user"}, {"gpt", "assistant"},           {"chatgpt", "assistant"},
+      {"model", "assistant"}, {"bot", "assistant"}, {"function_call", "assistant"}, {"observation", "tool"}};
+  if (!role.is_string()) return role;
+  const std::string name = ascii_lower(role.get_ref<const std::string&>());
+  return others.contains(name) ? others.at(name) : name;
+}
+
+Json as_message(const Json& turn) {
+  if (!turn.is_object()) return turn;
+  Json message = Json::object();
+  for (const auto& [key, value] : turn.get_ref<const Json::object_t&>()) {
+    if (value.is_null()) continue;
+    if (key == "role" || key == "from") {
+      message["role"] = usual_role(value);
+    } else if (holds_words(key)) {
+      std::string words;
+      append_words(words, value, "");
+      message["content"] = words;
+    } else {
+      message[key] = value;
+    }
+  }
+  // A turn that only calls a tool has no words.
+  if (!message.contains("content")) message["content"] = "";
+  return message;
+}
+
+}  // namespace
+
+bool is_turn(const Json& value) { return value.contains("role") || value.contains("from"); }
+
+bool is_chat(const Json& value) { return value.is_array() && !value.empty() && is_turn(value.front()); }
+
+std::string plain_text_of(const Json& turns) {
+  std::string text;
+  append_words(text, turns, "\n\n");
+  return text;
+}
+
+Json as_messages(const Json& turns) {
+  Json messages = Json::array();
+  for (const Json& turn : turns) messages.push_back(as_message(turn));
+  return messages;
+}
+
+}  // namespace vqround

@@ -1,0 +1,138 @@
+#include "export/source.h"
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/errors.h"
+#include "base/log.h"
+#include "export/gguf/tokenizer.h"
+#include "files/file.h"
+#include "model/layout.h"
+#include "tokenizer/tokenizer.h"
+#include "tokenizer/tokenizer_config.h"
+
+namespace vqround {
+namespace {
+
+constexpr std::string_view tokenizer_settings_file = "tokenizer_config.json";
+constexpr const char* neutral_tokenizer_class = "PreTrainedTokenizerFast";
+
+std::vector<std::string> names_with(const Checkpoint& source, std::initializer_list<FileRole> roles) {
+  std::vector<std::string> names;
+  for (const auto& [name, role] : source.files().files()) {
+    if (std::ranges::count(roles, role) > 0) names.push_back(name);
+  }
+  return names;
+}
+
+/// A GGUF file has the tokenizer within it, and llama.cpp reads no file beside it.
+std::vector<std::string> carried_names(const Checkpoint& source, Format format) {
+  using enum FileRole;
+  return format == Format::gguf ? names_with(source, {licence})
+                                : names_with(source, {tokenizer, licence, companion, module});
+}
+
+std::string some_names(std::vector<std::string> names) {
+  constexpr size_t most_shown = 6;
+  const size_t hidden = names.size() - std::min(names.size(), most_shown);
+  names.resize(names.size() - hidden);
+  for (std::string& name : names) name = quote(name);
+  return join(names) + (hidden > 0 ? strfmt(" and {} more", hidden) : "");
+}
+
+/// The tokenizer class that `source` names, if that spells its tokens otherwise than tokenizer.json does.
+/// transformers 5 builds such a class from the bare vocabulary, and then splits text wrongly.
+std::optional<std::string> wrong_tokenizer_class(const Checkpoint& source) try {
+  const ModelFolder files = source.files();
+  if (!is_listed(files / "tokenizer.json")) return {};
+  const std::string name = read_tokenizer_config(files).tokenizer_class;
+  const auto is_among = [&](std::initializer_list<const char*> classes) {
+    return std::ranges::any_of(classes, [&](const char* known) { return name.starts_with(known); });
+  };
+  const bool names_byte_level = is_among({"GPT2Tokenizer", "Qwen2Tokenizer"});
+  if (!names_byte_level && !is_among({"LlamaTokenizer", "CodeLlamaTokenizer", "GemmaTokenizer"})) return {};
+  const bool is_byte_level = Tokenizer::load(files).vocabulary().style == Vocabulary::Style::byte_level;
+  return is_byte_level == names_byte_level ? std::nullopt : std::optional(name);
+} catch (const InputError&) {
+  return {};  // A recipe that reads no text also takes a tokenizer that vqround cannot run.
+}
+
+std::optional<std::string> mended_tokenizer_settings(const Checkpoint& source) {
+  if (!wrong_tokenizer_class(source)) return {};
+  Json settings = read_json(source.files() / tokenizer_settings_file);
+  settings["tokenizer_class"] = neutral_tokenizer_class;
+  return json_document(settings);
+}
+
+void check_fits_gguf(const Checkpoint& source) {
+  const auto refuse_part = [](const std::string& name) {
+    refuse("gguf holds a language model alone, and would lose {}: use --format compressed-tensors, which keeps it",
+           quote(name));
+  };
+  const bool has_towers = source.json->contains("text_config");
+  for (const auto& [name, tensor] : source.passed_through) {
+    const bool may_stay_out =
+        lies_in_decoder(source.config, name) || name.starts_with("mtp.") || (has_towers && !is_task_head(name));
+    if (!may_stay_out) refuse_part(name);
+  }
+  const std::vector<std::string> modules = names_with(source, {FileRole::module});
+  if (!modules.empty())
+    refuse_part(std::ranges::count(modules, modules_file) > 0 ? std::string(modules_file) : modules.front());
+  tokenizer_keys(source);
+}
+
+}  // namespace
+
+void check_source(const Checkpoint& source, Format format) {
+  if (format == Format::gguf) check_fits_gguf(source);
+  for (const std::string& name : carried_names(source, format)) {
+    const std::filesystem::path file = source.files() / name;
+    const MappedFile content(file);
+    check_not_lfs_pointer(as_text(content.bytes()), file);
+  }
+}
+
+void remark_on_source(const Checkpoint& source, Format format) {
+  if (const auto unread = names_with(source, {FileRole::other}); !unread.empty())
+    note("the output leaves out what no loader reads: {}", some_names(unread));
+  if (const auto copies = names_with(source, {FileRole::duplicate}); !copies.empty())
+    note("the output leaves out the same weights in other formats: {}", some_names(copies));
+  if (source.json->contains("auto_map")) {
+    warn("config.json names code of its own, which vqround never runs: it quantizes the usual {} model, and {}",
+         source.config.family, format == Format::gguf ? "llama.cpp runs that" : "copies the code");
+  }
+  if (format != Format::gguf) {
+    if (const auto name = wrong_tokenizer_class(source))
+      note("{} does not fit this tokenizer.json, so the output names {} in its place", quote(*name),
+           neutral_tokenizer_class);
+    return;
+  }
+  if (!source.passed_through.empty()) {
+    warn("a GGUF file holds the text model alone, so it leaves out {} tensors such as {}; other formats keep them",
+         source.passed_through.size(), quote(source.passed_through.begin()->first));
+  }
+  const size_t stops = Tokenizer::load(source.files()).vocabulary().stops.size();
+  if (stops > most_gguf_stops)
+    warn("this model has {} end tokens, and llama.cpp can be told only the first {}", stops, most_gguf_stops);
+}
+
+void carry_files(const Checkpoint& source, Format format, const std::filesystem::path& folder) {
+  for (const std::string& name : carried_names(source, format)) {
+    create_directories((folder / name).parent_path());
+    const auto mended = name == tokenizer_settings_file ? mended_tokenizer_settings(source) : std::nullopt;
+    mended ? write_file(folder / name, *mended) : copy_bytes(source.files() / name, folder / name);
+  }
+}
+
+uint64_t carried_bytes(const Checkpoint& source, Format format) {
+  uint64_t bytes = 0;
+  for (const std::string& name : carried_names(source, format)) {
+    const auto mended = name == tokenizer_settings_file ? mended_tokenizer_settings(source) : std::nullopt;
+    std::error_code unreadable;  // check_source() refuses such a file.
+    const uint64_t size = mended ? mended->size() : file_size(source.files() / name, unreadable);
+    if (!unreadable) bytes += size;
+  }
+  return bytes;
+}
+
+}  // namespace vqround

@@ -1,0 +1,22 @@
+#pragma once
+
+#include "model/checkpoint.h"
+#include "vqround/export.h"
+
+// What becomes of all that a source holds beside the decoder. Every format passes through here.
+
+namespace vqround {
+
+/// Throws InputError, with the name of a tensor or a file, unless the output will use or carry all that a loader reads
+/// of `source`. Only the towers and draft heads that llama.cpp keeps in files of their own may stay out of GGUF.
+void check_source(const Checkpoint& source, Format format);
+
+/// Tells the user what stays behind, and what is changed on the way.
+void remark_on_source(const Checkpoint& source, Format format);
+
+/// Copies the source's files into an output folder. Code is copied like any other file, and never run.
+void carry_files(const Checkpoint& source, Format format, const std::filesystem::path& folder);
+/// At most what they take there.
+uint64_t carried_bytes(const Checkpoint& source, Format format);
+
+}  // namespace vqround

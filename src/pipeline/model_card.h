@@ -1,0 +1,13 @@
+#pragma once
+
+#include "model/checkpoint.h"
+#include "vqround/export.h"
+
+namespace vqround {
+
+/// The README.md of an output folder, ready for the Hub: the base model and its licence, how to run the model, what
+/// was measured, and the recipe. `record` is the output's vqround.json, and `runtimes` load it from the current
+/// folder. The card names no path of the user's machine, and takes less than 8 kB beside any grid.layer_bits.
+std::string model_card(const Checkpoint& source, const Json& record, const std::vector<Runtime>& runtimes);
+
+}  // namespace vqround
