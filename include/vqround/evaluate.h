@@ -14,7 +14,8 @@ struct EvalRequest {
   int64_t max_tokens = 0;  ///< Zero reads all.
   std::string reference;   ///< A model to compare with, if any.
   std::string device = "auto";
-  std::string adapter = {};  ///< A LoRA adapter to merge into `model`, as a folder or a Hub id.
+  std::string adapter = {};   ///< A LoRA adapter to merge into `model`, as a folder or a Hub id.
+  bool chat_template = true;  ///< Puts chats into the model's chat template, if it has one.
 };
 
 struct EvalResult {

@@ -46,10 +46,12 @@ std::string ChatTemplate::render(const Json& chat) const {
   const bool is_too_large = outcome == too_large || text.ends_with(std::bad_alloc().what());
   if (outcome == threw && !is_too_large)
     throw ChatRejected(strfmt("the model's chat template fails with {}", quote(engine_cause(text))));
-  refuse("the model's chat template {}: replace it, or calibrate with --set calibration.chat_template=false",
-         outcome == too_slow ? "takes more than its limit of CPU time"
-         : is_too_large      ? "makes more text, or takes more memory, than its limit"
-                             : "crashes the template engine");
+  refuse(
+      "the model's chat template {}: replace it, or go without the template: quantize --set "
+      "calibration.chat_template=false, or eval --no-chat-template",
+      outcome == too_slow ? "takes more than its limit of CPU time"
+      : is_too_large      ? "makes more text, or takes more memory, than its limit"
+                          : "crashes the template engine");
 }
 
 }  // namespace vqround

@@ -1,5 +1,6 @@
 #include "chat/turns.h"
 
+#include <algorithm>
 #include <map>
 #include <nlohmann/json.hpp>
 
@@ -10,8 +11,10 @@ namespace {
 
 bool holds_words(std::string_view key) {
   const std::string plain = ascii_lower(trim(key));
-  return plain == "content" || plain == "text" || key == "value";
+  return plain == "content" || plain == "text" || plain == "value" || plain == "message" || plain == "parts";
 }
+
+bool holds_role(std::string_view key) { return ascii_lower(key) == "role" || ascii_lower(key) == "from"; }
 
 void append_words(std::string& text, const Json& value, std::string_view separator) {
   if (value.is_string()) {
@@ -41,7 +44,7 @@ Json as_message(const Json& turn) {
   Json message = Json::object();
   for (const auto& [key, value] : turn.get_ref<const Json::object_t&>()) {
     if (value.is_null()) continue;
-    if (key == "role" || key == "from") {
+    if (holds_role(key)) {
       message["role"] = usual_role(value);
     } else if (holds_words(key)) {
       std::string words;
@@ -58,7 +61,10 @@ Json as_message(const Json& turn) {
 
 }  // namespace
 
-bool is_turn(const Json& value) { return value.contains("role") || value.contains("from"); }
+bool is_turn(const Json& value) {
+  return value.is_object() && std::ranges::any_of(value.get_ref<const Json::object_t&>(),
+                                                  [](const auto& member) { return holds_role(member.first); });
+}
 
 bool is_chat(const Json& value) { return value.is_array() && !value.empty() && is_turn(value.front()); }
 

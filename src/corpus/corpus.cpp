@@ -61,7 +61,9 @@ class CorpusBuilder {
     room_ = (limit_.bytes - used_) / parts_left;
     chat_room_ = (limit_.chat_bytes - std::min(limit_.chat_bytes, chat_used_)) / parts_left;
     wants_more_ = corpus_.documents.size() < limit_.documents;
-    for (const DataFile& file : data_files(part, use)) {
+    const auto [files, note] = data_files(part, use);
+    if (!note.empty()) corpus_.notes.push_back(note);
+    for (const DataFile& file : files) {
       if (wants_more_) read_file(file(), part);
     }
   }
@@ -121,7 +123,9 @@ class CorpusBuilder {
 
   bool add_chat(Json chat) try {
     corpus_.has_chats = true;
-    if (chat_model_ == nullptr) return add_text(plain_text_of(chat["messages"]));
+    // The template's own tokens would pass a chat without words off as text.
+    if (const std::string words = plain_text_of(chat["messages"]); chat_model_ == nullptr || words.empty())
+      return add_text(words);
     if (chat_room_ == 0) {
       corpus_.cut_short = true;
       return wants_more_ = false;
@@ -140,8 +144,10 @@ class CorpusBuilder {
   }
 
   [[noreturn]] void refuse_chats() const {
-    refuse("{} holds chats, but {}: mend them, or calibrate with --set calibration.chat_template=false", quote(file_),
-           rejection_);
+    refuse(
+        "{} holds chats, but {}: mend them, or go without the template: quantize --set "
+        "calibration.chat_template=false, or eval --no-chat-template",
+        quote(file_), rejection_);
   }
 
   CorpusLimit limit_;

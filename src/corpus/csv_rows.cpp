@@ -41,6 +41,9 @@ class CsvRecords {
     return true;
   }
 
+  /// For a file that has a space after each separator.
+  void skip_spaces() { skips_spaces_ = true; }
+
   std::string origin() const { return strfmt("{}: the row at line {}", quote(file_), record_line_); }
 
  private:
@@ -58,6 +61,7 @@ class CsvRecords {
   /// Leaves `at_` on the separator that follows, or at the end of the line.
   std::string next_cell() {
     const size_t start = line_.find_first_not_of(' ', at_);
+    if (skips_spaces_ && at_ > 0 && start != at_ && at_ < line_.size()) ++at_;
     if (start == std::string::npos || line_[start] != '"') return std::string(take_until(separator_));
     at_ = start + 1;
     const std::string quoted = rest_of_quotes();
@@ -85,6 +89,7 @@ class CsvRecords {
   std::filesystem::path file_;
   TextReader reader_;
   char separator_;
+  bool skips_spaces_ = false;
   std::string line_;
   size_t at_ = 0;
   size_t record_bytes_ = 0;
@@ -122,8 +127,8 @@ std::optional<CsvLayout> layout_with(const std::filesystem::path& file, char sep
   const auto is_no_title = [](const Cells& cells) {
     return !std::all_of(cells.begin() + 1, cells.end(), is_blank_cell);
   };
-  auto header = std::ranges::find_if(head, names_text);
-  if (header == head.end()) header = separator == no_separator ? head.begin() : std::ranges::find_if(head, is_no_title);
+  auto header = std::ranges::find_if(head, [&](const Cells& cells) { return names_text(cells) || is_no_title(cells); });
+  if (header == head.end() && separator == no_separator) header = head.begin();
   if (header == head.end() || (header->size() == 1 && separator != no_separator)) return {};
 
   const size_t titles = header - head.begin();
@@ -147,7 +152,8 @@ Cells column_names(const Cells& header, const std::string& origin) {
   Cells names;
   std::set<std::string> seen;
   for (const std::string& cell : header) {
-    if (cell.size() > longest_column_name)
+    const bool is_sentence = header.size() == 1 && std::ranges::count(trim(cell), ' ') >= 4;
+    if (cell.size() > longest_column_name || is_sentence)
       refuse("{} is no header; put a row with the columns' names first, such as 'text'", origin);
     names.emplace_back(is_blank_cell(cell) ? strfmt("column {}", names.size() + 1) : std::string(trim(cell)));
     if (!seen.insert(names.back()).second)
@@ -166,8 +172,9 @@ void read_csv_rows(const std::filesystem::path& file, const RowVisitor& visit) {
     if (!records.next(header)) return;
   }
   const Cells names = column_names(header, records.origin());
+  if (header.size() > 1 && header[1].starts_with(' ')) records.skip_spaces();
   for (Cells cells; records.next(cells);) {
-    if (cells == header) continue;  // Files that were joined with cat repeat it.
+    if (cells == header || cells == names) continue;  // Files that were joined with cat repeat it.
     while (cells.size() > names.size() && is_blank_cell(cells.back())) cells.pop_back();
     if (cells.size() > names.size()) {
       refuse("{} has {} cells, but the header has {}; put quotes around text that holds {}", records.origin(),

@@ -9,6 +9,7 @@
 #include "base/interrupt.h"
 #include "corpus/rows.h"
 #include "corpus/splits.h"
+#include "hub/model_card.h"
 
 namespace vqround {
 namespace {
@@ -53,37 +54,45 @@ std::vector<std::string> files_below(const std::filesystem::path& folder) {
   return names;
 }
 
-std::vector<std::string> chosen_files(std::vector<std::string> names, const Json& card, const DataPart& part,
-                                      DataUse use) {
+/// `has_unread_configs` says that a card declares configs which `card` lacks, so the folders must not be merged.
+std::vector<std::string> chosen_files(std::vector<std::string> names, const Json& card, bool has_unread_configs,
+                                      const DataPart& part, DataUse use, std::string& note) {
   std::erase_if(names, [](const std::string& name) { return !holds_data(name); });
   if (names.empty())
     refuse("{} holds no data: no file of text, JSON, CSV, Parquet or Arrow; name another", quote(part.name));
   sort_naturally(names);
-  return choose_split(find_configs(names, card), part, use);
+  std::vector<DataConfig> configs = find_configs(names, card);
+  if (has_unread_configs && configs.size() > 2) configs.erase(configs.begin());
+  DataSplit split = choose_split(configs, part, use);
+  note = strfmt("{}: taking the split {}, which has {} of the {} data files and starts with {}", quote(part.name),
+                quote(split.name), split.files.size(), names.size(), quote(split.files.front()));
+  return std::move(split.files);
 }
 
 }  // namespace
 
-std::vector<DataFile> data_files(const DataPart& part, DataUse use) {
-  if (part.named_set != Protocol::plain) return {named_set_file(part.named_set, use)};
-  std::vector<DataFile> files;
+DataFiles data_files(const DataPart& part, DataUse use) {
+  if (part.named_set != Protocol::plain) return {{named_set_file(part.named_set, use)}};
+  DataFiles found;
   if (part.repository) {
     const HubListing listing = list_repository(*part.repository);
     HubRepo pinned = *part.repository;
     pinned.revision = listing.commit;
-    for (const std::string& name : chosen_files(listing.files, parse_json(listing.card, "the card"), part, use))
-      files.emplace_back([=] { return fetch_file(pinned, name); });
+    for (const std::string& name :
+         chosen_files(listing.files, parse_json(listing.card, "the card"), false, part, use, found.note))
+      found.files.emplace_back([=] { return fetch_file(pinned, name); });
   }
   for (const std::filesystem::path& path : part.paths) {
     std::error_code ignored;
     if (!is_directory(path, ignored)) {
-      files.emplace_back([=] { return path; });
+      found.files.emplace_back([=] { return path; });
       continue;
     }
-    for (const std::string& name : chosen_files(files_below(path), Json::object(), part, use))
-      files.emplace_back([=] { return path / name; });
+    const bool has_configs = read_model_card(path).contains("configs");
+    for (const std::string& name : chosen_files(files_below(path), Json::object(), has_configs, part, use, found.note))
+      found.files.emplace_back([=] { return path / name; });
   }
-  return files;
+  return found;
 }
 
 bool is_data_file_name(const std::string& name) {

@@ -54,7 +54,8 @@ std::optional<DataPart> parse_part(const std::string& text) {
   const size_t at = place.find('@');
   const std::string id = place.substr(0, at);
   const size_t slash = id.find('/');
-  const bool is_mistyped_file = is_data_file_name(id) || std::filesystem::is_directory(id.substr(0, slash), ignored);
+  const bool is_mistyped_file =
+      is_data_file_name(id) || (part.name == id && std::filesystem::is_directory(id.substr(0, slash), ignored));
   if (slash == std::string::npos || !is_hub_id(id) || is_mistyped_file) return {};
   part.repository = {HubRepo::Kind::dataset, id, at == std::string::npos ? "main" : place.substr(at + 1),
                      strfmt("name a local copy (there is no file or folder {})", quote(place))};

@@ -11,7 +11,10 @@ namespace {
 
 const Json& cell_of(const Json& row, const RowShape::Column& column, const std::string& origin) {
   static const Json absent;
-  if (row.contains(column.name)) return row[column.name];
+  if (const Json* cell = cell_at(row, column.name)) {
+    check_not_printed_chat(*cell, origin);
+    return *cell;
+  }
   if (column.is_optional) return absent;
   refuse("{} lacks the column {} that other rows have; mend or remove it", origin, quote(column.name));
 }
@@ -56,15 +59,28 @@ void add_words(Json& turns, const std::string& role, const std::string& words, b
   }
 }
 
+bool is_pair_of_words(const Json& pair) {
+  return pair.is_array() && pair.size() == 2 && pair[0].is_string() && pair[1].is_string();
+}
+
 bool visit_chat(const Json& row, const RowShape& shape, const std::string& origin, const DocumentVisitor& visit) {
   Json turns = Json::array();
   bool ends_in_words = false;
   for (const RowShape::Column& column : shape.columns) {
     const Json& cell = cell_of(row, column, origin);
-    if (const Json list = unpacked_list(cell); is_chat(list)) {
+    const Json list = unpacked_list(cell);
+    if (is_chat(list)) {
+      if (turns.size() == 1 && ends_in_words && turns[0]["role"] == "system" &&
+          as_messages(list)[0]["role"] == "system")
+        turns.clear();
       turns.insert(turns.end(), list.begin(), list.end());
       ends_in_words = false;
-    } else if (shape.columns.size() == 1) {
+    } else if (column.is_optional && list.is_array() && std::all_of(list.begin(), list.end(), is_pair_of_words)) {
+      for (const Json& pair : list) {  // Alpaca's history.
+        add_words(turns, "user", pair[0], false);
+        add_words(turns, "assistant", pair[1], false);
+      }
+    } else if (!column.is_optional && std::ranges::count(shape.columns, false, &RowShape::Column::is_optional) == 1) {
       return visit_text(cell, origin, visit);
     } else if (cell.is_structured() && !cell.empty()) {
       refuse_value(cell, "words", origin);

@@ -19,6 +19,8 @@ class JsonRecords {
   /// past `record_size_limit`. Any other fault is left in the record, for the parser to name.
   bool next(std::string& record);
 
+  bool is_at_end() { return !skip_separators(); }
+
   /// The file and the line at which the last record starts, to open a message.
   std::string origin() const;
   /// Which top-level array the last record lies in, counted from 1; 0 if it lies in none.

@@ -81,23 +81,41 @@ Kind kind_of(const std::string& name, const Json& value) {
   return is_chat(list) ? Kind::chat : is_token_list(list) ? Kind::tokens : Kind::text;
 }
 
+/// Rows of JSON leave out what is empty, so a later one may have these columns though `row` does not.
+void add_optional(RowShape& shape, const Json& row, const Names& known, const char* role) {
+  for (const std::string& name : known) shape.columns.push_back({column_among(row, {name}).value_or(name), role, true});
+}
+
 std::optional<RowShape> exchange_shape(const Json& row) {
-  const auto holds_words = [&](const std::optional<std::string>& name) {
-    return name && (row[*name].is_string() || row[*name].is_null() || is_chat(row[*name]));
+  const auto holds_words = [&](const std::string& name) {
+    return row[name].is_string() || row[name].is_null() || is_chat(row[name]);
   };
   for (const Exchange& exchange : exchanges) {
     const auto prompt = column_among(row, exchange.prompt), reply = column_among(row, exchange.reply);
-    if (!holds_words(prompt) || !holds_words(reply)) continue;
-    // Rows of JSON leave out what is empty, so a later one may have these parts though this one does not.
-    RowShape shape = {
-        Kind::chat,
-        {{column_among(row, system_names).value_or(system_names.front()), "system", true}, {prompt.value()}}};
-    if (!exchange.addition.empty())
-      shape.columns.push_back({column_among(row, exchange.addition).value_or(exchange.addition.front()), "user", true});
-    shape.columns.push_back({reply.value(), "assistant"});
+    if (!prompt || !reply || !holds_words(*prompt) || !holds_words(*reply)) continue;
+    RowShape shape = {Kind::chat, {}};
+    add_optional(shape, row, system_names, "system");
+    add_optional(shape, row, {"history"}, "user");
+    shape.columns.push_back({*prompt});
+    add_optional(shape, row, exchange.addition, "user");
+    shape.columns.push_back({*reply, "assistant"});
     return shape;
   }
   return {};
+}
+
+RowShape shape_of_column(const Json& row, const std::string& name) {
+  RowShape shape = {kind_of(name, *cell_at(row, name)), {}};
+  if (shape.kind == Kind::chat) add_optional(shape, row, system_names, "system");
+  shape.columns.push_back({name});
+  return shape;
+}
+
+bool is_address(const Json& value) {
+  static const Regex address(R"(^\w{2,9}://\S+$)");
+  constexpr size_t longest = 2000;
+  return value.is_string() &&
+         address.is_found_in(to_valid_utf8(value.get_ref<const std::string&>().substr(0, longest)));
 }
 
 /// Two words with letters, or a run of a script that puts no spaces between its words.
@@ -117,9 +135,10 @@ bool holds_prose(std::span<const Json> rows, const std::string& name) {
   size_t strings = 0, prose = 0, bytes = 0;
   std::set<std::string_view> distinct;
   for (const Json& row : rows) {
-    if (!row.contains(name) || !row[name].is_string() || trim(row[name].get_ref<const std::string&>()).empty())
-      continue;
-    const auto& value = row[name].get_ref<const std::string&>();
+    const Json* cell = cell_at(row, name);
+    if (cell != nullptr && cell->is_array() && !cell->empty()) cell = &cell->front();
+    if (cell == nullptr || !cell->is_string() || trim(cell->get_ref<const std::string&>()).empty()) continue;
+    const auto& value = cell->get_ref<const std::string&>();
     ++strings;
     prose += reads_as_prose(value) ? 1 : 0;
     bytes += value.size();
@@ -157,27 +176,30 @@ std::optional<RowShape> evident_shape(const Json& row, std::string_view origin, 
       return (known.empty() || is_among(name, known)) && kind_of(name, value) == kind;
     });
   };
-  Names found = columns_where(row, [](const std::string& name, const Json& value) {
-    return is_text_column_name(name) && (may_be_text(value) || is_chat(value));
+  const Names texts = columns_where(row, [&](const std::string& name, const Json& value) {
+    return is_text_column_name(name) && (may_be_text(value) || is_chat(value)) &&
+           !(is_address(value) && row.size() > 1);
   });
-  if (found.empty()) found = of_kind(Kind::chat, chat_names);
-  if (const std::optional<RowShape> exchange = exchange_shape(row); exchange && found.empty()) return exchange;
+  const auto is_filled = [&](const std::string& name) { return !row[name].empty() && row[name] != ""; };
+  Names found = std::ranges::any_of(texts, is_filled) ? texts : of_kind(Kind::chat, chat_names);
+  if (std::optional<RowShape> exchange = exchange_shape(row); exchange && found.empty()) return exchange;
   if (found.empty()) found = of_kind(Kind::chat, {});
+  if (found.empty()) found = texts;
   if (found.empty()) found = of_kind(Kind::tokens, token_names);
   if (found.empty()) return {};
   if (found.size() > 1 && must_be_clear) refuse_several(found, origin);
-  return RowShape{kind_of(found.front(), row[found.front()]), {{found.front()}}};
+  return shape_of_column(row, found.front());
 }
 
 RowShape guessed_shape(std::span<const Json> rows, std::string_view origin) {
-  for (const std::string& name : all_columns(rows.front())) {
-    const Json& value = rows.front()[name];
-    const bool is_printed_list = value.is_string() && value.get_ref<const std::string&>().starts_with('[');
-    if (is_printed_list && (is_among(name, chat_names) || is_among(name, token_names)))
-      refuse("{} has a list in {} that is not JSON; save the table as JSON Lines or Parquet", origin, quote(name));
+  Names found;
+  for (const auto& [name, value] : rows.front().get_ref<const Json::object_t&>()) {
+    check_not_printed_chat(value, origin);
+    if (holds_prose(rows, name)) found.push_back(name);
+    for (const std::string& inner : value.is_object() ? all_columns(value) : Names()) {
+      if (const std::string path = strfmt("{}.{}", name, inner); holds_prose(rows, path)) found.push_back(path);
+    }
   }
-  const Names found =
-      columns_where(rows.front(), [&](const std::string& name, const Json&) { return holds_prose(rows, name); });
   if (found.empty()) {
     refuse("{} has no column of text (its columns: {}); if one of them is, name it as DATA#COLUMN", origin,
            listed(all_columns(rows.front())));
@@ -189,15 +211,28 @@ RowShape guessed_shape(std::span<const Json> rows, std::string_view origin) {
 std::optional<RowShape> named_shape(const Json& row, const std::vector<std::string>& names, std::string_view origin) {
   RowShape shape = {Kind::chat, {}};
   for (const std::string& name : names) {
-    const std::optional<std::string> own = row.contains(name) ? name : column_among(row, {name});
+    const std::optional<std::string> own = cell_at(row, name) != nullptr ? name : column_among(row, {name});
     if (!own) refuse("{} has no column {}; name one of {}", origin, quote(name), listed(all_columns(row)));
     shape.columns.push_back({*own});
   }
   shape.columns.back().role = "assistant";
   if (names.size() > 1) return shape;
   const std::string& name = shape.columns.front().name;
-  shape.kind = kind_of(name, row[name]);
-  return row[name].is_null() ? std::nullopt : std::optional(shape);
+  return cell_at(row, name)->is_null() ? std::nullopt : std::optional(shape_of_column(row, name));
+}
+
+const Json* cell_at(const Json& row, const std::string& name) {
+  if (row.contains(name)) return &row[name];
+  const size_t dot = name.find('.');
+  if (dot == std::string::npos || !row.contains(name.substr(0, dot))) return nullptr;
+  return cell_at(row[name.substr(0, dot)], name.substr(dot + 1));
+}
+
+void check_not_printed_chat(const Json& cell, std::string_view origin) {
+  for (const char* start : {"[{'role'", "[{'content'", "[{'from'"}) {
+    if (cell.is_string() && cell.get_ref<const std::string&>().starts_with(start))
+      refuse("{} has a chat as Python prints it, which is not JSON; save the table as JSON Lines or Parquet", origin);
+  }
 }
 
 Json unpacked_list(const Json& value) try {

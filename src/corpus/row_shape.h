@@ -43,6 +43,12 @@ RowShape guessed_shape(std::span<const Json> rows, std::string_view origin);
 /// Nothing if the row has only nulls there. Refuses a name that the row lacks.
 std::optional<RowShape> named_shape(const Json& row, const std::vector<std::string>& names, std::string_view origin);
 
+/// The value of a column, or of a field within one as in "doc.text"; null if the row lacks it.
+const Json* cell_at(const Json& row, const std::string& name);
+
+/// Refuses a chat that pandas has written into a cell of CSV, which would otherwise be read as text.
+void check_not_printed_chat(const Json& cell, std::string_view origin);
+
 /// The list that a table keeps as JSON in a string, as CSV must; otherwise `value` itself.
 Json unpacked_list(const Json& value);
 

@@ -29,7 +29,8 @@ void read_rows(const std::filesystem::path& file, const RowVisitor& visit);
 // The readers of each container. The first two take any form of text that TextReader does.
 
 /// A row is a value of a JSON array or of JSON Lines. An object with nothing but one list of rows, as in
-/// {"data": [...]}, stands for those, and a bare list of turns is the row {"messages": [...]}.
+/// {"data": [...]}, stands for those, and so does pandas' object of columns. A bare list of turns or of token ids is a
+/// row with that as its `messages` or `input_ids`.
 void read_json_rows(const std::filesystem::path& file, const RowVisitor& visit);
 /// Whether a text that starts with `start` is unmistakably JSON records and not prose.
 bool looks_like_json(std::string_view start);

@@ -26,7 +26,9 @@ std::string split_named_by(const std::string& file) {
   const auto take = [&](size_t begin, size_t end) { word = path.substr(begin, end - begin); };
   of_shard.for_each_match(path, take);
   if (!word.empty()) return word;
-  of_word.for_each_match(path, take);
+  // In a folder of documents, one that happens to be called test-plan.txt marks no split.
+  static const Regex of_document(R"([a-z][-_ ][a-z][^/]*\.(txt|md|rst)$)");
+  of_word.for_each_match(of_document.is_found_in(path) ? path.substr(0, path.rfind('/') + 1) : path, take);
   if (word.empty()) return word;
   return word.starts_with("train") ? "train" : word.starts_with("val") || word == "dev" ? "validation" : "test";
 }
@@ -34,14 +36,12 @@ std::string split_named_by(const std::string& file) {
 std::vector<DataSplit> splits_by_name(const Files& files) {
   std::map<std::string, Files> by_split;
   for (const std::string& file : files) by_split[split_named_by(file)].push_back(file);
-  // In a folder of documents, one that happens to be called test-plan.txt marks no split.
   const bool has_training =
       std::ranges::any_of(by_split, [](const auto& entry) { return entry.first.starts_with("train"); });
-  if (by_split.contains("") && (!has_training || 2 * by_split[""].size() > files.size())) return {{"train", files}};
   std::vector<DataSplit> splits;
-  for (auto& [name, own] : by_split) {
-    if (!name.empty()) splits.push_back({name, std::move(own)});
-  }
+  splits.reserve(by_split.size());
+  for (auto& [name, own] : by_split)
+    splits.push_back({!name.empty() ? name : has_training ? "other" : "train", std::move(own)});
   return splits;
 }
 
@@ -129,7 +129,7 @@ std::vector<DataConfig> find_configs(const Files& files, const Json& card) try {
          quote(error.what()));
 }
 
-std::vector<std::string> choose_split(const std::vector<DataConfig>& configs, const DataPart& part, DataUse use) {
+DataSplit choose_split(const std::vector<DataConfig>& configs, const DataPart& part, DataUse use) {
   const std::vector<std::string>& choices = part.choices;
   const std::string place = quote(part.name.substr(0, part.name.find(':')));
   const DataConfig* config = usual_config(configs);
@@ -146,7 +146,7 @@ std::vector<std::string> choose_split(const std::vector<DataConfig>& configs, co
     refuse("{} has the splits {}; name one of them, as in DATA:SPLIT or DATA:CONFIG:SPLIT", place,
            names_of(config->splits));
   if (split->files.empty()) refuse("{} has no data in its split {}; name another", place, quote(split->name));
-  return split->files;
+  return *split;
 }
 
 }  // namespace vqround

@@ -19,11 +19,12 @@ struct DataConfig {
 };
 
 /// The configs that the `card` of a Hub data set declares among `files`. Without any, the files' names decide: a
-/// word such as train or test marks a split, and each folder at the top is a config beside the default, which is all.
+/// word such as train or test marks a split, files without one are the training split unless there is another, and each
+/// folder at the top is a config beside the default, which is all.
 std::vector<DataConfig> find_configs(const std::vector<std::string>& files, const Json& card);
 
-/// The files of the config and the split that `part` names, or that are usual for `use`.
+/// The split, of the config, that `part` names or that is usual for `use`.
 /// Refuses, with the candidates, a name that is neither, and a choice that is not clear.
-std::vector<std::string> choose_split(const std::vector<DataConfig>& configs, const DataPart& part, DataUse use);
+DataSplit choose_split(const std::vector<DataConfig>& configs, const DataPart& part, DataUse use);
 
 }  // namespace vqround

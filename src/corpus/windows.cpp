@@ -63,14 +63,15 @@ Corpus corpus_for(const DataSource& source, DataUse use, CorpusLimit limit, cons
 }
 
 /// The start of the whole text's tokens: `wanted` or more if there are as many. Reads ever longer heads to get them.
-Tokens evaluation_tokens(std::string_view data, const DataSource& source, const Tokenizer& tokenizer, size_t wanted) {
+Tokens evaluation_tokens(std::string_view data, const DataSource& source, const Tokenizer& tokenizer, size_t wanted,
+                         bool uses_template) {
   constexpr size_t margin = 4096;  // The last tokens of a head may differ from those of the whole text.
   const size_t ample = ample_bytes_per_token * (std::min(wanted, largest_head) + margin);
   // Each part has a share of the limit, and the first may have to give all the tokens.
   CorpusLimit limit{std::min(ample * source.parts.size(), largest_head)};
   if (source.protocol == Protocol::c4) limit.documents = c4_evaluation_documents;
   for (;; limit.bytes = std::min(4 * limit.bytes, largest_head)) {
-    const Corpus corpus = corpus_for(source, DataUse::evaluation, limit, tokenizer, true);
+    const Corpus corpus = corpus_for(source, DataUse::evaluation, limit, tokenizer, uses_template);
     std::vector<const Document*> documents;
     documents.reserve(corpus.documents.size());
     for (const Document& document : corpus.documents) documents.push_back(&document);
@@ -113,7 +114,8 @@ Windows calibration_windows(std::string_view data, const Tokenizer& tokenizer, i
   return std::move(sample.windows);
 }
 
-Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, int64_t length, int64_t max_tokens) {
+Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, int64_t length, int64_t max_tokens,
+                           bool uses_template) {
   if (length < 2) refuse("a window of {} tokens holds no prediction; set --seqlen to 2 or more", length);
   if (max_tokens != 0 && max_tokens < length) {
     refuse("--max-tokens {} is less than one window of {}; raise it or lower --seqlen", max_tokens, length);
@@ -122,7 +124,7 @@ Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, in
   int64_t most_windows = (max_tokens == 0 ? INT64_MAX : max_tokens) / length;
   if (source.protocol == Protocol::c4) most_windows = std::min(most_windows, c4_evaluation_windows);
 
-  const Tokens tokens = evaluation_tokens(data, source, tokenizer, most_windows * length);
+  const Tokens tokens = evaluation_tokens(data, source, tokenizer, most_windows * length, uses_template);
   if (std::ssize(tokens) < length) refuse_short_text(data, std::ssize(tokens), length);
   Windows windows(std::min(most_windows, std::ssize(tokens) / length));
   for (int64_t i = 0; i < std::ssize(windows); ++i) {

@@ -27,8 +27,8 @@ Windows calibration_windows(std::string_view data, const Tokenizer& tokenizer, i
 /// The GPTQ paper's protocol: the documents are joined and tokenized once, the first `max_tokens` are kept (0 keeps
 /// all), and those are cut into whole windows of `length`. Documents are joined with two newlines, but for C4: its
 /// first 1,100 documents are joined with a space and give at most 256 windows. Too few tokens for one are refused.
-/// Chats are put into the model's chat template, if it has one.
-Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, int64_t length, int64_t max_tokens);
+Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, int64_t length, int64_t max_tokens,
+                           bool uses_template = true);
 
 /// Refuses `data` unless its local parts hold text whose first megabyte can be read. Needs no network.
 /// Returns whether it may hold chats.

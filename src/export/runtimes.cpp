@@ -41,9 +41,10 @@ std::optional<Runtime> in_vllm(const ModelConfig& config, const Scheme& scheme, 
   const bool is_gptq = scheme.format == Format::gptq;
   if (!has_sides_of_32(config, scheme) || (is_gptq && (!grid.symmetric || grid.bits < 4))) return {};
   if (grid.type == GridType::integer && grid.bits == 4 && grid.layer_bits.empty())
-    return Runtime{"vLLM", command, "SGLang takes 4 bits too."};
+    return Runtime{"vLLM", command, "On a CPU, it needs AVX-512. SGLang takes 4 bits too."};
   return Runtime{"vLLM on CUDA", command,
-                 "It needs vLLM 0.32 or later. This is known from vLLM's source, and has not been tried on a GPU."};
+                 "It needs vLLM 0.32 or later, with its Humming kernels for 2 or 3 bits. This is known from vLLM's "
+                 "source, and has not been tried on a GPU."};
 }
 
 Runtime in_transformers(const Checkpoint& source, const Scheme& scheme, const std::string& model) {
@@ -54,6 +55,9 @@ Runtime in_transformers(const Checkpoint& source, const Scheme& scheme, const st
       R"(print(transformers.pipeline("text-generation", sys.argv[1]{})("Once upon a time", max_new_tokens=32)))", type);
   if (model_class(source).ends_with("ForSequenceClassification")) {
     program = strfmt(R"(print(transformers.pipeline("text-classification", sys.argv[1]{})("Once upon a time")))", type);
+  } else if (exists(source.files() / modules_file)) {
+    program =
+        strfmt(R"(print(transformers.pipeline("feature-extraction", sys.argv[1]{})("Once upon a time")[0][-1]))", type);
   } else if (source.json->contains("text_config")) {
     program = strfmt(
         R"(t = transformers.AutoTokenizer.from_pretrained(sys.argv[1]); )"
@@ -123,6 +127,9 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
     ranked.emplace(vllm->name == "vLLM" ? Rank::as_written : Rank::packed_on_cuda, *vllm);
   if (const auto llama = after_export(source, scheme, output.path))
     ranked.emplace(llama->second ? Rank::packed_after_export : Rank::wider, llama->first);
+  if (ranked.begin()->first == Rank::expanded)
+    ranked.begin()->second.remark +=
+        " vLLM and llama.cpp keep the width, but need groups and layer sides that 32 divides.";
   std::vector<Runtime> found;
   found.reserve(ranked.size());
   for (auto& [rank, runtime] : ranked) found.push_back(std::move(runtime));

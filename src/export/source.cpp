@@ -102,6 +102,11 @@ void remark_on_source(const Checkpoint& source, Format format) {
          source.config.family, format == Format::gguf ? "llama.cpp runs that" : "copies the code");
   }
   if (format != Format::gguf) {
+    std::vector<std::string> unusual = names_with(source, {FileRole::companion, FileRole::module});
+    std::erase_if(unusual, [](const std::string& name) {
+      return name == "generation_config.json" || name.ends_with("processor_config.json");
+    });
+    if (!unusual.empty()) note("the output also gets a copy of {}", some_names(unusual));
     if (const auto name = wrong_tokenizer_class(source))
       note("{} does not fit this tokenizer.json, so the output names {} in its place", quote(*name),
            neutral_tokenizer_class);

@@ -133,6 +133,14 @@ std::optional<std::pair<StoredTensor, std::vector<int64_t>>> Adapter::token_rows
   return std::pair(take(*name + ".trainable_tokens_delta"), listed->get<std::vector<int64_t>>());
 }
 
+bool Adapter::trains(const Spellings& module) const {
+  const Json whole = config_->value("modules_to_save", Json());
+  const auto names_it = [&](const Json& name) {
+    return name.is_string() && module.front().ends_with(name.get<std::string>());
+  };
+  return spelling_with(module, ".lora_A.weight") || std::any_of(whole.begin(), whole.end(), names_it);
+}
+
 void Adapter::pass_over(const Spellings& module) {
   for (const auto& [name, tensor] : tensors_) {
     if (std::ranges::any_of(module, [&](const std::string& spelling) { return name.starts_with(spelling + "."); }))

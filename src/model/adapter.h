@@ -39,6 +39,8 @@ class Adapter {
   /// The rows that replace those of some tokens, and these tokens.
   std::optional<std::pair<StoredTensor, std::vector<int64_t>>> token_rows(const Spellings& module);
 
+  /// Whether the module has an update, or was trained as a whole.
+  bool trains(const Spellings& module) const;
   /// Marks all of the module's tensors as used.
   void pass_over(const Spellings& module);
   /// Throws InputError, with its name, if any tensor has not been asked for.

@@ -169,7 +169,8 @@ void merge_tied_head(Checkpoint& checkpoint, Adapter& adapter, StoredTensor head
   const AdapterPlace place = place_of(weight_tensor(config.head), config.naming);
   const AdapterPlace of_embedding = place_of(weight_tensor(config.embedding), config.naming);
   const StoredTensor& embedding = checkpoint.tensors.at(of_embedding.spec.name);
-  if (adapter.keeps_tying() || adapter.token_rows(of_embedding.module)) return adapter.pass_over(place.module);
+  const bool follows_tokens = adapter.token_rows(of_embedding.module) && !adapter.trains(place.module);
+  if (adapter.keeps_tying() || follows_tokens) return adapter.pass_over(place.module);
   if (head.shape != embedding.shape) head = adapter.saved(of_embedding.module, "weight").value();
   merge_at_once(head, adapter, place);
   config.tied = head.bytes.data() == embedding.bytes.data() ||

@@ -62,7 +62,8 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
   std::vector<Tensor> windows;
   windows.reserve(request.data.size());
   for (const std::string& data : request.data) {
-    windows.push_back(checked_tokens(evaluation_windows(data, tokenizer, length, request.max_tokens), config));
+    windows.push_back(
+        checked_tokens(evaluation_windows(data, tokenizer, length, request.max_tokens, request.chat_template), config));
   }
 
   const Decoder model = load_model(chosen, device, length, request.reference.empty() ? 1 : 0.5);

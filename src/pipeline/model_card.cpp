@@ -63,7 +63,8 @@ std::string front_matter(CardFields& card, const Lineage& lineage, const std::st
   };
   add("base_model", lineage.ids);
   if (lineage.is_direct && !lineage.ids.empty()) add("base_model_relation", {"quantized"});
-  for (const char* key : {"license", "license_name", "license_link", "pipeline_tag"}) add(key, card[key], 1);
+  add("license", card["license"], 2);
+  for (const char* key : {"license_name", "license_link", "pipeline_tag"}) add(key, card[key], 1);
   constexpr size_t most_languages = 50, longest_language = 12;
   std::erase_if(card["language"], [](const std::string& code) { return code.size() > longest_language; });
   add("language", card["language"], most_languages);
@@ -78,9 +79,12 @@ std::string introduction(const Checkpoint& source, CardFields& card, const Linea
   for (const std::string& id : lineage.ids) links.push_back(strfmt("[{}]({}/{})", as_code(id), hub_address, id));
   std::string subject = lineage.is_direct && !links.empty() ? links.front() : as_code(source_name(source));
   if (!lineage.is_direct && !links.empty()) subject += strfmt(", which derives from {}", join(links, " and "));
-  const std::string licence =
-      card["license"].empty() ? "The source states no licence in its card. Check its terms before you share this model."
-                              : strfmt("The source's licence, {}, applies to it.", as_code(card["license"].front()));
+  std::string licence = "The source states no licence in its card. Check its terms before you share this model.";
+  if (card["license"].size() == 1)
+    licence = strfmt("The source's licence, {}, applies to it.", as_code(card["license"][0]));
+  if (card["license"].size() > 1)
+    licence = strfmt("The licences of its sources, {} and {}, both apply to it.", as_code(card["license"][0]),
+                     as_code(card["license"][1]));
   return strfmt(
       "\n# {}, quantized\n\nThis is {}, quantized with vqround.{} The weights of its blocks take {:.2f} bits each, in "
       "the format {}.\n\n{}\n",
@@ -118,7 +122,8 @@ std::string recipe_section(const Json& record) {
   if (value_at(recipe, "calibration/data").is_string())
     recipe["calibration"]["data"] = without_folders(text_at(recipe, "calibration/data")).substr(0, longest_card_text);
   return strfmt(
-      "\n## Recipe\n\n`vqround quantize --config vqround.json --model SOURCE` repeats it.\n\n```json\n{}```\n",
+      "\n## Recipe\n\nTo use it on another model, give `--config vqround.json` to `vqround "
+      "quantize`.\n\n```json\n{}```\n",
       json_document(recipe));
 }
 
@@ -126,6 +131,13 @@ std::string recipe_section(const Json& record) {
 
 std::string model_card(const Checkpoint& source, const Json& record, const std::vector<Runtime>& runtimes) {
   CardFields card = read_model_card(source.folder);
+  if (!source.adapter.empty()) {
+    std::vector<std::string>& licences = card["license"];
+    CardFields of_adapter = read_model_card(source.adapter);
+    for (const std::string& licence : of_adapter["license"]) {
+      if (std::ranges::count(licences, licence) == 0) licences.insert(licences.begin(), licence);
+    }
+  }
   const Lineage lineage = lineage_of(source, card);
   return front_matter(card, lineage, text_at(record, "format")) + introduction(source, card, lineage, record) +
          how_to_run(runtimes) + measurements(record) + recipe_section(record);

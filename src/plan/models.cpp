@@ -26,6 +26,8 @@ Checkpoint open_model(const ModelFolder& folder) {
   note("merging the adapter {} into {}{}", quote(folder.adapter()), quote(folder.model()),
        was_tied && !merged.config.tied ? "; it trained the head and the embedding apart, so they are no longer tied"
                                        : "");
+  if (const auto config = folder.adapter() / "config.json"; folder.adapter() != folder.model() && exists(config))
+    warn("{} is not read, as in peft: the model keeps the config of its base", quote(config));
   return merged;
 }
 

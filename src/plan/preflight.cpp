@@ -228,7 +228,8 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
     job.own_text = plan_own_text(*tokenizer, text, config);
   }
   for (const std::string& data : request.eval) {
-    job.eval_windows.push_back(checked_tokens(evaluation_windows(data, *tokenizer, text.seqlen, 0), config));
+    job.eval_windows.push_back(
+        checked_tokens(evaluation_windows(data, *tokenizer, text.seqlen, 0, text.chat_template), config));
   }
 
   const ModelFolder whole = locate_model(choice, ModelFiles::all);

@@ -20,8 +20,9 @@ struct RolePatterns {
   std::vector<const char*> patterns;
 };
 
-/// For a file directly in the model's folder. The first pattern that matches counts.
-FileRole role_by_name(const std::string& name) {
+/// For a file directly in the model's folder. The first pattern that matches counts. A model that `has_code` of its own
+/// may load any weights and settings that lie beside it.
+FileRole role_by_name(const std::string& name, bool has_code = false) {
   using enum FileRole;
   static const std::vector<RolePatterns> table = {
       {rewritten,
@@ -33,19 +34,28 @@ FileRole role_by_name(const std::string& name) {
       {licence, {"licen[sc]e*", "*_licen[sc]e*", "notice*", "copying*", "use_policy*"}},
       {other,
        {"optimizer*", "scheduler.*", "scaler.*", "rng_state*", "random_states*", "training_args.*", "trainer_state.*",
-        "*_results.json", "zero_to_fp32.py"}},
+        "*_results.json", "train*.json", "train*.yaml", "*args.json", "ds_*.json", "deepspeed*", "run_config*",
+        "axolotl*", "checkpoint*", "zero_to_fp32.py"}},
       // params.json describes the weights in Mistral's and Meta's own layouts.
       {duplicate,
        {"model.*.safetensors", "model.*.index*.json", "model-*-of-*", "model.pt", "model.pth", "model.bin",
         "pytorch_model*", "consolidated*", "params.json", "tf_model*", "flax_model*", "rust_model*", "openvino_*",
         "ggml-*", "*.gguf", "*.onnx*", "*.tflite"}},
-      {module, {"modules.json", "*.safetensors", "*.pt", "*.pth", "*.bin"}},
-      {companion, {"*.json", "*.py", "*.jinja", "*.yaml", "*.model", "*.tiktoken", "vocab*.txt", "requirements.txt"}}};
+      {module, {"modules.json"}},
+      {companion,
+       {"*config*.json", "normalizer.json", "*.py", "*.jinja", "*.model", "*.tiktoken", "vocab*.txt",
+        "requirements.txt"}}};
   const auto matches = [&](const char* pattern) { return fnmatch(pattern, name.c_str(), FNM_CASEFOLD) == 0; };
   for (const auto& [role, patterns] : table) {
     if (std::ranges::any_of(patterns, matches)) return role;
   }
-  return other;
+  const auto matches_any = [&](std::initializer_list<const char*> patterns) {
+    return std::ranges::any_of(patterns, matches);
+  };
+  const bool is_a_part =
+      matches_any({"*head*", "*proj*", "*linear*", "*classifier*", "*score*", "*mtp*", "*vision*", "*trainables*"});
+  if ((has_code || is_a_part) && matches_any({"*.safetensors", "*.pt", "*.pth", "*.bin"})) return module;
+  return has_code && matches_any({"*.json", "*.yaml"}) ? companion : other;
 }
 
 std::string top_folder(const std::string& name) { return name.substr(0, name.find('/')); }
@@ -134,6 +144,7 @@ FileRoles::FileRoles(const std::filesystem::path& folder, const std::vector<std:
   if (weights != weight_files.end() && is_shard_index(*weights)) {
     for (const std::string& shard : shard_names(folder / *weights)) shards_.insert(shard);
   }
+  has_code_ = is_there("config.json") && read_json(folder / "config.json").contains("auto_map");
   folders_.emplace(chat_templates_folder);
   for (const std::string& name : names) {
     if (name == top_folder(name) + "/__init__.py") folders_.insert(top_folder(name));
@@ -144,7 +155,7 @@ FileRole FileRoles::of(const std::string& name) const {
   if (shards_.contains(name)) return FileRole::rewritten;
   if (is_hidden(name)) return FileRole::other;
   const std::string top = top_folder(name);
-  if (top == name) return role_by_name(name);
+  if (top == name) return role_by_name(name, has_code_);
   if (top == chat_templates_folder) return FileRole::tokenizer;
   if (modules_.contains(top)) return FileRole::module;
   return folders_.contains(top) ? FileRole::companion : FileRole::other;

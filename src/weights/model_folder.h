@@ -34,7 +34,7 @@ enum class FileRole {
 /// Tells the roles of one model's files by their names, which are relative to its folder.
 class FileRoles {
  public:
-  /// `folder` must hold the index of the weights and modules.json, if the model has them.
+  /// `folder` must hold config.json, the index of the weights and modules.json, if the model has them.
   /// `names` are its files, of which only each package's __init__.py is of interest.
   FileRoles(const std::filesystem::path& folder, const std::vector<std::string>& names);
 
@@ -46,6 +46,7 @@ class FileRoles {
   std::set<std::string> shards_;
   std::set<std::string> modules_;
   std::set<std::string> folders_;
+  bool has_code_ = false;
 };
 
 /// A model's folder, and perhaps an adapter's, whose files hide those of the same name. An adapter that has a

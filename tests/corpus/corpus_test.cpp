@@ -170,6 +170,8 @@ TEST(Corpus, RefusesWhatItWouldHaveToGuess) {
       {"a.jsonl", R"({"url": "u"} {"url": "u", "text": "a"})", "lacks the column 'text'"},
       {"a.csv", "id,text\n1,a\n2,b,c", "line 3 has 3 cells"},
       {"a.csv", "id,text\n1,\"a\n2,b", "line 2 opens a quote"},
+      {"a.csv", "This is no header but a row\nand so is this", "no header"},
+      {"a.jsonl", R"({"title": "a b", "sentences": ["c d"]})", "'title', 'sentences'"},
       {"a.csv", "text,text\na,b", "twice"},
       {"a.csv", "id,messages\n1,\"[{'role': 'user', 'content': 'a b'}]\"", "not JSON"},
       {"a.txt", "caf\xe9 au lait", "UTF-8"},
@@ -200,6 +202,12 @@ TEST(Corpus, AnyCellsComeBackFromCsvWithAnySeparator) {
   }
 }
 
+TEST(Corpus, ASpaceAfterEachSeparatorIsNoPartOfACell) {
+  EXPECT_THAT(corpus_from("a.csv", "id, text\n1, one\n2, \"a, b\"\n3,three").documents,
+              ElementsAre("one", "a, b", "three"));
+  EXPECT_THAT(corpus_from("a.csv", "id,text\n1, one").documents, ElementsAre(" one"));
+}
+
 TEST(Corpus, AnExchangeIsAChatAndAUserMayNameItsColumns) {
   const ScratchFolder folder;
   const std::string alpaca = folder.write(
@@ -209,6 +217,26 @@ TEST(Corpus, AnExchangeIsAChatAndAUserMayNameItsColumns) {
   EXPECT_THAT(texts_in(other + "#A").documents, ElementsAre("so"));
   EXPECT_THAT(texts_in(other + "#q+a").documents, ElementsAre("why\n\nso"));
   EXPECT_THAT(refusal([&] { texts_in(other + "#b"); }), HasSubstr("no column 'b'; name one of 'q', 'a', 'text'"));
+}
+
+TEST(Corpus, TheWordsOfARowAreNeitherLostNorTakenFromItsMetadata) {
+  const std::tuple<std::string, std::string, std::string> cases[] = {
+      {"a.jsonl", R"({"body": "a b", "entities": [{"text": "Paris"}]} {"body": null})", "a b"},
+      {"a.jsonl", R"({"content": "https://a.example/b", "body": "a b"})", "a b"},
+      {"a.jsonl", R"({"id": "x", "doc": {"n": 1, "text": "a b"}})", "a b"},
+      {"a.jsonl", R"({"text": null, "prompt": "a", "response": "b"})", "a\n\nb"},
+      {"a.jsonl", R"({"system": "s", "conversations": [{"From": "human", "parts": [{"text": "a"}]}]})", "s\n\na"},
+      {"a.jsonl", R"({"history": [["q", "r"]], "instruction": "a", "context": "c", "output": "b"})",
+       "q\n\nr\n\na\n\nc\n\nb"},
+      {"a.json", R"({"id": {"0": 7}, "text": {"0": "a b"}})", "a b"},
+      {"a.csv", "id,type,body\n1,text,a b", "a b"},
+  };
+  for (const auto& [name, content, document] : cases)
+    EXPECT_THAT(corpus_from(name, content).documents, ElementsAre(document)) << content;
+  const ScratchFolder folder;
+  const Corpus ids = read_corpus(parse_data_source(folder.write("a.jsonl", "[1, 2]\n[3]\n").native()),
+                                 DataUse::calibration, whole_file);
+  EXPECT_EQ(ids.documents, (std::vector<Document>{Tokens{1, 2}, Tokens{3}}));
 }
 
 TEST(Corpus, EachOfSeveralPartsHasAShareOfTheLimit) {
@@ -228,6 +256,12 @@ TEST(Corpus, AFolderGivesTheSplitForEachUse) {
   EXPECT_THAT(refusal([&] { texts_in(set + ":other"); }), HasSubstr("'test', 'train', 'validation'"));
   for (const char* name : {"a", "b", "test-plan"}) folder.write(strfmt("notes/{}.md", name), name);
   EXPECT_THAT(texts_in(folder.path() / "notes").documents, ElementsAre("a", "b", "test-plan"));
+  for (const char* name : {"calib", "test"}) folder.write(strfmt("two/{}.txt", name), name);
+  EXPECT_THAT(texts_in(folder.path() / "two").documents, ElementsAre("calib"));
+  for (const char* name : {"en/train.txt", "de/train.txt"}) folder.write(strfmt("clone/{}", name), name);
+  const std::string clone = folder.write("clone/README.md", "---\nconfigs:\n- config_name: en\n---\n").parent_path();
+  EXPECT_THAT(refusal([&] { texts_in(clone); }), HasSubstr("configs 'de', 'en'"));
+  EXPECT_THAT(texts_in(clone + ":en").documents, ElementsAre("en/train.txt"));
 }
 
 TEST(Corpus, RefusesARecordPastTheLimit) {

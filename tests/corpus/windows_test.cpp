@@ -58,7 +58,7 @@ class WindowsTest : public testing::Test {
 
 TEST_F(WindowsTest, ADocumentOfExactlyOneWindowIsUsed) {
   EXPECT_THAT(calibrate(json_lines_file({"abc", "defg", "", "hijk"}), 2, 4), UnorderedElementsAre("defg", "hijk"));
-  EXPECT_EQ(log, "");
+  EXPECT_THAT(log, testing::Not(HasSubstr("joined")));
   EXPECT_THAT(calibrate(text_file("defg"), 1, 4), ElementsAre("defg"));
 }
 

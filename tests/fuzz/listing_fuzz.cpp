@@ -17,7 +17,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   for (const std::vector<std::string>& choices : {std::vector<std::string>{}, {"a"}, {"a", "test"}}) {
     try {
       const auto configs = find_configs(listing->files, parse_json(listing->card, "the card"));
-      for (const std::string& file : choose_split(configs, {.name = "a/b", .choices = choices}, DataUse::calibration)) {
+      const DataSplit split = choose_split(configs, {.name = "a/b", .choices = choices}, DataUse::calibration);
+      for (const std::string& file : split.files) {
         if (std::ranges::count(listing->files, file) == 0 || file.starts_with('/') || file.starts_with("../"))
           std::abort();
       }

@@ -30,6 +30,7 @@ CASES = {
     "biases": ("llama-biased", ALL | {"bias": "all"}),
     "lora-bias": ("llama-biased", ALL | {"lora_bias": True}),
     "tokens": ("llama3", ALL | {"trainable_token_indices": IDS[:3].tolist()}),
+    "tokens-and-head": ("llama3", ALL | {"trainable_token_indices": IDS[:3].tolist(), "modules_to_save": ["lm_head"]}),
     "gpt2": ("gpt2", {"target_modules": ["c_attn", "c_proj", "wpe"], "fan_in_fan_out": True, "use_dora": True}),
     "opt": ("opt350m", ALL),
     "fused": ("phi3", ALL),
@@ -179,3 +180,10 @@ def test_eval_and_generate_take_an_adapter(vqround, tiny_model, adapter, text_fi
         for words in ([adapter], [tiny_model(), "--adapter", adapter], [tiny_model()])
     ]
     assert texts[0] == texts[1] != texts[2]
+
+
+def test_the_card_states_the_licence_of_the_adapter_too(vqround, own_model, adapter, tmp_path):
+    for folder, licence in {(base := own_model()): "apache-2.0", adapter: "cc-by-nc-4.0"}.items():
+        (folder / "README.md").write_text(f"---\nlicense: {licence}\n---\n")
+    vqround.succeed("quantize", "--model", base, "--adapter", adapter, *RTN, "--out", tmp_path / "out")
+    assert 'license: ["cc-by-nc-4.0","apache-2.0"]' in (tmp_path / "out" / "README.md").read_text()

@@ -66,6 +66,8 @@ def test_without_a_template_chats_give_their_turns(vqround, own_model, tmp_path)
         vqround.json("eval", "--model", model, "--seqlen", 32, "--data", data) for data in (table, tmp_path / "plain")
     )
     assert found["perplexity"] == expected["perplexity"]
+    (model / "chat_template.jinja").write_text("{{ raise_exception('never run') }}")
+    assert vqround.json("eval", "--model", model, "--seqlen", 32, "--data", table, "--no-chat-template") == found
 
 
 def test_wikitext2_is_the_same_from_its_parquet_and_its_raw_file(scores_as, tmp_path):

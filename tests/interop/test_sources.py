@@ -151,3 +151,11 @@ def test_a_sliding_window_ends_the_context_of_a_gguf_file(vqround, tiny_model, q
     model = tiny_model("mistral", sliding_window=4096, max_position_embeddings=32768)
     assert "4096" in vqround.succeed(*quantize(model, "--format", "gguf", out="a.gguf")).stderr
     assert gguf_keys(tmp_path / "a.gguf")["llama.context_length"] == 4096
+
+
+def test_stray_files_are_not_carried_into_a_folder_that_will_be_shared(vqround, own_model, quantize, tmp_path):
+    source, names = own_model(), ["args.json", "secrets.yaml", "my_data.json", "best.pt", "model_fp16.safetensors"]
+    write_files(source, dict.fromkeys(names, "private"))
+    for format in ("dequantized", "gguf"):
+        log = vqround.succeed(*quantize(source, "--format", format, out=format)).stderr
+        assert all(name in log and not (tmp_path / format / name).exists() for name in names)

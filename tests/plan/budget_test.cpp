@@ -118,7 +118,8 @@ TEST(StageKeys, EveryKeyThatChangesTheResultChangesTheLastFolder) {
   settings.clipping.epochs = 1;
   const auto last_folder = [](const Settings& of) { return stage_folders("w", of, {}, "1", {at::kHalf}, false).tune; };
   for (const Key& key : recipe_keys()) {
-    if (key.name == "calibration.data") continue;  // The text counts, not its name.
+    // The tokens count, not where they came from.
+    if (key.name == "calibration.data" || key.name == "calibration.chat_template") continue;
     Settings changed = settings;
     const std::vector<Json> others = {true,  false,     0.25,   3,       7,      "up_proj=2", "float", "paper",
                                       "opt", "kaiming", "lora", "block", "fp16", "q4_k",      "4GB"};

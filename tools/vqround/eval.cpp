@@ -20,6 +20,8 @@ Command eval_command() {
       count_flag("--max-tokens", "Score only the first tokens of each text [all]", request->max_tokens),
       {"--reference", "MODEL", "Also measure KL and top-token agreement against this model",
        [request](const std::string& value) { request->reference = value; }},
+      {"--no-chat-template", "", "Score chats as the plain text of their turns",
+       [request](const std::string&) { request->chat_template = false; }, Flag::Kind::toggle},
       {"--task", "NAME[=FILE]", "Zero-shot task: " + join(task_names()) + "; may be repeated",
        [quiz](const std::string& value) { quiz->tasks.push_back(value); }, Flag::Kind::repeated},
       count_flag("--limit", "Answer only the first questions of each task [all]", quiz->limit)};
