@@ -107,7 +107,8 @@ ConfinedFunction::Answer answer_to(const std::string& request,
     allow_microseconds(std::min(microseconds_left(), microseconds_saved) + microseconds_a_request +
                        microseconds_a_byte * std::ssize(*request));
     ConfinedFunction::Answer answer = answer_to(*request, function);
-    if (!send_message(socket, answer.text += static_cast<char>(answer.outcome))) break;
+    answer.text += static_cast<char>(answer.outcome);
+    if (!send_message(socket, answer.text)) break;
   }
   _exit(0);
 }

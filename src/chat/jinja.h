@@ -5,7 +5,7 @@
 #include <string>
 
 namespace jinja {
-struct program;
+struct program;  // NOLINT(readability-identifier-naming): the engine chooses the name.
 }
 
 namespace vqround {

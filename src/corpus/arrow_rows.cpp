@@ -107,7 +107,8 @@ class ArrowCells {
   }
 
   void spend(size_t bytes) {
-    if ((bytes_ += bytes) > record_size_limit)
+    bytes_ += bytes;
+    if (bytes_ > record_size_limit)
       refuse("{} is longer than the limit of {}; split it", origin_, human_bytes(record_size_limit));
   }
 

@@ -48,7 +48,8 @@ class CsvRecords {
 
  private:
   void count_bytes() {
-    if ((record_bytes_ += line_.size() + 1) <= record_size_limit) return;
+    record_bytes_ += line_.size() + 1;
+    if (record_bytes_ <= record_size_limit) return;
     refuse("{} does not end within the limit of {}; mend its quotes", origin(), human_bytes(record_size_limit));
   }
 
@@ -78,9 +79,11 @@ class CsvRecords {
         at_ = 0;
         count_bytes();
         text += '\n';
-      } else if (++at_ < line_.size() && line_[at_] == '"') {
-        text += line_[at_++];
+      } else if (line_.compare(at_, 2, R"("")") == 0) {
+        text += '"';
+        at_ += 2;
       } else {
+        ++at_;
         return text;
       }
     }

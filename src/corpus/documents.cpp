@@ -117,7 +117,7 @@ Tokens joined_tokens(const std::vector<const Document*>& documents, std::string_
     }
     const bool is_first = next == 0;
     std::string text = std::get<std::string>(*documents[next]);
-    while (++next < documents.size() && std::holds_alternative<std::string>(*documents[next]))
+    for (++next; next < documents.size() && std::holds_alternative<std::string>(*documents[next]); ++next)
       text.append(separator).append(std::get<std::string>(*documents[next]));
     if (trim(text).empty()) continue;
     const Tokens tokens = is_first ? tokenizer.encode(text) : tokenizer.encode_plain(text);

@@ -180,7 +180,9 @@ std::optional<RowShape> evident_shape(const Json& row, std::string_view origin, 
     return is_text_column_name(name) && (may_be_text(value) || is_chat(value)) &&
            !(is_address(value) && row.size() > 1);
   });
-  const auto is_filled = [&](const std::string& name) { return !row[name].empty() && row[name] != ""; };
+  const auto is_filled = [&](const std::string& name) {
+    return !row[name].empty() && row[name] != Json(Json::value_t::string);
+  };
   Names found = std::ranges::any_of(texts, is_filled) ? texts : of_kind(Kind::chat, chat_names);
   if (std::optional<RowShape> exchange = exchange_shape(row); exchange && found.empty()) return exchange;
   if (found.empty()) found = of_kind(Kind::chat, {});

@@ -135,7 +135,11 @@ Windows evaluation_windows(std::string_view data, const Tokenizer& tokenizer, in
 
 bool check_data(std::string_view data, DataUse use) {
   bool may_hold_chats = false;
-  for (const DataPart& part : parse_data_source(data).parts) {
+  const DataSource source = parse_data_source(data);
+  for (const DataPart& part : source.parts) {
+    if (use == DataUse::evaluation && source.parts.size() > 1 && part.named_set != Protocol::plain)
+      refuse("{} would be scored as one text, and {} has a protocol of its own; for several, repeat the flag",
+             quote(data), part.name);
     may_hold_chats |= part.repository.has_value();
     if (part.paths.empty()) continue;
     const Corpus head = read_corpus({Protocol::plain, {part}}, use, {.bytes = 1'000'000});

@@ -17,8 +17,8 @@ namespace vqround {
 ///                         .no_exist/COMMIT/FILE     marks a file that the commit lacks
 ///     .locks/models--OWNER--NAME/ETAG.lock          held while the blob is downloaded
 ///
-/// Beside those, vqround keeps what the Hub listed for a data set's commit, in
-/// .locks/datasets--OWNER--NAME/vqround-v1/COMMIT.json. huggingface_hub's scanner passes over that folder.
+/// Beside those, vqround keeps what the Hub listed for a commit, in
+/// .locks/models--OWNER--NAME/vqround-v1/COMMIT.json. huggingface_hub's scanner passes over that folder.
 ///
 /// Revisions, commits, etags and file names become paths here, so callers must have checked them.
 class HubCache {

@@ -7,6 +7,7 @@
 #include "files/atomic.h"
 #include "files/file_lock.h"
 #include "hub/etag.h"
+#include "hub/listing.h"
 
 namespace vqround {
 
@@ -30,7 +31,12 @@ HubSnapshot::HubSnapshot(const HubRepo& repo, const HubCache& cache, HubClient& 
 }
 
 std::optional<std::vector<std::string>> HubSnapshot::list() try {
-  if (client_ != nullptr) listed_ = client_->list(commit_, false).files;
+  std::optional<HubListing> listing = parse_listing(cache_.listing(commit_));
+  if (!listing && client_ != nullptr) {
+    listing = client_->list(commit_, false);
+    cache_.record_listing(commit_, listing_text(*listing));
+  }
+  if (listing) listed_ = listing->files;
   return listed_;
 } catch (const InputError&) {
   return std::nullopt;

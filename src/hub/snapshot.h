@@ -23,8 +23,8 @@ class HubSnapshot {
   const std::string& commit() const { return commit_; }
   std::filesystem::path folder() const { return cache_.snapshot(commit_); }
 
-  /// The names of all files of the commit, if there is a client and the Hub lists them. The snapshot then asks for no
-  /// other file.
+  /// The names of all files of the commit, if the cache has kept them or the Hub lists them. The snapshot then asks for
+  /// no other file.
   std::optional<std::vector<std::string>> list();
 
   /// Whether fetch() could provide the file.

@@ -169,8 +169,14 @@ void merge_tied_head(Checkpoint& checkpoint, Adapter& adapter, StoredTensor head
   const AdapterPlace place = place_of(weight_tensor(config.head), config.naming);
   const AdapterPlace of_embedding = place_of(weight_tensor(config.embedding), config.naming);
   const StoredTensor& embedding = checkpoint.tensors.at(of_embedding.spec.name);
-  const bool follows_tokens = adapter.token_rows(of_embedding.module) && !adapter.trains(place.module);
-  if (adapter.keeps_tying() || follows_tokens) return adapter.pass_over(place.module);
+  const bool trains_tokens = adapter.token_rows(of_embedding.module).has_value();
+  if (trains_tokens && adapter.trains(place.module) && !adapter.keeps_tying()) {
+    refuse(
+        "the adapter {} trains both single tokens and the head that is tied to them: merge it with peft, and give the "
+        "merged model",
+        quote(adapter.folder()));
+  }
+  if (adapter.keeps_tying() || trains_tokens) return adapter.pass_over(place.module);
   if (head.shape != embedding.shape) head = adapter.saved(of_embedding.module, "weight").value();
   merge_at_once(head, adapter, place);
   config.tied = head.bytes.data() == embedding.bytes.data() ||

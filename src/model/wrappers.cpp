@@ -51,7 +51,8 @@ std::string wrapper_prefix(const StoredTensors& stored, const Naming& naming) {
 std::string without_inner_wrappers(const std::string& name) {
   std::string plain = "." + name;
   for (const std::string_view part : {"._orig_mod.", "._fsdp_wrapped_module.", "._checkpoint_wrapped_module."}) {
-    for (size_t at = 0; (at = plain.find(part, at)) != std::string::npos;) plain.erase(at, part.size() - 1);
+    for (size_t at = plain.find(part); at != std::string::npos; at = plain.find(part, at))
+      plain.erase(at, part.size() - 1);
   }
   return plain.substr(1);
 }

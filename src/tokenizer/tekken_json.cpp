@@ -83,7 +83,8 @@ void add_ranked_merges(const std::vector<std::string>& ranked, BpeModel& model) 
       model.merge_ranks.push_back(rank);
     }
     ++rank;
-    if ((bytes += cuts.size() * token.size()) > tekken_merge_bytes_limit)
+    bytes += cuts.size() * token.size();
+    if (bytes > tekken_merge_bytes_limit)
       refuse("its tokens imply more than the limit of {} of merges; use the model's original file",
              human_bytes(tekken_merge_bytes_limit));
   }

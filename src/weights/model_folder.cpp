@@ -68,9 +68,9 @@ std::set<std::string> module_folders(const std::filesystem::path& file) {
   std::set<std::string> folders;
   if (!is_listed(file)) return folders;
   for (const Json& module : read_json(file)) {
-    if (!module.contains("path") || !module["path"].is_string() || module["path"] == "") continue;
+    if (!module.contains("path") || !module["path"].is_string()) continue;
     const std::string path = std::filesystem::path(module["path"].get<std::string>()).lexically_normal();
-    if (path == ".") continue;
+    if (path.empty() || path == ".") continue;
     if (!is_inner_path(top_folder(path)))
       refuse("{} names {}, which is not within its folder; correct it", quote(file), quote(path));
     folders.insert(top_folder(path));

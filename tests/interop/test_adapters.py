@@ -30,7 +30,6 @@ CASES = {
     "biases": ("llama-biased", ALL | {"bias": "all"}),
     "lora-bias": ("llama-biased", ALL | {"lora_bias": True}),
     "tokens": ("llama3", ALL | {"trainable_token_indices": IDS[:3].tolist()}),
-    "tokens-and-head": ("llama3", ALL | {"trainable_token_indices": IDS[:3].tolist(), "modules_to_save": ["lm_head"]}),
     "gpt2": ("gpt2", {"target_modules": ["c_attn", "c_proj", "wpe"], "fan_in_fan_out": True, "use_dora": True}),
     "opt": ("opt350m", ALL),
     "fused": ("phi3", ALL),
@@ -158,6 +157,13 @@ def test_a_stray_or_broken_tensor_is_refused(vqround, adapter, tmp_path, name, c
     broken = {f"base_model.model.{name}": torch.full((4, 64), torch.nan)}
     change_tensors(adapter / "adapter_model.safetensors", lambda tensors: tensors | broken)
     assert cause in vqround.refusal("quantize", "--model", adapter, *RTN, "--out", tmp_path / "out")
+
+
+def test_trained_tokens_with_a_trained_tied_head_are_refused(vqround, tiny_model, tmp_path):
+    trained(tiny_model("llama3"), tmp_path / "adapter", **ALL, trainable_token_indices=[3], modules_to_save=["lm_head"])
+    assert "single tokens" in vqround.refusal(
+        "quantize", "--model", tmp_path / "adapter", *RTN, "--out", tmp_path / "out"
+    )
 
 
 def test_eval_and_generate_take_an_adapter(vqround, tiny_model, adapter, text_file):

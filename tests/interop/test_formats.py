@@ -180,6 +180,7 @@ def test_gguf_decodes_exactly(quantize, tiny_model, family, settings, grid, bloc
     assert_same(tensors, dict(expected.named_parameters()))
     assert types == {block_type}
     assert {file.name for file in out.iterdir() if not file.is_symlink()} == {
+        "README.md",
         "model.gguf",
         "vqround.json",
         "vqround-trace.json",

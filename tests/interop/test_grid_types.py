@@ -154,7 +154,7 @@ def test_two_processes_share_the_rows_of_a_k_type(vqround, words, tmp_path):
 def test_nvfp4_has_the_tuned_logits_in_transformers_and_here(vqround, words, tiny_model, tmp_path, family, dtype):
     model = tiny_model(family, dtype=dtype)
     flags = ["--type", "nvfp4", "--set", "tune.scale_rate=0.01", "--set", "calibration.validation_share=0"]
-    assert 'dtype="bfloat16"' in vqround.json(*words(*flags, model=model))["runtimes"][0]["command"]
+    assert 'dtype="bfloat16"' in vqround.json(*words(*flags, model=model))["runtimes"][-1]["command"]
     vqround.succeed(*words(*flags, "--format", "dequantized", out="plain", model=model))
     # compressed-tensors decodes NVFP4 to bf16 whatever the model's type, so it runs in that type alone.
     assert torch.equal(*(logits(load_model(tmp_path / name, torch.bfloat16)) for name in ("out", "plain")))

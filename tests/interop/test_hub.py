@@ -61,7 +61,7 @@ def test_an_alias_is_quantized_then_again_offline_and_python_reads_the_cache(vqr
         folder.mkdir()
         hub.requests.clear()
         out = folder / vqround.json(*command, env=hub.environment(HF_HUB_OFFLINE=offline), cwd=folder)["out"]
-        assert hub.downloads() == (set() if offline == "1" else {*files, C4_SHARD.removeprefix("en/")})
+        assert hub.downloads() == (set() if offline == "1" else {*files, "README.md", C4_SHARD.removeprefix("en/")})
         assert (out / "chat_template.jinja").read_bytes() == files["chat_template.jinja"]
         outputs.append((out / WEIGHTS).read_bytes())
     assert not hub.requests
@@ -93,7 +93,7 @@ def test_only_the_files_needed_are_downloaded(vqround, hub, tiny_model, text_fil
     shards = {path.name: path.read_bytes() for path in tiny_model(shard_size="200KB").iterdir()}
     hub.publish(MODEL, shards | {"pytorch_model.bin": b"unused", "consolidated.safetensors": b"unused"})
     vqround.succeed("tokenize", "--model", MODEL, "--file", text_file, env=hub.environment())
-    assert hub.downloads() == {"config.json", "tokenizer.json", "tokenizer_config.json"}
+    assert hub.downloads() == {name for name in shards if not name.startswith("model")}
     assert vqround.json(*evaluate(), env=hub.environment()) == expected
     assert hub.downloads() == set(shards)
 
