@@ -72,7 +72,7 @@ def test_an_alias_is_quantized_then_again_offline_and_python_reads_the_cache(vqr
         assert file.read() == shard
     snapshot = hub.cache / huggingface_hub.snapshot_download("huggyllama/llama-7b", **local)
     assert snapshot.name == commit
-    assert {path.name: path.read_bytes() for path in snapshot.iterdir()} == files
+    assert {path.name: path.read_bytes() for path in snapshot.iterdir()} == files | {"README.md": b"unused"}
     absent = huggingface_hub.try_to_load_from_cache("huggyllama/llama-7b", "vocab.json", cache_dir=hub.cache)
     assert absent is huggingface_hub._CACHED_NO_EXIST
     assert huggingface_hub.scan_cache_dir(hub.cache).warnings == []
