@@ -3,6 +3,7 @@
 #include "model/sampling.h"
 #include "plan/budget.h"
 #include "plan/buffers.h"
+#include "plan/disk_estimate.h"
 #include "plan/positions.h"
 
 namespace vqround {
@@ -113,26 +114,6 @@ PhaseMemory measuring(const Buffers& b) {
           .per_block = block_positions};
 }
 
-double stage_file_bytes(const Buffers& b, const Settings& settings, const WindowSplit& split) {
-  const bool is_learned = settings.tune.rounding != Learned::none;
-  const double codes = b.block_equivalents * b.block_weights;
-  const double start =
-      (is_learned ? 2 : 1) * codes + b.block_equivalents * (2 * fp32 * b.block_groups + b.block_sub_scales);
-  const double rotated = settings.transform.rotate ? b.block_equivalents * b.float_block + 2 * b.table : 0;
-  const double factors = is_learned ? b.block_equivalents * b.block_factors() : 0;
-  const double kept = start + rotated + factors + b.rounded_tables;
-  // A snapshot or checkpoint is there twice while it is being replaced.
-  const double snapshots = 2 * initial_streams(settings) * split.init.size() * b.window_state;
-  if (!settings.tune.runs()) return kept + snapshots;
-
-  const double teacher = split.teacher().size() * b.window_state;
-  const double parameters_and_moments = 3 * fp32 * b.block_parameters;
-  const double checkpoint = parameters_and_moments + (settings.tune.harden ? b.fixed_point * b.block_weights : 0);
-  if (settings.tune.objective == Target::block) return kept + codes + std::max(snapshots, 4 * teacher + 2 * checkpoint);
-  const double checkpoints = b.block_equivalents * (checkpoint + std::max(checkpoint, b.block_weights));
-  return kept + codes + teacher + std::max(snapshots, checkpoints);
-}
-
 }  // namespace
 
 MemoryEstimate estimate_memory(const Checkpoint& checkpoint, const Settings& settings, const Hardware& hardware) {
@@ -165,7 +146,7 @@ MemoryEstimate estimate_memory(const Checkpoint& checkpoint, const Settings& set
 
   const double libraries = hardware.on_gpu ? 1.5e9 : 200e6;
   const double tokens = split.reads_text() ? static_cast<double>(sizeof(int64_t)) * text.samples * text.seqlen : 0;
-  return {libraries + tokens, stage_file_bytes(b, settings, split), phases};
+  return {libraries + tokens, stage_file_bytes(checkpoint, settings), phases};
 }
 
 }  // namespace vqround
