@@ -29,9 +29,9 @@ double stage_file_bytes(const Checkpoint& checkpoint, const Settings& settings) 
 
   const double teacher = split.teacher().size() * b.window_state;
   const double parameters_and_moments = 3 * fp32 * b.block_parameters;
-  const double checkpoint = parameters_and_moments + (settings.tune.harden ? b.fixed_point * b.block_weights : 0);
-  if (settings.tune.objective == Target::block) return kept + codes + std::max(snapshots, 4 * teacher + 2 * checkpoint);
-  const double checkpoints = b.block_equivalents * (checkpoint + std::max(checkpoint, b.block_weights));
+  const double state = parameters_and_moments + (settings.tune.harden ? b.fixed_point * b.block_weights : 0);
+  if (settings.tune.objective == Target::block) return kept + codes + std::max(snapshots, 4 * teacher + 2 * state);
+  const double checkpoints = b.block_equivalents * (state + std::max(state, b.block_weights));
   return kept + codes + teacher + std::max(snapshots, checkpoints);
 }
 
