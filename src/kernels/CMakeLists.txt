@@ -9,8 +9,8 @@ target_precompile_headers(vqround_precompiled PRIVATE tensor.h <filesystem>)
 
 vqround_library(grid_types SOURCES grid_type.cpp LINK vqround_base)
 
-vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/fixed_point.cpp cpu/group_search.cpp cpu/products.cpp
-                                    cpu/search.cpp)
+vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/fixed_point.cpp cpu/group_search.cpp
+                                    cpu/int16_product.cpp cpu/products.cpp cpu/search.cpp)
 target_link_libraries(vqround_cpu_kernels PRIVATE PkgConfig::hwy)
 target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_SSSE3)
 

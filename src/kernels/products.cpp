@@ -2,10 +2,57 @@
 
 #include <ATen/cpu/Utils.h>
 
+#include <atomic>
+
+#include "kernels/cpu/int16_product.h"
 #include "kernels/cpu/products.h"
 #include "kernels/dispatch.h"
 
 namespace vqround {
+namespace {
+
+/// Rounding the operands pays only if each value is then used many times.
+bool takes_int16(const Tensor& out, const Tensor& a, ScalarType precision) {
+  return precision == at::kShort && use_cpu_kernels(out) && out.stride(1) == 1 && out.size(0) >= 48 &&
+         out.size(1) >= 96 && a.size(1) >= 96;
+}
+
+/// Calls `body(begin, end)` for pieces of [0, size), the last first. Each goes to the next thread that is free.
+void share_out_lines(int64_t size, const std::function<void(int64_t, int64_t)>& body) {
+  const int64_t wanted = thread_count() > 1 ? 4 * thread_count() : 1;
+  const int64_t length = ceil_div(size, wanted * cpu::line_group) * cpu::line_group;
+  std::atomic<int64_t> left = ceil_div(size, length);
+  parallel_parts(left, [&](int64_t, int64_t, int64_t) {
+    for (int64_t piece = --left; piece >= 0; piece = --left) body(piece * length, std::min((piece + 1) * length, size));
+  });
+}
+
+enum class Update { overwrite, add, add_upper_gram };
+
+void multiply_int16(const Tensor& out, const Tensor& a, const Tensor& b, Update update) {
+  const auto with_unit_stride = [](const Tensor& x) {
+    return x.stride(0) == 1 || x.stride(1) == 1 ? x.to(at::kFloat) : x.to(at::kFloat).contiguous();
+  };
+  const auto lines_of = [](const Tensor& x) {
+    return cpu::Lines{x.const_data_ptr<float>(), x.size(0), x.size(1), x.stride(0), x.stride(1)};
+  };
+  const Tensor rows = with_unit_stride(a), columns = with_unit_stride(b.t());
+  const auto [words, units] = cpu::rounded_size(lines_of(rows));
+  const Tensor memory = at::empty({words + units});
+  const cpu::Int16Product product = {.left = lines_of(rows),
+                                     .right = lines_of(columns),
+                                     .rounded_left = {memory.data_ptr<float>(), memory.data_ptr<float>() + words},
+                                     .out = out.data_ptr<float>(),
+                                     .out_stride = out.stride(0),
+                                     .adds = update != Update::overwrite,
+                                     .is_upper_gram = update == Update::add_upper_gram};
+  share_out_lines(rows.size(0), [&](int64_t begin, int64_t end) {
+    cpu::round_lines(product.left, begin, end, product.rounded_left);
+  });
+  share_out_lines(columns.size(0), [&](int64_t begin, int64_t end) { cpu::multiply_columns(product, begin, end); });
+}
+
+}  // namespace
 
 bool has_fast_bfloat16(Device device) {
   if (!device.is_cpu()) return true;
@@ -14,17 +61,23 @@ bool has_fast_bfloat16(Device device) {
   return has("amx_bf16") || has("avx512_bf16");
 }
 
+bool has_fast_int16(Device device) { return device.is_cpu() && cpu::has_fast_int16(); }
+
 void multiply(const Tensor& out, const Tensor& a, const Tensor& b, ScalarType precision) {
-  if (precision == at::kFloat) {
-    out.addmm_(a.to(precision), b.to(precision), /*beta=*/0);
+  if (takes_int16(out, a, precision)) {
+    multiply_int16(out, a, b, Update::overwrite);
+  } else if (operand_type(precision) == at::kFloat) {
+    out.addmm_(a.to(at::kFloat), b.to(at::kFloat), /*beta=*/0);
   } else {
     out.copy_(a.to(precision).mm(b.to(precision)));
   }
 }
 
 void multiply_add(const Tensor& out, const Tensor& a, const Tensor& b, ScalarType precision) {
-  if (precision == at::kFloat) {
-    out.addmm_(a.to(precision), b.to(precision));
+  if (takes_int16(out, a, precision)) {
+    multiply_int16(out, a, b, Update::add);
+  } else if (operand_type(precision) == at::kFloat) {
+    out.addmm_(a.to(at::kFloat), b.to(at::kFloat));
   } else {
     out.add_(a.to(precision).mm(b.to(precision)));
   }
@@ -45,9 +98,10 @@ void add_sparse_product(const Tensor& out, const Tensor& sparse, const Tensor& d
   parallel_parts(out.size(0), [&](int64_t, int64_t begin, int64_t end) { cpu::add_sparse_rows(product, begin, end); });
 }
 
-void add_upper_gram(const Tensor& sum, const Tensor& x) {
-  // Halve the diagonal block until the products become too small to run at full speed.
-  constexpr int64_t smallest = 192;
+void add_upper_gram(const Tensor& sum, const Tensor& x, ScalarType precision) {
+  if (takes_int16(sum, x.t(), precision)) return multiply_int16(sum, x.t(), x, Update::add_upper_gram);
+  // Halve the diagonal block until the products become too small to run at full speed. A GPU needs far larger ones.
+  const int64_t smallest = x.is_cpu() ? 192 : 4096;
   const int64_t size = x.size(1);
   if (size <= smallest) {
     sum.addmm_(x.t(), x);

@@ -53,10 +53,10 @@ Tensor Linear::forward(const Tensor& x, ScalarType precision) const {
   operands.insert(operands.begin(), flat);
   const auto product = [&] {
     Tensor y = at::empty({flat.size(0), outputs_}, x.options());
-    const Tensor operand = flat.to(precision);
+    const Tensor operand = flat.to(operand_type(precision));
     for (int64_t first = 0, step = tile_rows(x); first < outputs_; first += step) {
       const int64_t count = std::min(step, outputs_ - first);
-      multiply(y.narrow(1, first, count), operand, rows(first, count, precision).t(), precision);
+      multiply(y.narrow(1, first, count), operand, rows(first, count, operand_type(precision)).t(), precision);
     }
     if (kept && needs_output()) kept->y = y.detach();
     return y;
@@ -86,7 +86,7 @@ Tensor Linear::input_gradient(const Tensor& output_gradient, ScalarType precisio
   for (int64_t first = 0, step = tile_rows(gradient); first < outputs_; first += step) {
     const int64_t count = std::min(step, outputs_ - first);
     (first == 0 ? multiply : multiply_add)(gradient, output_gradient.narrow(1, first, count),
-                                           rows(first, count, precision), precision);
+                                           rows(first, count, operand_type(precision)), precision);
   }
   return gradient;
 }

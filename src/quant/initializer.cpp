@@ -84,11 +84,12 @@ void Initializer::walk_readers(const BranchSpec& branch, const LayerTask& task) 
   const int64_t size = exact_block_.config->hidden;
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor drift = options_.drift > 0 ? at::zeros({size, size}, device_) : Tensor();
+  const ScalarType precision = streams_.pass().precision;
   const auto read = [&](const Tensor& stream) { return token_rows(exact_block_.read(branch, stream)); };
   streams_.update([&](int64_t, const StreamBatch& batch) {
     const Tensor x = read(batch.rounded.defined() ? batch.rounded : batch.exact);
-    add_upper_gram(sum, x);
-    if (drift.defined()) drift.addmm_((read(batch.exact) - x).t(), x);
+    add_upper_gram(sum, x, precision);
+    if (drift.defined()) multiply_add(drift, (read(batch.exact) - x).t(), x, precision);
   });
   const Hessian hessian = factorized(std::move(sum), drift);
   const Tensor shift = drift.defined() ? solve(hessian, drift) : drift;
@@ -126,13 +127,13 @@ void Initializer::walk_writer(const BranchSpec& branch, const LayerTask& task) {
     const Tensor factor =
         options_.balance ? writer_balance(branch, exact.sum.defined() ? exact : finish(mixed)) : Tensor();
     const Tensor x = factor.defined() ? token_rows(mixed.values) * factor : token_rows(mixed.values);
-    add_upper_gram(sum, x);
+    add_upper_gram(sum, x, pass.precision);
     if (wanted.defined()) {
       // W X + D, which the writer would have to add to the rounded stream to make it the float one.
       const Tensor stream = lane_of(mixed.state, residual_lane(*exact_block_.config));
       const Tensor output = token_rows(branch.adds_plainly() ? exact.sum - stream : exact.written);
       if (writer.bias.defined()) output.sub_(writer.bias);
-      wanted.addmm_((factor.defined() ? output.mul_(factor) : output).t(), x);
+      multiply_add(wanted, (factor.defined() ? output.mul_(factor) : output).t(), x, pass.precision);
     }
   });
   const Hessian hessian = factorized(std::move(sum), wanted);

@@ -32,15 +32,15 @@ class ProductWeights final : public Linear {
     Tensor by_scale;
     if (needs_output()) by_scale = (y * y_gradient).sum(0).unsqueeze(1) / fixed_.grid.scale;
 
-    // A lone dot product costs about as much as four weights of an fp32 matrix product, and far more of a bf16 one.
-    const double break_even = precision == at::kFloat ? 0.25 : 0.1;
+    // A lone dot product costs about as much as four weights of an fp32 matrix product, and more of a 16-bit one.
+    const double break_even = precision == at::kFloat ? 0.25 : precision == at::kShort ? 0.17 : 0.1;
     if (use_cpu_kernels(x) && soft_share_ < break_even && !by_blocks) {
       return {sparse_offset_gradient(fixed_, x, y_gradient), by_scale};
     }
 
     const Tensor by_offsets = x.new_zeros(fixed_.offsets.sizes());
     std::vector<Tensor> block_sums;
-    const Tensor operand = x.to(precision);
+    const Tensor operand = x.to(operand_type(precision));
     // Each tile costs a pass over the offsets, so there is only one where they are as many as the weights.
     const int64_t step = fixed_.offsets.numel() < fixed_.values.numel() ? tile_rows(x) : outputs();
     for (int64_t first = 0; first < outputs(); first += step) {

@@ -25,6 +25,8 @@ class Streams {
 
   const ProcessGroup& processes() const { return processes_; }
   const Pass& pass() const { return pass_; }
+  /// That of the products in the blocks that they pass, which starts as fp32.
+  void set_precision(ScalarType precision) { pass_.precision = precision; }
   /// What the streams have left of it.
   SpillAllocator& allocator() { return allocator_; }
   /// Of all processes.

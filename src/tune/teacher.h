@@ -18,7 +18,7 @@ constexpr const char* teacher_file = "hidden";
 /// Runs `model`, which is on the host, over `windows` with one block at a time on the device, and stores the
 /// result. Resumes where the cache allows.
 void run_teacher(const Decoder& model, const TokenBatch& windows, SpillAllocator allocator, const StageCache& cache,
-                 double snapshot_seconds);
+                 ScalarType precision, double snapshot_seconds);
 
 TeacherOutputs load_teacher_outputs(const Decoder& model, const TokenBatch& windows, const StageCache& cache);
 

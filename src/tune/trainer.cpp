@@ -54,7 +54,11 @@ Tensor joint_norm(const std::vector<Tensor>& tensors) {
 ScalarType product_type(Precision precision, Device device) {
   if (precision == Precision::fp16) return at::kHalf;
   const bool halved = precision == Precision::automatic ? has_fast_bfloat16(device) : precision == Precision::bf16;
-  return halved ? at::kBFloat16 : at::kFloat;
+  return halved ? at::kBFloat16 : calibration_product_type(precision, device);
+}
+
+ScalarType calibration_product_type(Precision precision, Device device) {
+  return precision == Precision::automatic && has_fast_int16(device) ? at::kShort : at::kFloat;
 }
 
 Tensor learn_batch(const Objective& objective, const std::vector<int64_t>& windows,

@@ -9,6 +9,8 @@ namespace vqround {
 
 /// The type of the operands of matrix products while tuning.
 ScalarType product_type(Precision precision, Device device);
+/// The same for the Hessians and the teacher, for which bf16 is too coarse.
+ScalarType calibration_product_type(Precision precision, Device device);
 
 /// Leaves in the optimizers' parameters the mean gradient of `windows`, of which each process takes those that it owns.
 /// Returns the mean loss of a token, on the device.

@@ -74,7 +74,7 @@ class Tuning : public testing::Test {
 TEST_F(Tuning, TheTeacherStoresTheHeadsInputEvenFromSpilledStreams) {
   const TeacherOutputs expected = teacher_outputs(30, 1);
   cache.claim();
-  run_teacher(model, expected.windows, SpillAllocator(at::kCPU, {0, 0}, scratch.path()), cache, 0);
+  run_teacher(model, expected.windows, SpillAllocator(at::kCPU, {0, 0}, scratch.path()), cache, at::kFloat, 0);
   EXPECT_TRUE(is_close(load_teacher_outputs(model, expected.windows, cache).hidden, expected.hidden, 1e-5));
 }
 

@@ -6,6 +6,7 @@
 #include "quant/initializer.h"
 #include "store/blockwise.h"
 #include "tune/clipping.h"
+#include "tune/trainer.h"
 
 namespace vqround {
 namespace {
@@ -30,6 +31,7 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
   const Decoder rounded_ends = with_tables(model, tables);
   Streams streams(model, windows, clips ? Streams::Follow::both : Initializer::streams_for(settings.init),
                   context.allocator(Phase::initialize), context.processes, &rounded_ends);
+  streams.set_precision(calibration_product_type(settings.tune.precision, context.device()));
   Initializer initializer(streams, grid.options, settings.init, grid.scale_types);
   const Clipping clipping = {grid.options, settings.clipping, settings.tune, grid.scale_types,
                              static_cast<uint64_t>(settings.seed)};

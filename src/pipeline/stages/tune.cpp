@@ -88,8 +88,10 @@ struct TuneStage {
     const StageCache own = context.cache(context.folders.teacher);
     context.run_stage("teacher", own, [&] {
       const bool was_stored = own.has(teacher_file);
-      if (!was_stored)
-        run_teacher(model, windows, context.allocator(Phase::teacher), own, settings.tune.checkpoint_seconds);
+      if (!was_stored) {
+        run_teacher(model, windows, context.allocator(Phase::teacher), own,
+                    calibration_product_type(settings.tune.precision, context.device()), settings.tune.checkpoint_seconds);
+      }
       Streams::remove_snapshot(own);
       return was_stored;
     });
