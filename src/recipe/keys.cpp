@@ -108,7 +108,8 @@ std::vector<Key> declare_keys() {
       on_off);
   KEY(tune.harden, "", "Fix the most decided weights on a schedule, instead of all at the end", on_off);
   KEY(tune.soft_share, "", "Share of the weights that is soft when that schedule starts", real, 0, 1);
-  KEY(tune.precision, "", "Operands of matrix products; auto is bf16 where the hardware has it", choice,
+  KEY(tune.precision, "",
+      "Operands of matrix products; auto takes the fastest that the hardware has, for calibration too", choice,
       {"auto", "fp32", "bf16", "fp16"});
   LATER_KEY(tune.checkpoint_seconds, "", "Time between saves of what a stage would lose if the run were killed", real,
             0, 1e9);

@@ -101,8 +101,25 @@ HWY_INLINE void for_each_weight(const FixedPointView& fixed, int64_t row, const 
   });
 }
 
+/// A bit for each of the `count` cells, at most 64, that has any of the bits of `mask`.
+template <class Cell>
+HWY_INLINE uint64_t cells_with_bits(const Cell* cells, int64_t count, int mask) {
+  const hn::CappedTag<Cell, 64> tag;
+  const int64_t lanes = hn::Lanes(tag);
+  uint64_t bits = 0;
+  int64_t i = 0;
+  for (; i + lanes <= count; i += lanes) {
+    const auto has_none = hn::Eq(hn::And(hn::LoadU(tag, cells + i), hn::Set(tag, mask)), hn::Zero(tag));
+    uint64_t part = 0;
+    hn::StoreMaskBits(tag, hn::Not(has_none), reinterpret_cast<uint8_t*>(&part));
+    bits |= part << i;
+  }
+  for (; i < count; ++i) bits |= static_cast<uint64_t>((cells[i] & mask) != 0) << i;
+  return bits;
+}
+
 /// Calls `body(cell, column, entry, r, r + offset)` for the soft weights in the columns [first, last) of a row.
-/// `found` has room for them and one vector more.
+/// `found` has room for them.
 template <class Body>
 HWY_INLINE void for_each_soft(const FixedPointView& fixed, int64_t row, int64_t first, int64_t last, int32_t* found,
                               const Body& body) {
@@ -113,13 +130,12 @@ HWY_INLINE void for_each_soft(const FixedPointView& fixed, int64_t row, int64_t 
   const auto lead = static_cast<uint32_t>(row * fixed.columns % dim);
   with_row(fixed, row, [&](auto* values) HWY_ATTR {
     int64_t count = 0;
-    for_each_vector(first, last, [&](auto tag, int64_t i) HWY_ATTR {
-      const hn::RebindToSigned<decltype(tag)> integers;
-      const auto is_soft = hn::Gt(hn::And(load_cells(tag, values + i), hn::Set(integers, mask)), hn::Zero(integers));
-      const auto columns = hn::Add(hn::Iota(integers, 0), hn::Set(integers, i));
-      hn::StoreU(hn::Compress(columns, is_soft), integers, found + count);
-      count += hn::CountTrue(integers, is_soft);
-    });
+    for (int64_t start = first; start < last; start += 64) {
+      for (uint64_t soft = cells_with_bits(values + start, std::min<int64_t>(64, last - start), mask); soft != 0;
+           soft &= soft - 1) {
+        found[count++] = static_cast<int32_t>(start + std::countr_zero(soft));
+      }
+    }
     for (int64_t i = 0; i < count; ++i) {
       const uint32_t place = lead + found[i];
       const uint32_t vector = dim_bits >= 0 ? place >> dim_bits : place / dim;
@@ -192,10 +208,10 @@ void scatter_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, f
 void sparse_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, const float* inputs,
                      const float* output_gradient, int64_t tokens, float* sums) {
   // Every row visits one band of the inputs while that band is in the second-level cache.
-  constexpr int64_t band_values = 96 * 1024;
-  const int64_t band = std::max<int64_t>(band_values / tokens / most_lanes, 4) * most_lanes;
+  constexpr int64_t band_values = 64 * 1024;
+  const int64_t band = std::max<int64_t>(band_values / tokens / 64, 1) * 64;
   const auto group_size = static_cast<int32_t>(fixed.columns / fixed.grid.groups);
-  std::vector<int32_t> found(band + most_lanes);
+  std::vector<int32_t> found(band);
   for (int64_t first = 0; first < fixed.columns; first += band) {
     for (int64_t row = begin; row < end; ++row) {
       for_each_soft(fixed, row, first, std::min(first + band, fixed.columns), found.data(),
@@ -211,7 +227,7 @@ void sparse_gradient(const FixedPointView& fixed, int64_t begin, int64_t end, co
 }
 
 void count_levels(const FixedPointView& fixed, int64_t begin, int64_t end, int64_t levels, int64_t* counts) {
-  std::vector<int32_t> found(fixed.columns + most_lanes);
+  std::vector<int32_t> found(fixed.columns);
   for (int64_t row = begin; row < end; ++row) {
     for_each_soft(fixed, row, 0, fixed.columns, found.data(),
                   [=](auto, int32_t, int64_t, float, float lift) HWY_ATTR { ++counts[level_of(lift, levels)]; });
@@ -221,7 +237,7 @@ void count_levels(const FixedPointView& fixed, int64_t begin, int64_t end, int64
 void harden(const FixedPointView& fixed, int64_t begin, int64_t end, int64_t levels, int64_t from_level, float* counts,
             float* remainder_sums) {
   const int bits = fixed.fraction_bits;
-  std::vector<int32_t> found(fixed.columns + most_lanes);
+  std::vector<int32_t> found(fixed.columns);
   for (int64_t row = begin; row < end; ++row) {
     for_each_soft(fixed, row, 0, fixed.columns, found.data(),
                   [=](auto& cell, int32_t, int64_t entry, float remainder, float lift) HWY_ATTR {

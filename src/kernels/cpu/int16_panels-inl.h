@@ -59,9 +59,8 @@ template <class Tag, class Vector>
 HWY_INLINE Vector words_of(Tag tag, Vector low, Vector high, Vector factor) {
   const hn::RebindToUnsigned<Tag> bits;
   // Adding 1.5 × 2²³ leaves the nearest integer in a float's low bits.
-  const auto rounded = [&](Vector x) HWY_ATTR {
-    return hn::BitCast(bits, hn::MulAdd(x, factor, hn::Set(tag, 12582912.0F)));
-  };
+  const auto rounded = [&](Vector x)
+                           HWY_ATTR { return hn::BitCast(bits, hn::MulAdd(x, factor, hn::Set(tag, 12582912.0F))); };
   return hn::BitCast(tag, hn::Or(hn::And(rounded(low), hn::Set(bits, 0xffffU)), hn::ShiftLeft<16>(rounded(high))));
 }
 
@@ -122,7 +121,8 @@ HWY_INLINE void round_adjacent(const float* values, int64_t stride, int64_t coun
   for (int64_t line = 0; line < count; ++line) factors[line] = 1 / (to.units[line] = unit_of(sums[line]));
 
   const int64_t pairs = run.pairs();
-  if (count % panel_lines != 0) std::fill_n(to.words + (padded(count) - panel_lines) * pairs, panel_lines * pairs, 0.0F);
+  if (count % panel_lines != 0)
+    std::fill_n(to.words + (padded(count) - panel_lines) * pairs, panel_lines * pairs, 0.0F);
   for (int64_t pair = 0; pair < pairs; ++pair) {
     const float* low = values + pair * stride;
     const bool has_high = pair + pairs < run.length;

@@ -110,7 +110,8 @@ void multiply_run(const Int16Product& product, const Run& run, RoundedLines righ
         continue;
       }
       std::array<float, panel_lines * panel_lines> edge = {};
-      for (int64_t row = 0; adds && row < rows; ++row) std::copy_n(out + row * stride, columns, &edge[row * panel_lines]);
+      for (int64_t row = 0; adds && row < rows; ++row)
+        std::copy_n(out + row * stride, columns, &edge[row * panel_lines]);
       multiply(a, b, run.pairs(), edge.data(), panel_lines, true);
       for (int64_t row = 0; row < rows; ++row) std::copy_n(&edge[row * panel_lines], columns, out + row * stride);
     }
