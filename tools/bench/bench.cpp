@@ -1,7 +1,7 @@
 // Benchmarks, each beside its yardstick in the same run.
 //   vqround-bench kernels                  the hand kernels and their twins, on one layer
 //   vqround-bench kmeans                   k-means at k = 4096, d = 8, and FAISS with its flat index
-//   vqround-bench run MODEL OUT KEY=VALUE...  a whole run, and its tune stage against the floor that sgemm sets
+//   vqround-bench run MODEL OUT KEY=VALUE...  a whole run, beside the floor that sgemm sets and another release
 //   vqround-bench project                  a calculated table for large models on GPUs
 // OMP_NUM_THREADS sets the threads, and VQROUND_BENCH_DEVICE=cuda a GPU, whose times are the clock's. On the CPU they
 // are CPU seconds divided by the threads, so other jobs disturb them little.
@@ -9,68 +9,16 @@
 #include <faiss/Clustering.h>
 #include <faiss/IndexFlat.h>
 
-#include <cstdio>
-#include <ctime>
-
-#include "base/errors.h"
-#include "base/stopwatch.h"
-#include "base/strings.h"
 #include "kernels/activations.h"
 #include "kernels/reference/twins.h"
-#include "kernels/threads.h"
-#include "model/checkpoint.h"
-#include "plan/device.h"
-#include "plan/locate.h"
 #include "projection.h"
-#include "recipe/settings.h"
 #include "rounding/kmeans.h"
 #include "rounding/soft_linear.h"
-#include "vqround/quantize.h"
+#include "timing.h"
+#include "whole_run.h"
 
 namespace vqround {
 namespace {
-
-template <class... Args>
-void say(fmt::format_string<Args...> pattern, Args&&... arguments) {
-  std::puts(strfmt(pattern, std::forward<Args>(arguments)...).c_str());
-}
-
-std::string device_name() {
-  const char* name = std::getenv("VQROUND_BENCH_DEVICE");
-  return name != nullptr ? name : "cpu";
-}
-
-Device bench_device() {
-  static const Device device = select_device(device_name());
-  return device;
-}
-
-double busy_seconds() {
-  if (bench_device().is_cpu()) return static_cast<double>(std::clock()) / CLOCKS_PER_SEC / thread_count();
-  static const Stopwatch clock;
-  at::zeros({}, bench_device()).item<float>();  // Waits for the GPU.
-  return clock.seconds();
-}
-
-/// The mean time of `work`, repeated for at least `least` seconds.
-double time_of(const std::function<void()>& work, double least = 0.3) {
-  const double start = busy_seconds();
-  int64_t runs = 0;
-  do {
-    work();
-    ++runs;
-  } while (busy_seconds() - start < least);
-  return (busy_seconds() - start) / static_cast<double>(runs);
-}
-
-Tensor noise(at::IntArrayRef shape) { return at::empty(shape, bench_device()).normal_(); }
-
-/// Floating-point operations a second in a large fp32 product.
-double sgemm_rate() {
-  constexpr int64_t size = 2048;
-  const Tensor a = noise({size, size}), b = noise({size, size}), c = a.mm(b);
-  return 2.0 * size * size * size / time_of([&] { c.addmm_(a, b, 0); }, 3);
-}
 
 void bench_kernels() {
   constexpr int64_t outputs = 1536, inputs = 576, tokens = 256, vocabulary = 49152;
@@ -91,10 +39,11 @@ void bench_kernels() {
 
   say("{}×{} weights, a tenth soft; {} tokens; sgemm {:.0f} GFLOP/s", outputs, inputs, tokens, sgemm_rate() / 1e9);
   const auto linear = soft_linear(layer);
-  const double through_tiles =
-      time_of([&] { linear->forward(x, at::kFloat), linear->input_gradient(y, at::kFloat); }, 1);
-  say("decoding and multiplying, forward and back: {:.0f} GFLOP/s",
-      4.0 * tokens * outputs * inputs / through_tiles / 1e9);
+  for (const ScalarType type : {at::kFloat, bench_device().is_cpu() ? at::kShort : at::kBFloat16}) {
+    const double through_tiles = time_of([&] { linear->forward(x, type), linear->input_gradient(y, type); }, 1);
+    say("decoding and multiplying as {}, forward and back: {:.0f} GFLOP/s", c10::toString(type),
+        4.0 * tokens * outputs * inputs / through_tiles / 1e9);
+  }
   say("{:<24}{:>12}{:>12}", "", "kernel, ms", "twin, ms");
   const auto compare = [](const char* name, auto kernel, auto twin, const auto&... arguments) {
     say("{:<24}{:>12.3f}{:>12.3f}", name, 1e3 * time_of([&] { kernel(arguments...); }),
@@ -146,36 +95,6 @@ void bench_kmeans() {
       flat_time / our_time);
 }
 
-void bench_run(const std::vector<std::string>& words) {
-  QuantizeRequest request;
-  request.model = words.at(0);
-  request.output.path = words.at(1);
-  request.device = device_name();
-  request.work_dir = words.at(1) + ".work";
-  if (exists(request.work_dir))
-    refuse("{} exists, and a reused stage takes no time: remove it", quote(request.work_dir));
-  for (size_t i = 2; i < words.size(); ++i) {
-    const std::string key = words[i].substr(0, words[i].find('='));
-    const std::string value = words[i].substr(words[i].find('=') + 1);
-    key == "preset" ? void(request.recipe = Recipe(value)) : request.recipe.set(key, value);
-  }
-  const double rate_before = sgemm_rate();
-  const QuantizeResult result = quantize(request);
-  const double rate = (rate_before + sgemm_rate()) / 2;
-
-  const ModelConfig config = read_config(locate_model({request.model}, ModelFiles::config).model()).config;
-  auto weights = static_cast<double>(config.head.weights());
-  for (const MatrixSpec& layer : all_matrices(config)) weights += layer.weights();
-  const Settings& settings = result.plan.recipe.settings();
-  const double floor = 6 * weights * settings.calibration.seqlen / rate;
-  const StageTime& time = *std::ranges::find(result.times, "tune", &StageTime::stage);
-  const double step =
-      (bench_device().is_cpu() ? time.cpu_seconds / thread_count() : time.seconds) / settings.tune.steps;
-  say("{}", json(result));
-  say("sgemm {:.1f} GFLOP/s; floor {:.2f} s a step; tune {:.2f} s a step, {:.2f} times the floor", rate / 1e9, floor,
-      step, step / floor);
-}
-
 }  // namespace
 }  // namespace vqround
 
@@ -190,8 +109,10 @@ int main(int argc, char** argv) try {
   } else if (words.size() >= 3 && words[0] == "run") {
     vqround::bench_run({words.begin() + 1, words.end()});
   } else {
-    std::fputs("usage: vqround-bench kernels | kmeans | project | run MODEL OUT [preset=NAME] [KEY=VALUE]...\n",
-               stderr);
+    std::fputs(
+        "usage: vqround-bench kernels | kmeans | project\n"
+        "       vqround-bench run MODEL OUT [preset=NAME] [against=PROGRAM] [score=DATA] [KEY=VALUE]...\n",
+        stderr);
     return 2;
   }
   return 0;

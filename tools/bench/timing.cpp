@@ -1,0 +1,49 @@
+#include "timing.h"
+
+#include <ctime>
+
+#include "base/stopwatch.h"
+#include "kernels/threads.h"
+#include "plan/device.h"
+
+namespace vqround {
+namespace {
+
+double busy_seconds() {
+  if (bench_device().is_cpu()) return static_cast<double>(std::clock()) / CLOCKS_PER_SEC / thread_count();
+  static const Stopwatch clock;
+  at::zeros({}, bench_device()).item<float>();  // Waits for the GPU.
+  return clock.seconds();
+}
+
+}  // namespace
+
+std::string bench_device_name() {
+  const char* name = std::getenv("VQROUND_BENCH_DEVICE");
+  return name != nullptr ? name : "cpu";
+}
+
+Device bench_device() {
+  static const Device device = select_device(bench_device_name());
+  return device;
+}
+
+double time_of(const std::function<void()>& work, double least) {
+  const double start = busy_seconds();
+  int64_t runs = 0;
+  do {
+    work();
+    ++runs;
+  } while (busy_seconds() - start < least);
+  return (busy_seconds() - start) / static_cast<double>(runs);
+}
+
+Tensor noise(at::IntArrayRef shape) { return at::empty(shape, bench_device()).normal_(); }
+
+double sgemm_rate() {
+  constexpr int64_t size = 2048;
+  const Tensor a = noise({size, size}), b = noise({size, size}), c = a.mm(b);
+  return 2.0 * size * size * size / time_of([&] { c.addmm_(a, b, 0); }, 3);
+}
+
+}  // namespace vqround
