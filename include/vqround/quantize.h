@@ -30,6 +30,8 @@ struct Plan {
   uint64_t disk_bytes = 0;
   std::filesystem::path work_dir = {};
   uint64_t work_bytes = 0;  ///< An estimate of the most that the run keeps there at once.
+  /// An estimate of the whole run's time on this machine's CPU. Only plan() makes one, and not for a GPU.
+  std::optional<double> seconds = {};
 };
 
 /// The hard-rounded model's mean KL on the validation windows.

@@ -89,7 +89,8 @@ std::string human_duration(double seconds) {
   const int64_t whole = std::llround(seconds);
   if (whole < 60) return strfmt("{}s", whole);
   if (whole < 3600) return strfmt("{}m{:02}s", whole / 60, whole % 60);
-  return strfmt("{}h{:02}m", whole / 3600, whole / 60 % 60);
+  if (whole < int64_t{48} * 3600) return strfmt("{}h{:02}m", whole / 3600, whole / 60 % 60);
+  return strfmt("{:.1f} days", seconds / (24 * 3600));
 }
 
 }  // namespace vqround

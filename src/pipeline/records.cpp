@@ -86,6 +86,7 @@ std::string json(const Plan& plan) {
   all["disk_bytes"] = plan.disk_bytes;
   all["work_dir"] = plan.work_dir.string();
   all["work_bytes"] = plan.work_bytes;
+  if (plan.seconds) all["estimated_seconds"] = std::ceil(*plan.seconds);
   return json_line(all);
 }
 

@@ -17,6 +17,7 @@
 #include "plan/models.h"
 #include "plan/positions.h"
 #include "plan/size.h"
+#include "plan/time_estimate.h"
 #include "quant/widths.h"
 #include "rounding/parameterization.h"
 #include "tokenizer/tokenizer_config.h"
@@ -197,12 +198,17 @@ void warn_of_waste(const ModelConfig& config, const Settings& settings, int proc
 Plan plan(const QuantizeRequest& request) {
   const Launch launch = read_launch();
   const Device device = select_device(request.device, launch.local_rank);
-  const Job job = outline(settle_grid_type(request), device, launch);
+  Job job = outline(settle_grid_type(request), device, launch);
   try {
     check_memory(job, request, device, launch);
     check_disk(job.plan, 0);
   } catch (const InputError& shortage) {
     warn("{}", shortage.what());  // A plan is often made for a larger machine.
+  }
+  if (device.is_cpu()) {
+    const ProductRates rates = measure_product_rates(job.settings()).of_processes(launch.size);
+    job.plan.seconds = estimate_seconds(job.checkpoint.config, job.settings(), rates);
+    warn_of_long_run(job.checkpoint.config, job.settings(), rates);
   }
   return job.plan;
 }
@@ -215,6 +221,8 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   const Settings& settings = job.plan.recipe.settings();
   const CalibrationOptions& text = settings.calibration;
   const ModelConfig config = job.checkpoint.config;
+  if (device.is_cpu() && launch.rank == 0 && may_run_long(config, settings))
+    warn_of_long_run(config, settings, measure_product_rates(settings).of_processes(launch.size));
 
   const bool reads_text = split_windows(settings).reads_text();
   const ModelChoice choice = {request.model, request.adapter};

@@ -100,6 +100,7 @@ void print_plan(const Plan& plan) {
     print(strfmt("{:<30}about {}\n", "GPU memory", human_bytes(plan.device_memory_bytes)));
   print(strfmt("{:<30}{}\n", "disk", human_bytes(plan.disk_bytes)));
   print(strfmt("{:<30}up to about {} in {}\n", "work directory", human_bytes(plan.work_bytes), plan.work_dir.string()));
+  if (plan.seconds) print(strfmt("{:<30}about {} on this CPU\n", "time", human_duration(*plan.seconds)));
 }
 
 void print_run(const QuantizeResult& result) {

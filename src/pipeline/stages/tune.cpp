@@ -90,7 +90,8 @@ struct TuneStage {
       const bool was_stored = own.has(teacher_file);
       if (!was_stored) {
         run_teacher(model, windows, context.allocator(Phase::teacher), own,
-                    calibration_product_type(settings.tune.precision, context.device()), settings.tune.checkpoint_seconds);
+                    calibration_product_type(settings.tune.precision, context.device()),
+                    settings.tune.checkpoint_seconds);
       }
       Streams::remove_snapshot(own);
       return was_stored;
