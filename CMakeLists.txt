@@ -19,6 +19,7 @@ include(Cuda)
 include(LibTorch)
 include(Faiss)
 include(Ggml)
+include(Gloo)
 include(Targets)
 
 # Lowest layer first: see docs/architecture.md.

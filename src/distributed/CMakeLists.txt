@@ -1,5 +1,3 @@
-find_path(VQROUND_GLOO_INCLUDE gloo/algorithm.h REQUIRED)
-
 vqround_library(distributed TENSORS SOURCES backends.cpp launch.cpp process_group.cpp LINK vqround_kernels)
 set(definitions USE_C10D_GLOO USE_DISTRIBUTED)
 set(folders ${VQROUND_GLOO_INCLUDE})
