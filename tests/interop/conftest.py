@@ -16,7 +16,8 @@ from tiny_models import FAMILIES, corpus_text, save_model
 
 @pytest.fixture(scope="session")
 def vqround():
-    return Program("vqround")
+    """The program in the build folder, or the installed one that VQROUND_PROGRAM names."""
+    return Program(os.environ.get("VQROUND_PROGRAM", "vqround"))
 
 
 @pytest.fixture(scope="session")
