@@ -35,6 +35,16 @@ install(FILES ${PROJECT_BINARY_DIR}/vqround-config-version.cmake DESTINATION lib
 install(CODE "set(program \"$<TARGET_FILE:vqround>\")")
 install(SCRIPT ${CMAKE_CURRENT_LIST_DIR}/InstallLibraries.cmake)
 
+# One file of each project whose code is compiled into the program. python/licences.py finds their licences by these.
+get_directory_property(cli11 DIRECTORY tools/vqround DEFINITION CLI11_CONFIG)
+set(compiled_in ${cli11} ${nlohmann_json_CONFIG} ${xxhash_INCLUDEDIR}/xxhash.h
+                ${faiss_library} ${VQROUND_LLAMA_CPP_SOURCE}/common/jinja/runtime.h ${VQROUND_TORCH_ROOT}/include/ATen/ATen.h)
+if(VQROUND_HAS_NVCC)
+  list(APPEND compiled_in ${CUDA_cudart_static_LIBRARY})
+endif()
+list(JOIN compiled_in "\n" compiled_in)
+file(WRITE ${PROJECT_BINARY_DIR}/compiled-in.txt "${compiled_in}\n")
+
 set(CPACK_GENERATOR TGZ)
 set(CPACK_PACKAGE_FILE_NAME vqround-${PROJECT_VERSION}-linux-${CMAKE_SYSTEM_PROCESSOR})
 set(CPACK_SOURCE_GENERATOR "")
