@@ -35,7 +35,7 @@ Json usual_role(const Json& role) {
       {"human", "user"},      {"prompter", "user"}, {"gpt", "assistant"},           {"chatgpt", "assistant"},
       {"model", "assistant"}, {"bot", "assistant"}, {"function_call", "assistant"}, {"observation", "tool"}};
   if (!role.is_string()) return role;
-  const std::string name = ascii_lower(role.get_ref<const std::string&>());
+  const std::string name = ascii_lower(trim(role.get_ref<const std::string&>()));
   return others.contains(name) ? others.at(name) : name;
 }
 

@@ -41,10 +41,10 @@ bool visit_tokens(const Json& ids, const Json& mask, const std::string& origin, 
     const Json& id = ids[place];
     if (id.is_array()) {  // A tokenizer's batch, which as a rule has one sequence.
       if (!visit_tokens(id, mask_at(place), origin, visit)) return false;
-    } else if (mask_at(place) != 0 && mask_at(place) != false) {
-      if (!id.is_number_integer() || id < 0 || id > INT32_MAX)
-        refuse("{} has {} among its token ids; mend or remove it", origin, quote(json_line(id)));
-      tokens.push_back(id);
+    } else if (whole_number_in(mask_at(place)) != 0 && mask_at(place) != false) {
+      const std::optional<int32_t> token = whole_number_in(id);
+      if (!token) refuse("{} has {} among its token ids; mend or remove it", origin, quote(json_line(id)));
+      tokens.push_back(*token);
     }
   }
   return tokens.empty() || visit.tokens(std::move(tokens));

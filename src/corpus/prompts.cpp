@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/errors.h"
+#include "corpus/row_shape.h"
 #include "tokenizer/unicode.h"
 
 namespace vqround {
@@ -29,7 +30,7 @@ class TaskRow {
 
   std::vector<std::string> texts(std::string_view name) const {
     constexpr size_t most = 26;
-    const Json& list = column(name);
+    const Json list = unpacked_list(column(name));
     if (!list.is_array() || list.size() < 2 || list.size() > most) {
       refuse("{}: \"{}\" must be a list of 2 to {} texts", origin_, name, most);
     }
@@ -41,7 +42,10 @@ class TaskRow {
   /// The place of the column's value among `labels`.
   int64_t answer(std::string_view name, const std::vector<std::string>& labels) const {
     const std::string label(trim(text(name)));
-    const auto found = std::ranges::find(labels, label);
+    auto found = std::ranges::find(labels, label);
+    // pandas and spreadsheets write 1 as 1.0 in a column of floats.
+    if (const auto number = whole_number_in(label); number && found == labels.end())
+      found = std::ranges::find(labels, std::to_string(*number));
     if (found == labels.end()) {
       refuse("{}: \"{}\" is {}, but must be one of {}; use a split that has answers", origin_, name, quote(label),
              quote(join(labels)));

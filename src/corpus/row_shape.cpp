@@ -1,6 +1,8 @@
 #include "corpus/row_shape.h"
 
 #include <algorithm>
+#include <charconv>
+#include <cmath>
 #include <nlohmann/json.hpp>
 #include <set>
 
@@ -72,13 +74,20 @@ bool is_token_list(const Json& value) {
   return value.is_array() && !value.empty() && (value.front().is_number_integer() || is_token_list(value.front()));
 }
 
+/// Only a column's name tells these from numbers of another kind. Strings under "tokens" are words.
+bool holds_respelt_ids(const std::string& name, const Json& value) {
+  if (!is_among(name, token_names) || !value.is_array() || value.empty()) return false;
+  if (value.front().is_array()) return holds_respelt_ids(name, value.front());
+  return whole_number_in(value.front()) && !(value.front().is_string() && plain_name(name) == "tokens");
+}
+
 bool may_be_text(const Json& value) {
   return value.is_string() || value.is_null() || (value.is_array() && (value.empty() || value.front().is_string()));
 }
 
 Kind kind_of(const std::string& name, const Json& value) {
   const Json list = is_text_column_name(name) ? value : unpacked_list(value);
-  return is_chat(list) ? Kind::chat : is_token_list(list) ? Kind::tokens : Kind::text;
+  return is_chat(list) ? Kind::chat : is_token_list(list) || holds_respelt_ids(name, list) ? Kind::tokens : Kind::text;
 }
 
 /// Rows of JSON leave out what is empty, so a later one may have these columns though `row` does not.
@@ -235,6 +244,16 @@ void check_not_printed_chat(const Json& cell, std::string_view origin) {
     if (cell.is_string() && cell.get_ref<const std::string&>().starts_with(start))
       refuse("{} has a chat as Python prints it, which is not JSON; save the table as JSON Lines or Parquet", origin);
   }
+}
+
+std::optional<int32_t> whole_number_in(const Json& value) {
+  double id = value.is_number() ? value.get<double>() : -1;
+  if (value.is_string()) {
+    const std::string_view text = trim(value.get_ref<const std::string&>());
+    if (std::from_chars(text.data(), text.data() + text.size(), id).ptr != text.data() + text.size()) return {};
+  }
+  if (id >= 0 && id <= INT32_MAX && id == std::floor(id)) return static_cast<int32_t>(id);
+  return {};
 }
 
 Json unpacked_list(const Json& value) try {

@@ -49,6 +49,9 @@ const Json* cell_at(const Json& row, const std::string& name);
 /// Refuses a chat that pandas has written into a cell of CSV, which would otherwise be read as text.
 void check_not_printed_chat(const Json& cell, std::string_view origin);
 
+/// The id or label that `value` spells, also as 5.0 or "5", as pandas or a database may leave it. Never negative.
+std::optional<int32_t> whole_number_in(const Json& value);
+
 /// The list that a table keeps as JSON in a string, as CSV must; otherwise `value` itself.
 Json unpacked_list(const Json& value);
 

@@ -43,7 +43,7 @@ Entries entries_of(const Json& recipe) {
 }  // namespace
 
 Settings preset_settings(std::string_view name) {
-  const auto found = builtin_presets().find(name);
+  const auto found = builtin_presets().find(ascii_lower(trim(name)));
   if (found == builtin_presets().end()) {
     std::vector<std::string> names;
     for (const auto& [known, text] : builtin_presets()) names.emplace_back(known);
@@ -52,7 +52,7 @@ Settings preset_settings(std::string_view name) {
   Settings settings;
   settings.is_type_open = settings.mix.is_head_open = settings.calibration.chat_template = true;
   apply_recipe(settings, parse_json(found->second, name), name);
-  settings.preset = name;
+  settings.preset = found->first;
   return settings;
 }
 

@@ -133,3 +133,22 @@ def test_a_cut_off_file_is_refused(vqround, scoring, tmp_path, name):
 def test_token_ids_that_the_model_lacks_are_refused(vqround, scoring, tmp_path):
     (tmp_path / "ids.jsonl").write_bytes(json_lines([{"input_ids": [5000] * 200}]))
     assert "token id 5000, but the model has 320" in vqround.refusal(*scoring, tmp_path / "ids.jsonl")
+
+
+@pytest.mark.parametrize("spelling", [float, str])
+def test_token_ids_may_be_spelt_as_floats_or_strings(vqround, scoring, perplexity, tmp_path, spelling):
+    rows = [{name: [spelling(value) for value in values] for name, values in row.items()} for row in ROWS["ids"]]
+    (tmp_path / "plain.jsonl").write_bytes(json_lines(ROWS["ids"]))
+    (tmp_path / "spelt.jsonl").write_bytes(json_lines(rows))
+    assert perplexity(tmp_path / "spelt.jsonl") == perplexity(tmp_path / "plain.jsonl")
+    rows[0]["input_ids"][1] = spelling(2.5)
+    (tmp_path / "spelt.jsonl").write_bytes(json_lines(rows))
+    assert "among its token ids" in vqround.refusal(*scoring, tmp_path / "spelt.jsonl")
+
+
+def test_spaces_around_a_role_are_not_part_of_it(vqround, own_model, tmp_path):
+    model = own_model()
+    (model / "chat_template.jinja").write_text("{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}")
+    (tmp_path / "chat.json").write_text('[{"from": " human ", "value": "a "}, {"from": "GPT ", "value": "b"}]')
+    chat = vqround.json("tokenize", "--model", model, "--chat", "--file", tmp_path / "chat.json")
+    assert chat["text"] == "<user>a <assistant>b"

@@ -1,5 +1,6 @@
 """Zero-shot tasks against transformers. tests/runtimes holds them against lm-evaluation-harness itself."""
 
+import csv
 import json
 
 import pyarrow as pa
@@ -129,3 +130,17 @@ def test_mistakes_in_the_flags(vqround, tiny_model):
     assert "piqa, arc_easy" in vqround.refusal("eval", "--model", tiny_model(), "--task", "mmlu")
     assert "does not exist" in vqround.refusal("eval", "--model", tiny_model(), "--task", "piqa=none.jsonl")
     assert "--max-tokens" in vqround.refusal("eval", "--model", tiny_model(), "--limit", 5)
+
+
+@pytest.mark.parametrize("task", ["piqa", "hellaswag"])
+def test_a_csv_file_may_have_labels_with_a_point_and_lists_as_json(vqround, tiny_model, tmp_path, task):
+    rows = [TASKS[task](i)[0] for i in range(COUNT)]
+    with open(tmp_path / "rows.csv", "w", newline="", encoding="utf-8") as file:
+        table = csv.DictWriter(file, rows[0])
+        table.writeheader()
+        for row in rows:
+            lists = {name: json.dumps(value) for name, value in row.items() if isinstance(value, list)}
+            table.writerow(row | lists | {"label": float(row["label"])})
+    files = [tmp_path / "rows.csv", write_rows(tmp_path / "rows.jsonl", task)]
+    ours, expected = (vqround.json("eval", "--model", tiny_model(), "--task", f"{task}={file}") for file in files)
+    assert ours == expected

@@ -19,6 +19,8 @@ Recipe loaded(std::string_view text) {
   return recipe;
 }
 
+TEST(Recipe, APresetMayBeInAnyLetterCase) { EXPECT_EQ(loaded(R"({"preset": "GPTQ "})").json(), Recipe("gptq").json()); }
+
 TEST(Recipe, EveryPresetIsConsistentAndSurvivesARoundTrip) {
   for (const auto& [name, text] : builtin_presets()) {
     Recipe recipe(name);
