@@ -1,4 +1,6 @@
-vqround_library(distributed TENSORS SOURCES backends.cpp launch.cpp process_group.cpp LINK vqround_kernels)
+vqround_library(distributed TENSORS
+  SOURCES backends.cpp heartbeat.cpp launch.cpp process_group.cpp
+  LINK vqround_kernels)
 set(definitions USE_C10D_GLOO USE_DISTRIBUTED)
 set(folders ${VQROUND_GLOO_INCLUDE})
 if(VQROUND_HAS_NVCC)

@@ -4,6 +4,7 @@
 
 #include <atomic>
 #include <cstdlib>
+#include <optional>
 #include <set>
 #include <torch/csrc/distributed/c10d/PrefixStore.hpp>
 #include <torch/csrc/distributed/c10d/ProcessGroupGloo.hpp>
@@ -14,11 +15,12 @@
 
 #include "base/errors.h"
 #include "base/interrupt.h"
+#include "distributed/heartbeat.h"
 
 namespace vqround {
 namespace {
 
-/// A process may wait as long as another computes, or waits for a lock. Ends are noticed without a timeout.
+/// A process may wait as long as another computes, or waits for a lock. The heartbeat notices losses.
 constexpr std::chrono::hours patience(24 * 24);
 
 c10::intrusive_ptr<c10d::Store> meet(const Launch& launch) {
@@ -61,9 +63,10 @@ void call_the_roll(const c10::intrusive_ptr<c10d::Store>& arrivals, const Launch
   }
 }
 
-c10::intrusive_ptr<c10d::Backend> start_gloo(const c10::intrusive_ptr<c10d::Store>& store, const Launch& launch) {
+c10::intrusive_ptr<c10d::Backend> start_gloo(const c10::intrusive_ptr<c10d::Store>& store, const Launch& launch,
+                                             std::string_view name) {
   using Gloo = c10d::ProcessGroupGloo;
-  const auto options = Gloo::Options::create(patience);
+  const auto options = Gloo::Options::create(c10d::Store::kDefaultTimeout);  // For connecting.
   const char* interface = std::getenv("GLOO_SOCKET_IFNAME");
   if (interface != nullptr) {
     options->devices = {Gloo::createDeviceForInterface(interface)};
@@ -71,7 +74,9 @@ c10::intrusive_ptr<c10d::Backend> start_gloo(const c10::intrusive_ptr<c10d::Stor
     options->devices = {launch.address.starts_with("127.") ? Gloo::createDeviceForHostname(launch.address)
                                                            : Gloo::createDefaultDevice()};
   }
-  return c10::make_intrusive<Gloo>(within(store, launch, "gloo"), launch.rank, launch.size, options);
+  auto gloo = c10::make_intrusive<Gloo>(within(store, launch, name), launch.rank, launch.size, options);
+  gloo->setTimeout(patience);
+  return gloo;
 }
 
 c10::intrusive_ptr<c10d::Backend> start_nccl([[maybe_unused]] const c10::intrusive_ptr<c10d::Store>& store,
@@ -93,8 +98,9 @@ c10::intrusive_ptr<c10d::Backend> start_nccl([[maybe_unused]] const c10::intrusi
 
 struct Backends::State {
   c10::intrusive_ptr<c10d::Backend> gloo, nccl;
-  c10::intrusive_ptr<c10d::Work> lifeline;
   std::atomic<bool> is_watching = true;
+  std::atomic<bool> is_lost = false;
+  std::optional<Heartbeat> heartbeat;
 
   template <class Collective>
   void run(const Tensor& tensor, const Collective& collective) const {
@@ -104,7 +110,7 @@ struct Backends::State {
       collective(operands[0].is_cpu() ? *gloo : *nccl, operands)->wait();
     } catch (const std::exception&) {
       if (interrupt_asked()) throw Interrupted();
-      if (!operands[0].is_cpu()) throw;  // NCCL fails for many reasons, and names them.
+      if (!operands[0].is_cpu() && !is_lost) throw;  // NCCL fails for many reasons, and names them.
       throw Abandoned();
     }
     if (!is_direct) tensor.copy_(operands[0]);
@@ -112,35 +118,32 @@ struct Backends::State {
 };
 
 Backends::Backends(const Launch& launch, Device device) : state_(std::make_unique<State>()) {
+  c10::intrusive_ptr<c10d::Backend> ring;
   try {
     const auto store = meet(launch);
     call_the_roll(within(store, launch, "arrivals"), launch, device);
-    state_->gloo = start_gloo(store, launch);
+    state_->gloo = start_gloo(store, launch, "gloo");
     state_->nccl = start_nccl(store, launch, device);
+    ring = start_gloo(store, launch, "heartbeat");
   } catch (const InputError&) {
     throw;
   } catch (const std::exception& error) {
     fail("the {} processes did not meet at {}, port {}: {}", launch.size, quote(launch.address), launch.port,
          error.what());
   }
-  // Each waits for a message that its neighbour never sends. The wait fails when the neighbour's socket closes.
-  std::vector<Tensor> message = {at::zeros({1})};
-  state_->lifeline = state_->gloo->recv(message, (launch.rank + 1) % launch.size, /*tag=*/0);
-  watcher_ = std::thread([&state = *state_] {
-    try {
-      state.lifeline->wait();
-    } catch (const std::exception&) {
-      if (!state.is_watching) return;
+  state_->heartbeat.emplace(ring, launch, [&state = *state_] {
+    if (state.is_watching) {
+      state.is_lost = true;
       set_abandoned(true);
       if (state.nccl) state.nccl->abort();
     }
+    break_off(*state.gloo);
   });
 }
 
 Backends::~Backends() {
   const bool is_cut_short = state_->is_watching.exchange(false);
-  state_->lifeline->abort();
-  watcher_.join();
+  state_->heartbeat.reset();
   if (is_cut_short && state_->nccl) state_->nccl->abort();
   set_abandoned(false);
 }
@@ -148,6 +151,7 @@ Backends::~Backends() {
 void Backends::stop_watching() {
   if (state_->nccl) state_->nccl->shutdown();
   state_->is_watching = false;
+  state_->heartbeat->expect_ends();
 }
 
 void Backends::sum(const Tensor& tensor) const {

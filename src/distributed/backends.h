@@ -1,7 +1,6 @@
 #pragma once
 
 #include <memory>
-#include <thread>
 
 #include "distributed/launch.h"
 #include "kernels/tensor.h"
@@ -11,7 +10,8 @@ namespace vqround {
 /// c10d's collectives: NCCL for tensors on a GPU where the build has it, and Gloo for all others.
 /// Each takes a contiguous tensor, and throws Abandoned if another process has ended.
 ///
-/// A thread notices such an end even while this process computes, and makes check_interrupt() throw.
+/// A Heartbeat notices such an end, or a broken link, even while this process computes. It makes check_interrupt()
+/// throw.
 class Backends {
  public:
   /// Waits for the other processes. Throws Error if they do not come.
@@ -29,7 +29,6 @@ class Backends {
  private:
   struct State;
   std::unique_ptr<State> state_;
-  std::thread watcher_;
 };
 
 }  // namespace vqround

@@ -46,6 +46,9 @@ Launch read_launch() {
   launch.port = whole_variable("MASTER_PORT", 1, most).value_or(launch.port);
   launch.has_store = variable("TORCHELASTIC_USE_AGENT_STORE") == "True";
   launch.attempt = variable("TORCHELASTIC_RESTART_COUNT");
+  constexpr int least_silence = 3;  // The processes send a heartbeat every second.
+  launch.silence_seconds =
+      whole_variable("VQROUND_PEER_TIMEOUT", least_silence, 1000000).value_or(launch.silence_seconds);
   return launch;
 }
 
