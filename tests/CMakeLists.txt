@@ -11,7 +11,7 @@ target_link_libraries(vqround_test_precompiled PUBLIC vqround_model vqround_test
 target_compile_options(vqround_test_precompiled PRIVATE -O0)
 target_precompile_headers(vqround_test_precompiled PRIVATE ${PROJECT_SOURCE_DIR}/src/kernels/tensor.h <gmock/gmock.h> <filesystem>)
 
-foreach(folder base files kernels weights hub tokenizer chat corpus model quant rounding transform tune eval export recipe
+foreach(folder base files kernels weights hub tokenizer chat corpus model store quant rounding transform tune eval export recipe
                plan device probe)
   add_subdirectory(${folder})
 endforeach()

@@ -38,8 +38,8 @@ Quantized convert(const Quantized& weight, const Scheme& scheme) {
   return stored;
 }
 
-double conversion_error(const Quantized& weight, const Scheme& scheme, const MatrixSpec& layer) {
-  const Grid& grid = weight.grid;
+double conversion_error(const ModelLayers& layers, const Scheme& scheme, const MatrixSpec& layer) {
+  const Grid grid = layers.without_codes(layer).grid;
   if (grid.type != GridType::integer) return 0;
   const Tensor rounded = rounded_scale(grid.scale, scheme.scale_type);
   if (!rounded.isfinite().all().item<bool>()) {
@@ -47,7 +47,7 @@ double conversion_error(const Quantized& weight, const Scheme& scheme, const Mat
            layer.name);
   }
   if (rounded.equal(grid.scale)) return 0;
-  const Tensor codes = grouped_codes(weight);
+  const Tensor codes = grouped_codes(layers.get(layer));
   const Tensor furthest = (codes.amax(2) - grid.zero).maximum(grid.zero - codes.amin(2));
   return ((rounded - grid.scale).abs() / grid.scale * furthest).max().item<double>();
 }

@@ -10,6 +10,6 @@ Quantized convert(const Quantized& weight, const Scheme& scheme);
 
 /// The furthest that convert() moves a value, in steps of its grid.
 /// Throws InputError, naming `layer`, if a scale is too large for the scheme's type.
-double conversion_error(const Quantized& weight, const Scheme& scheme, const MatrixSpec& layer);
+double conversion_error(const ModelLayers& layers, const Scheme& scheme, const MatrixSpec& layer);
 
 }  // namespace vqround

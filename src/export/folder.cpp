@@ -24,7 +24,8 @@ void write_folder(const Checkpoint& source, const ModelLayers& layers, const Sch
     for (const Part& part : layer_parts(scheme.of(layer), layer)) {
       const auto write = [&, layer, part](FileWriter& file) {
         check_interrupt();
-        write_tensor(file, part.values(convert(layers.get(layer), scheme.of(layer))), part.type);
+        const Quantized weight = part.reads_codes ? layers.get(layer) : layers.without_codes(layer);
+        write_tensor(file, part.values(convert(weight, scheme.of(layer))), part.type);
       };
       tensors.push_back({part.name, part.type, part.shape, write});
     }

@@ -85,7 +85,7 @@ double write_model(const Checkpoint& source, const ModelLayers& layers, const Ou
   const Scheme scheme = choose_scheme(source, layers.grid, output);
   double error = 0;
   for (const MatrixSpec& layer : all_matrices(source.config)) {
-    error = std::max(error, conversion_error(layers.get(layer), scheme, layer));
+    error = std::max(error, conversion_error(layers, scheme, layer));
     release_pages();
   }
   if (scheme.format == Format::gguf) {

@@ -62,13 +62,16 @@ PackedParts packed_parts(const Scheme& scheme, const MatrixSpec& layer) {
   Part zero = {name("weight_zero_point", "qzeros"), DType::i32, {packed_words(outputs, bits), groups}, {}};
   zero.values = [=](const Quantized& weight) { return pack_rows(weight.grid.zero.t() - zero_offset, bits).t(); };
 
+  scale.reads_codes = zero.reads_codes = false;
+
   const std::string index = name("weight_shape", "g_idx");
   if (is_gptq) {
     const auto group_of_input = [=](const Quantized&) { return at::arange(inputs).floor_divide(inputs / groups); };
-    return {transposed(codes), transposed(scale), transposed(zero), {index, DType::i32, {inputs}, group_of_input}};
+    return {
+        transposed(codes), transposed(scale), transposed(zero), {index, DType::i32, {inputs}, group_of_input, false}};
   }
   const auto shape = [=](const Quantized&) { return at::where(at::arange(2) == 0, outputs, inputs); };
-  return {codes, scale, zero, {index, DType::i64, {2}, shape}, !scheme.grid.symmetric};
+  return {codes, scale, zero, {index, DType::i64, {2}, shape, false}, !scheme.grid.symmetric};
 }
 
 std::string type_words(DType type) {

@@ -14,6 +14,7 @@ struct Part {
   std::vector<int64_t> shape;
   /// The part's values, in any type and layout, from a weight that is on the scheme's grid.
   std::function<Tensor(const Quantized&)> values;
+  bool reads_codes = true;
 };
 
 /// The parts of `layer` in any format but GGUF.

@@ -53,6 +53,7 @@ void Context::timed(std::string_view stage, const std::function<void()>& work) c
 
 void Context::run_stage(std::string_view stage, const StageCache& cache, const std::function<bool()>& work) const {
   const std::optional<FileLock> claim = cache.claim();
+  log->claimed.push_back(cache);
   timed(stage, [&] {
     if (work()) log->reused.emplace_back(stage);
   });
@@ -62,6 +63,7 @@ Tensors Context::stored(const std::string& folder, const std::string& name,
                         const std::function<LazyTensors()>& make) const {
   const StageCache files = cache(folder);
   const std::optional<FileLock> claim = files.claim();
+  log->claimed.push_back(files);
   timed("initialize", [&] {
     if (!files.has(name)) files.save(name, make());
   });

@@ -9,6 +9,7 @@ namespace vqround {
 struct StageLog {
   std::vector<StageTime> times = {{"transform"}, {"initialize"}, {"cluster"}, {"teacher"}, {"tune"}, {"export"}};
   std::vector<std::string> reused;
+  std::vector<StageCache> claimed;  ///< Kept to the end of the run, so that nobody clears their folders.
 };
 
 /// Where the stages of one process run and keep their results. It holds nothing of the model. Copies share the log.

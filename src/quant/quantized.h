@@ -15,6 +15,14 @@ struct Quantized {
 struct ModelLayers {
   GridOptions grid;
   std::function<Quantized(const MatrixSpec&)> get;
+  /// Only a layer's grid. It is given where the codes take time to make.
+  std::function<Grid(const MatrixSpec&)> get_grid = nullptr;
+
+  /// For a caller that reads only the grid and the shape: the codes may all be zero.
+  Quantized without_codes(const MatrixSpec& layer) const {
+    if (!get_grid) return get(layer);
+    return {get_grid(layer), at::zeros({1}, at::kByte).expand({layer.outputs, layer.inputs})};
+  }
 };
 
 /// Multiplies by `weight`, decoding it a tile at a time.

@@ -1,10 +1,11 @@
 #include "quant/rounded.h"
 
 #include "kernels/transfer.h"
+#include "quant/bit_planes.h"
 
 namespace vqround {
 
-Rounded Rounded::to(Device device) const { return {grid.to(device), upload(position, device)}; }
+Rounded Rounded::to(Device device) const { return {grid.to(device), upload(position, device), upload(parity, device)}; }
 
 // Remainders are counted in units of 1 / (2^f − 1), so that 0 and 1 are exact and the top bit says "½ or more".
 
@@ -21,8 +22,15 @@ Tensor remainder_of(const Rounded& rounded) {
 Quantized harden(const Rounded& rounded) {
   const int bits = rounded.fraction_bits();
   if (bits == 0) return {rounded.grid, rounded.position};
-  const Tensor on_grid = rounded.position.clamp(0, rounded.grid.top() << bits);
-  return {rounded.grid, on_grid.add_(1 << (bits - 1)).bitwise_right_shift_(bits).to(at::kByte)};
+  const Tensor& position = rounded.position;
+  const Tensor codes = at::empty(position.sizes(), position.options().dtype(at::kByte));
+  for (int64_t first = 0, step = chunk_rows(codes.size(1), codes.device()); first < codes.size(0); first += step) {
+    const auto rows = [&](const Tensor& all) { return all.slice(0, first, first + step); };
+    const Tensor on_grid = rows(position).clamp(0, rounded.grid.top() << bits);
+    rows(codes).copy_(rounded.parity.defined() ? codes_with_parity(on_grid, bits, rows(rounded.parity))
+                                               : on_grid.add_(1 << (bits - 1)).bitwise_right_shift_(bits));
+  }
+  return {rounded.grid, codes};
 }
 
 Rounded around_codes(const Grid& grid, const Tensor& codes, const Tensor& position) {

@@ -9,6 +9,9 @@ struct Rounded {
   Grid grid;
   /// [N, K]. As int16, the base and below it fraction_bits() of the remainder. As uint8, hard codes.
   Tensor position;
+  /// Defined once tuning has chosen between each base and the code above: the codes' lowest bits, as a plane of
+  /// quant/bit_planes.h. The remainders then mean nothing.
+  Tensor parity = {};
 
   int fraction_bits() const { return position.scalar_type() == at::kByte ? 0 : 15 - grid.bits; }
   Rounded to(Device device) const;
@@ -20,7 +23,7 @@ Rounded rounded_at(const Grid& grid, const Tensor& base, const Tensor& remainder
 /// The remainders [N, K].
 Tensor remainder_of(const Rounded& rounded);
 
-/// Rounds up where the remainder is ½ or more.
+/// Takes the codes that the parity names. Without one, rounds up where the remainder is ½ or more.
 Quantized harden(const Rounded& rounded);
 
 /// As near to `position` [N, K], in codes, as can be while it still hardens to exactly `codes`.

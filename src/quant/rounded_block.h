@@ -14,7 +14,9 @@ struct RoundedBlock {
   std::map<MatrixId, Tensor> samples;
 };
 
-/// At most 32 evenly spaced rows, as a view.
+constexpr int64_t most_sampled_rows = 32;
+
+/// At most so many evenly spaced rows, as a view.
 Tensor sample_rows(const Tensor& matrix);
 /// The same rows, as a copy in fp32.
 Tensor sample_rows(const Linear& linear);
@@ -25,6 +27,8 @@ Block with_rounding(const Block& block, const RoundedBlock& rounded);
 // In a file, tensors go by the names of their modules, so one file may hold any number of blocks.
 
 void add_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor position);
+/// A tuned layer, in an eighth of a byte a weight. It is read together with its start.
+void add_tuned_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor parity);
 void add_floats(LazyTensors& tensors, const Tensors& floats);
 
 /// Without `is_soft`, the layers are stored as codes, in half the space.
@@ -33,7 +37,8 @@ LazyTensors block_tensors(const RoundedBlock& block, const ModelConfig& config, 
 /// What add_layer() stored, given the layer's own options.
 Rounded read_layer(const Tensors& stored, const std::string& name, const GridOptions& options);
 
-/// Block `index` from a file's tensors, with all the floats that the file has.
-RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid);
+/// Block `index` from a file's tensors, with all the floats that the file has. Tuned layers need their `start`.
+RoundedBlock read_block(const Tensors& stored, const ModelConfig& config, int64_t index, const GridOptions& grid,
+                        const RoundedBlock& start = {});
 
 }  // namespace vqround

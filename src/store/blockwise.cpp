@@ -2,16 +2,19 @@
 
 #include "base/progress.h"
 #include "files/pages.h"
+#include "store/snapshot.h"
 
 namespace vqround {
 
 void run_blockwise(const Decoder& model, Streams& streams, const StageCache& cache, const BlockwiseStage& stage) {
   const int64_t blocks = model.config->block_count();
   const bool has_streams = streams.windows() > 0;
-  const int64_t first = has_streams ? streams.load_snapshot(cache, stage.stored_blocks) : stage.stored_blocks;
+  const StoredSnapshot snapshot(streams, cache, stage.stored_blocks);
+  const int64_t first = snapshot.first_block();
   Progress progress(stage.label, blocks - first);
   Stopwatch since_snapshot;
   for (int64_t block = first; block < blocks; ++block) {
+    snapshot.load(block);
     if (block >= stage.stored_blocks) {
       stage.work(block);
     } else {
@@ -20,13 +23,14 @@ void run_blockwise(const Decoder& model, Streams& streams, const StageCache& cac
     }
     release_pages();
     release_heap();
-    if (has_streams && block + 1 < blocks &&
+    if (has_streams && block >= snapshot.last_block() && block + 1 < blocks &&
         cache.processes().any(since_snapshot.seconds() >= stage.snapshot_seconds)) {
-      streams.save_snapshot(cache, block + 1);
+      save_snapshot(streams, cache, block + 1);
       since_snapshot = {};
     }
     progress.advance();
   }
+  cache.finish_saving();
 }
 
 }  // namespace vqround

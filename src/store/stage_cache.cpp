@@ -1,10 +1,13 @@
 #include "store/stage_cache.h"
 
+#include <future>
+
 #include "base/errors.h"
 #include "base/log.h"
 #include "files/atomic.h"
 #include "files/descriptor.h"
 #include "files/digest.h"
+#include "files/folder_use.h"
 #include "files/pages.h"
 #include "model/stored.h"
 #include "weights/safetensors.h"
@@ -15,7 +18,9 @@ namespace {
 /// As bytes under the last name of all, it is written after the tensors that it covers.
 constexpr const char* checksum_name = "~checksum";
 
-void write_pieces(const std::filesystem::path& file, const LazyTensors& tensors) {
+constexpr std::string_view stored_extension = ".safetensors";
+
+void write_pieces(FileWriter& file, const LazyTensors& tensors) {
   Digest digest;
   std::vector<TensorSource> sources;
   for (const auto& entry : tensors) {
@@ -59,13 +64,32 @@ LazyTensor::LazyTensor(const Tensor& tensor)
 
 Tensor number_tensor(double number) { return at::empty({1}, at::kDouble).fill_(number); }
 
+struct StageCache::Shared {
+  Descriptor use;
+  std::future<void> saving;  ///< Waits for its thread when it is destroyed, so a run that is stopped keeps the file.
+};
+
+StageCache::StageCache(std::filesystem::path folder, ProcessGroup processes)
+    : folder_(std::move(folder)), processes_(std::move(processes)), shared_(std::make_shared<Shared>()) {}
+
+std::filesystem::path StageCache::file(const std::string& name, StoredVersion version) const {
+  return folder_ / strfmt("{}{}{}", name, version == StoredVersion::second ? ".v2" : "", stored_extension);
+}
+
+std::filesystem::path StageCache::file(const std::string& name) const {
+  wait_for_disk();
+  return file(name, exists(file(name, StoredVersion::second)) ? StoredVersion::second : StoredVersion::first);
+}
+
+void StageCache::wait_for_disk() const {
+  if (shared_->saving.valid()) shared_->saving.get();
+}
+
 std::optional<FileLock> StageCache::claim() const {
   std::optional<FileLock> lock;
   if (processes_.is_main()) {
-    std::error_code error;
-    std::filesystem::create_directories(folder_, error);
-    if (error) fail("cannot create {}: {}", quote(folder_), ascii_lower(error.message()));
-    if (lock.emplace(folder_ / "lock").try_lock() == FileLock::Outcome::busy) {
+    shared_->use = use_folder(folder_);
+    if (lock.emplace(folder_ / writer_lock_name).try_lock() == FileLock::Outcome::busy) {
       note("waiting for another run, which is making {}", quote(folder_));
       lock->lock();
     }
@@ -84,7 +108,7 @@ void StageCache::build_on(const std::string& basis) const {
     if (processes_.is_main()) {
       warn("{} was built on results that have since been made anew, so it is made again", quote(folder_));
       for (const auto& entry : std::filesystem::directory_iterator(folder_)) {
-        if (entry.path().extension() == file(name).extension() && entry != file(name)) std::filesystem::remove(entry);
+        if (entry.path().extension() == stored_extension && entry != file(name)) std::filesystem::remove(entry);
       }
     }
   }
@@ -114,23 +138,48 @@ Tensors StageCache::load(const std::string& name) const {
   return tensors;
 }
 
-void StageCache::save(const std::string& name, const LazyTensors& tensors) const {
-  if (processes_.is_main()) {
-    std::optional<StagedOutput> staged;
-    try {
-      staged.emplace(file(name), true, StagedOutput::Kind::file);
-    } catch (const InputError& error) {
-      throw Error(error.what());  // The folder could be written when the run started.
-    }
-    write_pieces(staged->path(), tensors);
-    staged->commit();
+void StageCache::save(const std::string& name, const LazyTensors& tensors, StoredVersion version) const {
+  save_in_background(name, tensors, version);
+  finish_saving();
+}
+
+void StageCache::save_in_background(const std::string& name, const LazyTensors& tensors, StoredVersion version) const {
+  if (!processes_.is_main()) return;
+  const std::filesystem::path replaced = file(name);
+  const std::filesystem::path target = file(name, version);
+  std::unique_ptr<StagedOutput> staged;
+  try {
+    staged = std::make_unique<StagedOutput>(target, true, StagedOutput::Kind::file);
+  } catch (const InputError& error) {
+    throw Error(error.what());  // The folder could be written when the run started.
   }
+  FileWriter writer(staged->path());
+  write_pieces(writer, tensors);
+  const auto commit = [replaced, target](std::unique_ptr<StagedOutput> output, FileWriter written) {
+    written.close();
+    output->commit();
+    if (replaced != target) std::filesystem::remove(replaced);
+  };
+  shared_->saving = std::async(std::launch::async, commit, std::move(staged), std::move(writer));
+}
+
+void StageCache::finish_saving() const {
+  wait_for_disk();
   processes_.any(false);
 }
 
 void StageCache::remove(const std::string& name) const {
-  processes_.any(false);
-  if (processes_.is_main()) std::filesystem::remove(file(name));
+  finish_saving();
+  if (!processes_.is_main()) return;
+  for (const auto version : {StoredVersion::first, StoredVersion::second}) std::filesystem::remove(file(name, version));
+}
+
+void StageCache::remove_starting_with(std::string_view prefix) const {
+  finish_saving();
+  if (!processes_.is_main()) return;
+  for (const auto& entry : std::filesystem::directory_iterator(folder_)) {
+    if (entry.path().filename().native().starts_with(prefix)) std::filesystem::remove(entry);
+  }
 }
 
 std::string block_file(int64_t block) { return strfmt("block-{}", block); }

@@ -27,17 +27,21 @@ inline LazyTensors lazily(const Tensors& tensors) { return {tensors.begin(), ten
 /// One number, as it is stored.
 Tensor number_tensor(double number);
 
+/// The version of a file's format. The second is marked in the file's name, so earlier releases pass it over.
+/// It has tuning's results and checkpoints as bits beside the start, and snapshots in compressed parts.
+enum class StoredVersion { first, second };
+
 /// The folder of the work directory that holds what one stage makes of one set of inputs, as safetensors files.
 /// A file appears whole or not at all, and carries a checksum. All processes read; the main process alone writes.
 /// Every call but load() and checksum() is one that all processes make.
 class StageCache {
  public:
-  StageCache(std::filesystem::path folder, ProcessGroup processes)
-      : folder_(std::move(folder)), processes_(std::move(processes)) {}
+  StageCache(std::filesystem::path folder, ProcessGroup processes);
 
   const ProcessGroup& processes() const { return processes_; }
 
   /// Creates the folder, and keeps other runs from working in it for as long as the result lives.
+  /// From then on the folder is not cleared while this cache or a copy of it lives.
   std::optional<FileLock> claim() const;
 
   /// Notes `basis`, which stands for the stored results that this stage builds on. Files that were made on another
@@ -51,14 +55,29 @@ class StageCache {
   /// Read-only views of the mapped file.
   Tensors load(const std::string& name) const;
   /// Replaces the file in one step. Only the main process's tensors are looked at.
-  void save(const std::string& name, const LazyTensors& tensors) const;
+  void save(const std::string& name, const LazyTensors& tensors, StoredVersion version = StoredVersion::first) const;
+  /// The same, but it returns once the kernel has the bytes, so the tensors may change. A thread waits for the disk
+  /// and then names the file. The next call on this cache or a copy waits for that thread, and throws its error: so
+  /// files appear in the order in which they were saved.
+  void save_in_background(const std::string& name, const LazyTensors& tensors,
+                          StoredVersion version = StoredVersion::first) const;
+  /// After it, every process may load what has been saved.
+  void finish_saving() const;
+
   void remove(const std::string& name) const;
+  void remove_starting_with(std::string_view prefix) const;
 
  private:
-  std::filesystem::path file(const std::string& name) const { return folder_ / (name + ".safetensors"); }
+  struct Shared;
+
+  std::filesystem::path file(const std::string& name, StoredVersion version) const;
+  /// In the latest version that is there.
+  std::filesystem::path file(const std::string& name) const;
+  void wait_for_disk() const;
 
   std::filesystem::path folder_;
   ProcessGroup processes_;
+  std::shared_ptr<Shared> shared_;
 };
 
 /// The name of a block's file.

@@ -7,8 +7,6 @@
 namespace vqround {
 namespace {
 
-constexpr const char* snapshot_file = "streams";
-
 std::vector<Tensor> followed(const StreamBatch& batch) {
   std::vector<Tensor> streams = {batch.exact, batch.rounded};
   std::erase_if(streams, [](const Tensor& stream) { return !stream.defined(); });
@@ -33,7 +31,7 @@ Streams::Streams(const Decoder& model, const TokenBatch& windows, Follow follow,
   const int64_t length = windows.length();
   windows_ = windows.size();
   batch_size_ = batch_windows(length);
-  snapshot_shape_ = {follow == Follow::both ? 2 : 1, length, model.config->state_width};
+  window_shape_ = {follow == Follow::both ? 2 : 1, length, model.config->state_width};
   pass_ = model.pass(0, length, processes_.device());
   const int64_t owned = ceil_div(windows_ - processes_.rank(), processes_.size());
   for (int64_t batch = 0; batch * batch_size_ < owned; ++batch) {
@@ -84,7 +82,7 @@ void Streams::advance(Tensor StreamBatch::* stream, const Block& block) {
 }
 
 void Streams::save(const StageCache& cache, const std::string& name, std::vector<int64_t> shape,
-                   const std::function<Tensor(const StreamBatch&)>& make, LazyTensors extra) const {
+                   const std::function<Tensor(const StreamBatch&)>& make) const {
   const NoGradients no_gradients;
   const auto gather = [&](int64_t index) {
     Tensor made;
@@ -97,33 +95,19 @@ void Streams::save(const StageCache& cache, const std::string& name, std::vector
   // The main process gathers as it writes, and the others keep step with it here.
   for (int64_t index = 0; !processes_.is_main() && index < windows_; ++index) gather(index);
   shape.insert(shape.begin(), windows_);
-  extra[name] = {at::kFloat, shape, windows_, gather};
-  cache.save(name, extra);
+  cache.save(name, {{name, {at::kFloat, shape, windows_, gather}}});
 }
 
-void Streams::save_snapshot(const StageCache& cache, int64_t block) const {
-  const auto joined = [](const StreamBatch& window) { return at::cat({window.exact.cpu(), window.rounded.cpu()}); };
-  const auto make = [&](const StreamBatch& window) {
-    return followed(window).size() == 2 ? joined(window) : followed(window)[0];
-  };
-  save(cache, snapshot_file, snapshot_shape_, make, {{"block", number_tensor(static_cast<double>(block))}});
+Tensor Streams::read_window(int64_t index) const {
+  Tensor values = at::empty(window_shape_);
+  for (int64_t i = 0; const Tensor& place : followed(place_of(index))) values.narrow(0, i++, 1).copy_(place);
+  release(place_of(index));
+  return values;
 }
 
-int64_t Streams::load_snapshot(const StageCache& cache, int64_t last_block) {
-  if (!cache.has(snapshot_file)) return 0;
-  const Tensors snapshot = cache.load(snapshot_file);
-  const auto block = snapshot.at("block").item<int64_t>();
-  if (block > last_block) return 0;
-  for (int64_t index = processes_.rank(); index < windows_; index += processes_.size()) {
-    const Tensor stored = snapshot.at(snapshot_file)[index];
-    const std::vector<Tensor> places = followed(place_of(index));
-    for (int64_t i = 0; i < std::ssize(places); ++i) places[i].copy_(stored[i]);
-    release(place_of(index));
-    release_pages(stored.const_data_ptr());
-  }
-  return block;
+void Streams::write_window(int64_t index, const Tensor& values) {
+  for (int64_t i = 0; const Tensor& place : followed(place_of(index))) place.copy_(values[i++]);
+  release(place_of(index));
 }
-
-void Streams::remove_snapshot(const StageCache& cache) { cache.remove(snapshot_file); }
 
 }  // namespace vqround

@@ -37,18 +37,18 @@ class Streams {
   /// One of this process's windows, on the device.
   StreamBatch window(int64_t index) const;
 
+  /// A window in all F streams that are followed is [F, T, S].
+  const std::vector<int64_t>& window_shape() const { return window_shape_; }
+  /// A copy on the host of one of this process's windows in that shape, and the way back.
+  Tensor read_window(int64_t index) const;
+  void write_window(int64_t index, const Tensor& values);
+
   /// Passes one of the two streams, if it is followed, through `block`.
   void advance(Tensor StreamBatch::* stream, const Block& block);
 
-  /// Stores `extra`, and as `name` what `make` gives, in `shape`, for each window of all processes.
+  /// Stores as `name` what `make` gives, in `shape`, for each window of all processes.
   void save(const StageCache& cache, const std::string& name, std::vector<int64_t> shape,
-            const std::function<Tensor(const StreamBatch&)>& make, LazyTensors extra = {}) const;
-
-  /// Stores the streams as they are before `block`.
-  void save_snapshot(const StageCache& cache, int64_t block) const;
-  /// Takes the stored streams, unless they are past `last_block`. Returns the block that the streams are before.
-  int64_t load_snapshot(const StageCache& cache, int64_t last_block);
-  static void remove_snapshot(const StageCache& cache);
+            const std::function<Tensor(const StreamBatch&)>& make) const;
 
  private:
   /// The windows [B] of a batch, as indices on the host.
@@ -61,7 +61,7 @@ class Streams {
   Pass pass_;
   int64_t windows_ = 0;
   int64_t batch_size_ = 1;
-  std::vector<int64_t> snapshot_shape_;
+  std::vector<int64_t> window_shape_;
   std::vector<StreamBatch> batches_;
 };
 

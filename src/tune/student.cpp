@@ -2,6 +2,7 @@
 
 #include "files/pages.h"
 #include "model/floats.h"
+#include "quant/bit_planes.h"
 #include "rounding/soft_linear.h"
 
 namespace vqround {
@@ -54,9 +55,14 @@ LazyTensors student_tensors(const Student& student, const ModelConfig& config, b
   LazyTensors tensors;
   for (const auto& entry : student.layers) {
     const SoftLayer& layer = entry.second;
-    const auto position = [&layer, is_soft](int64_t) { return current_rounding(layer, is_soft).position; };
-    add_layer(tensors, config.matrix(entry.first).name, current_grid(layer),
-              {is_soft ? at::kShort : at::kByte, layer.fixed.values.sizes().vec(), 1, position});
+    const std::string name = config.matrix(entry.first).name;
+    if (is_soft) {
+      const auto position = [&layer](int64_t) { return current_rounding(layer, true).position; };
+      add_layer(tensors, name, current_grid(layer), {at::kShort, layer.fixed.values.sizes().vec(), 1, position});
+    } else {
+      const auto parity = [&layer](int64_t) { return pack_lowest_bits(current_rounding(layer, false).position); };
+      add_tuned_layer(tensors, name, current_grid(layer), {at::kByte, bit_plane_shape(layer.fixed.values), 1, parity});
+    }
   }
   add_floats(tensors, student.floats);
   for (const auto& [module, norm] : student.norms) add_floats(tensors, floats_of(norm, student.scale_types.at(0)));

@@ -5,6 +5,7 @@
 #include "base/strings.h"
 #include "files/pages.h"
 #include "kernels/products.h"
+#include "tune/hardening_state.h"
 
 namespace vqround {
 namespace {
@@ -155,15 +156,13 @@ std::vector<Tensor> Trainer::changing_tensors() const {
   for (const Adam* optimizer : {&rounding_, &scales_, &gains_}) {
     std::ranges::copy(optimizer->state(), std::back_inserter(all));
   }
-  for (const auto& [id, layer] : student_.layers) {
-    if (options_.harden) all.push_back(layer.fixed.values);
-  }
   return all;
 }
 
 LazyTensors Trainer::state() const {
   LazyTensors tensors;
   for (int64_t index = 0; const Tensor& tensor : changing_tensors()) tensors[strfmt("trainer/{}", index++)] = tensor;
+  if (options_.harden) add_hardening(tensors, student_);
   return tensors;
 }
 
@@ -172,6 +171,7 @@ void Trainer::restore(const Tensors& state) {
     tensor.copy_(state.at(strfmt("trainer/{}", index++)));
     release_pages();
   }
+  if (options_.harden) restore_hardening(state, std::ssize(changing_tensors()), student_);
   for (auto& [id, layer] : student_.layers) {
     if (options_.harden) harden_to_share(layer, 1);
   }

@@ -49,7 +49,7 @@ class BestState {
     tensors["score_before"] = number_tensor(best_.before);
     tensors["score"] = number_tensor(best_.after);
     tensors["step"] = number_tensor(static_cast<double>(best_.kept_step));
-    setup_.cache.save(setup_.name, tensors);
+    setup_.cache.save_in_background(setup_.name, tensors, StoredVersion::second);
   }
 
   const Trainer& trainer_;
@@ -106,8 +106,11 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
       LazyTensors tensors = trainer.state();
       tensors["history"] = history.tensor();
       tensors["step"] = number_tensor(static_cast<double>(step));
-      cache.save(checkpoint, tensors);
-      if (cache.processes().any(interrupt_asked())) throw Interrupted();
+      cache.save_in_background(checkpoint, tensors, StoredVersion::second);
+      if (cache.processes().any(interrupt_asked())) {
+        cache.finish_saving();
+        throw Interrupted();
+      }
       since_saved = {};
     }
     check_interrupt();
@@ -117,7 +120,7 @@ void tune(Student& student, const Objective& objective, const TuneOptions& optio
   }
   pool.reset();
 
-  if (!best) cache.save(setup.name, setup.result());
+  if (!best) cache.save(setup.name, setup.result(), StoredVersion::second);
   cache.save(log_file(setup.name),
              {{"history", history.tensor()}, {"last_score", number_tensor(best ? best->last_score() : 0)}});
   cache.remove(checkpoint);

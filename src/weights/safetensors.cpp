@@ -150,12 +150,17 @@ StoredTensors parse_safetensors(const FileImage& image) {
 }
 
 void write_safetensors(const std::filesystem::path& file, std::vector<TensorSource> sources) {
+  FileWriter output(file);
+  write_safetensors(output, std::move(sources));
+  output.close();
+}
+
+void write_safetensors(FileWriter& output, std::vector<TensorSource> sources) {
   std::ranges::sort(sources, [](const TensorSource& a, const TensorSource& b) {
     return element_size(a.type) != element_size(b.type) ? element_size(a.type) > element_size(b.type) : a.name < b.name;
   });
   const std::string header = header_for(sources);
   const uint64_t header_size = header.size();
-  FileWriter output(file);
   output.write(std::as_bytes(std::span(&header_size, 1)));
   output.write(header);
   for (const TensorSource& source : sources) {
@@ -166,7 +171,6 @@ void write_safetensors(const std::filesystem::path& file, std::vector<TensorSour
            source_bytes(source));
     }
   }
-  output.close();
 }
 
 }  // namespace vqround

@@ -25,8 +25,9 @@ BLOCKWISE += ["--set", "calibration.validation_share=0.2"]
         (
             "llama",
             EVERYTHING,
-            "text-*/lock transform-*/block-0* sensitivity-*/lock initialize-*/block-0* cluster-*/block-0* "
-            "teacher-*/lock tune-*/model.* tune-*/*checkpoint* tune-*/*checkpoint* tune-*/*log*",
+            "text-*/lock transform-*/block-0* sensitivity-*/lock initialize-*/block-0* initialize-*/streams-* "
+            "cluster-*/block-0* teacher-*/streams-* tune-*/model.* tune-*/*checkpoint* tune-*/*checkpoint* "
+            "tune-*/*log*",
         ),
         ("opt", BLOCKWISE, "initialize-*/block-0* tune-*/block-0-checkpoint* tune-*/block-1-checkpoint*"),
     ],
@@ -56,7 +57,7 @@ def test_killed_in_every_stage_a_run_resumes_to_the_same_bytes(
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_the_step_that_tuning_has_reached(vqround, command, tmp_path, stop):
     with vqround.start(*command("--steps", 150)) as run:
-        wait_for(run, tmp_path / "work", "*/tune-*/model.safetensors")
+        wait_for(run, tmp_path / "work", "*/tune-*/model.v2.safetensors")
         time.sleep(0.05)
         run.send_signal(stop)
         assert run.wait(60) == 130
@@ -134,10 +135,10 @@ def test_a_damaged_file_is_made_again(vqround, command, tmp_path):
 
 def test_a_file_that_cannot_be_opened_is_not_thrown_away(vqround, command, tmp_path):
     vqround.succeed(*command(out="first"))
-    (file,) = tmp_path.glob("work/*/tune-*/model.safetensors")
+    (file,) = tmp_path.glob("work/*/tune-*/model.v2.safetensors")
     file.unlink()
     file.symlink_to(tmp_path / "first")  # Permissions would not stop root.
-    assert "model.safetensors" in vqround.refusal(*command())
+    assert file.name in vqround.refusal(*command())
     assert file.is_symlink()
 
 

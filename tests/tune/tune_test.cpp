@@ -23,6 +23,7 @@ class Tuning : public testing::Test {
       const Tensor weight = model[layer.id].weight->matrix();
       const Rounded rounded = round_nearest(weight, fit_grid(weight, {}, {3}, {}));
       add_layer(student, layer.id, soft_layer(rounded, form, form->fit(latent_of(rounded), 0), true), allocator, true);
+      first.layers[layer.id] = rounded;
       start[layer.id].weight = quantized_linear(harden(rounded));
     }
     for (const Block& block : model.blocks) add_norms(student, block, &model.final_norm, at::kCPU);
@@ -50,8 +51,8 @@ class Tuning : public testing::Test {
          {from.windows.size() - 4, 4, 0, cache, "t", [&] { return student_tensors(student, *model.config, false); }});
     Decoder result = model;
     for (Block& block : result.blocks)
-      block = with_rounding(block, read_block(cache.load("t"), *model.config, block.index, {3}));
-    return with_floats(result, read_block(cache.load("t"), *model.config, 0, {3}).floats);
+      block = with_rounding(block, read_block(cache.load("t"), *model.config, block.index, {3}, first));
+    return with_floats(result, read_block(cache.load("t"), *model.config, 0, {3}, first).floats);
   }
 
   ScratchFolder scratch;
@@ -59,6 +60,7 @@ class Tuning : public testing::Test {
   StageCache cache = {scratch.path(), processes};
   Decoder model = load_decoder(tiny_checkpoint("llama"));
   Decoder start = model;
+  RoundedBlock first;  ///< The start of all blocks.
   Student student;
   TuneOptions options = {.rounding = Learned::codebook,
                          .steps = 100,

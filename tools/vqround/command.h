@@ -43,6 +43,7 @@ Command export_command();
 Command generate_command();
 Command tokenize_command();
 Command report_command();
+Command work_command();
 
 Flag model_flag(std::string& model);
 Flag adapter_flag(std::string& adapter);

@@ -61,9 +61,10 @@ Clustered cluster(const RoundedModel& start, const Settings& settings, const Con
     const int64_t stored = count_stored("cluster", blocks, [&](int64_t block) { return cache.has(block_file(block)); });
     Progress progress("cluster", blocks - stored);
     for (int64_t block = stored; block < blocks; ++block, progress.advance()) {
-      cache.save(block_file(block),
-                 fit_block(start.config(), start.block(block), *form, settings.seed, context.processes));
+      cache.save_in_background(block_file(block),
+                               fit_block(start.config(), start.block(block), *form, settings.seed, context.processes));
     }
+    cache.finish_saving();
     return stored == blocks;
   });
 

@@ -5,6 +5,7 @@
 #include "plan/positions.h"
 #include "quant/initializer.h"
 #include "store/blockwise.h"
+#include "store/snapshot.h"
 #include "tune/clipping.h"
 #include "tune/trainer.h"
 
@@ -42,7 +43,7 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
     const Block& block = model.blocks[index];
     const RoundedBlock rounded = clips ? clipping.round_block(block, streams) : initializer.round_block(block);
     const bool is_soft = context.keeps_soft || settings.tune.rounding != Learned::none;
-    cache.save(block_file(index), block_tensors(rounded, *model.config, is_soft));
+    cache.save_in_background(block_file(index), block_tensors(rounded, *model.config, is_soft));
   };
   run_blockwise(model, streams, cache, {"initialize", stored, replay, work, settings.tune.checkpoint_seconds});
   if (initializer.raised_dampings() > 0)
@@ -70,7 +71,7 @@ RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, cons
     TokenBatch own = windows_in(windows, split_windows(settings).init);
     if (joins_windows(settings, *grid.config, own.size())) own = joined_windows(own.tokens, grid.config->positions);
     if (stored < blocks) round_blocks(model.decoder, own, grid, tables, stored, settings, context);
-    Streams::remove_snapshot(cache);
+    remove_snapshot(cache);
     return stored == blocks;
   });
   return stored_blocks(grid, tables, cache);

@@ -14,11 +14,12 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Round
   for (int64_t index = 0; index < tuned.config().block_count(); ++index) floats.merge(tuned.block(index).floats);
   const Checkpoint source = with_floats(model.checkpoint, floats);
   const GridOptions& grid = tuned.grid.options;
-  const ModelLayers layers = {grid, [&](const MatrixSpec& layer) {
-                                return layer.id.block == outside_blocks
-                                           ? tuned.tables.at(layer.id)
-                                           : harden(tuned.block(layer.id.block).layers.at(layer.id));
-                              }};
+  const auto rounded = [&](MatrixId id) -> Rounded {
+    if (id.block != outside_blocks) return tuned.block(id.block).layers.at(id);
+    return {tuned.tables.at(id).grid, tuned.tables.at(id).codes};
+  };
+  const ModelLayers layers = {grid, [&](const MatrixSpec& layer) { return harden(rounded(layer.id)); },
+                              [&](const MatrixSpec& layer) { return rounded(layer.id).grid; }};
 
   QuantizeResult result;
   const OutputSize size = output_size(source, grid, job.output);

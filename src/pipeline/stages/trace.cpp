@@ -36,7 +36,8 @@ Json layers_json(const RoundedModel& start, const RoundedModel& result) {
     for (const auto& [id, layer] : result.block(index).layers) {
       const Grid grid = layer.grid.map([](const Tensor& part) { return sample_rows(part); });
       const Tensor& wanted = first.samples.at(id);
-      const Tensor miss = dequantize(harden(Rounded{grid, sample_rows(layer.position)}).codes, grid) - wanted;
+      const Tensor parity = layer.parity.defined() ? sample_rows(layer.parity) : Tensor();
+      const Tensor miss = dequantize(harden(Rounded{grid, sample_rows(layer.position), parity}).codes, grid) - wanted;
       layers.push_back({{"name", start.config().matrix(id).name},
                         {"block", index},
                         {"bits", grid.bits},

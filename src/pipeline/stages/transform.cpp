@@ -13,17 +13,20 @@ FloatModel transform(const Checkpoint& checkpoint, const Settings& settings, con
   const StageCache cache = context.cache(context.folders.transform);
   context.run_stage("transform", cache, [&] {
     const Rotation rotation(checkpoint, settings.seed, context.device());
-    bool was_stored = true;
-    Progress progress("transform", blocks + 1);
-    for (int64_t part = 0; part <= blocks; ++part, progress.advance()) {
-      if (cache.has(file_of(part))) continue;
-      was_stored = false;
+    std::vector<int64_t> missing;
+    for (int64_t part = 0; part <= blocks; ++part) {
+      if (!cache.has(file_of(part))) missing.push_back(part);
+    }
+    Progress progress("transform", std::ssize(missing));
+    for (const int64_t part : missing) {
       Tensors turned;
       if (context.processes.is_main()) turned = part < blocks ? rotation.block(part) : rotation.outside_blocks();
-      cache.save(file_of(part), {turned.begin(), turned.end()});
+      cache.save_in_background(file_of(part), lazily(turned));
       release_pages();
+      progress.advance();
     }
-    return was_stored;
+    cache.finish_saving();
+    return missing.empty();
   });
 
   FloatModel model = {checkpoint, {}};

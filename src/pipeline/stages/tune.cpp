@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "pipeline/stages/stages.h"
 #include "store/blockwise.h"
+#include "store/snapshot.h"
 #include "tune/distillation.h"
 #include "tune/reconstruction.h"
 #include "tune/trainer.h"
@@ -46,8 +47,8 @@ struct TuneStage {
     const TuneLog log = read_log(cache, whole_model, settings.tune.steps);
     warn_of_failed_steps(log.history.failed_steps());
     warn_of_lost_steps(log);
-    const auto read = [grid = clustered.start.grid, stored = cache.load(whole_model)](int64_t index) {
-      return read_block(stored, *grid.config, index, grid.options);
+    const auto read = [start = clustered.start, stored = cache.load(whole_model)](int64_t index) {
+      return read_block(stored, start.config(), index, start.grid.options, start.block(index));
     };
     return {clustered.start.grid, read, clustered.start.tables, log.history.points(), log.validation};
   }
@@ -57,10 +58,10 @@ struct TuneStage {
       const int64_t stored =
           count_stored("tune", blocks(), [&](int64_t block) { return is_tuned(cache, block_file(block)); });
       if (stored < blocks()) reconstruct(stored);
-      Streams::remove_snapshot(cache);
+      remove_snapshot(cache);
       return stored == blocks();
     });
-    RoundedModel tuned = stored_blocks(clustered.start.grid, clustered.start.tables, cache);
+    RoundedModel tuned = tuned_blocks();
     const int64_t steps = settings.tune.steps;
     int64_t failed = 0;
     for (int64_t block = 0; block < blocks(); ++block) {
@@ -71,6 +72,13 @@ struct TuneStage {
     }
     warn_of_failed_steps(failed);
     return tuned;
+  }
+
+  RoundedModel tuned_blocks() const {
+    const auto read = [start = clustered.start, files = cache](int64_t index) {
+      return read_block(files.load(block_file(index)), start.config(), index, start.grid.options, start.block(index));
+    };
+    return {clustered.start.grid, read, clustered.start.tables};
   }
 
   int64_t blocks() const { return model.config->block_count(); }
@@ -93,7 +101,7 @@ struct TuneStage {
                     calibration_product_type(settings.tune.precision, context.device()),
                     settings.tune.checkpoint_seconds);
       }
-      Streams::remove_snapshot(own);
+      remove_snapshot(own);
       return was_stored;
     });
     return load_teacher_outputs(model, windows, own);
@@ -135,7 +143,7 @@ struct TuneStage {
     const Decoder rounded_ends = with_tables(model, clustered.start.tables);
     Streams streams(model, windows, Streams::Follow::both, context.allocator(Phase::tune), context.processes,
                     &rounded_ends);
-    const RoundedModel tuned = stored_blocks(clustered.start.grid, clustered.start.tables, cache);
+    const RoundedModel tuned = tuned_blocks();
     const auto replay = [&](int64_t index) { return with_rounding(model.blocks[index], tuned.block(index)); };
     const auto work = [&](int64_t index) {
       streams.advance(&StreamBatch::exact, model.blocks[index]);
