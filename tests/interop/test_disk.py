@@ -78,8 +78,8 @@ def test_a_checkpoint_of_two_bits_a_weight_resumes_at_every_width(vqround, tiny_
     (tmp_path / "text.txt").write_text("A few words to score. " * 9)
     vqround.succeed(*words("whole", "--eval-soft", "--eval", tmp_path / "text.txt"))
     pattern = "*.gguf" if "--type" in grid else "*.safetensors"
-    (ours,), (whole,) = (tmp_path / "out").glob(pattern), (tmp_path / "whole").glob(pattern)
-    assert ours.read_bytes() == whole.read_bytes()
+    ours, whole = ({file.read_bytes() for file in (tmp_path / out).glob(pattern)} for out in ("out", "whole"))
+    assert ours and ours == whole
 
 
 @pytest.fixture
