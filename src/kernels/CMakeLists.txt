@@ -17,7 +17,7 @@ target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_
 vqround_library(kernels TENSORS
   SOURCES activations.cpp autograd.cpp buffer_pool.cpp fixed_point.cpp dispatch.cpp grid.cpp products.cpp
           search.cpp threads.cpp transfer.cpp cuda/kernels.cpp reference/activations.cpp
-          reference/fixed_point.cpp reference/search.cpp
+          reference/fixed_point.cpp reference/search.cpp self_check.cpp tf32.cpp
   LINK vqround_base vqround_grid_types vqround_cpu_kernels ${OpenMP_CXX_LIB_NAMES})
 # at::parallel_for is inline OpenMP.
 set_source_files_properties(threads.cpp PROPERTIES COMPILE_OPTIONS ${OpenMP_CXX_FLAGS} SKIP_PRECOMPILE_HEADERS ON)

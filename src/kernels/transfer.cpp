@@ -9,11 +9,19 @@ namespace vqround {
 
 Tensor upload(const Tensor& tensor, Device device) {
   if (!tensor.defined() || tensor.device() == device) return tensor;
-  // LibTorch rounds pinned memory up to a power of two, and keeps it. Only the tables are this large, and move once.
-  constexpr size_t most_pinned = size_t{1} << 29;
-  if (!tensor.is_cpu() || tensor.nbytes() > most_pinned) return tensor.to(device);
-  const Tensor staged = device.is_cuda() ? tensor.contiguous().pin_memory() : tensor;
-  return staged.to(staged.options().device(device), /*non_blocking=*/true);
+  if (!tensor.is_cpu()) return tensor.to(device);
+  const auto staged = [&](const Tensor& part) { return device.is_cuda() ? part.pin_memory() : part; };
+  // LibTorch rounds pinned memory up to a power of two, and keeps it. Parts of one size can all use the same.
+  constexpr int64_t part_bytes = int64_t{1} << 26;
+  const Tensor dense = tensor.contiguous();
+  if (dense.nbytes() <= part_bytes || dense.requires_grad())
+    return staged(dense).to(dense.options().device(device), /*non_blocking=*/true);
+  Tensor there = at::empty(dense.sizes(), dense.options().device(device));
+  for (int64_t first = 0, step = part_bytes / dense.element_size(); first < dense.numel(); first += step) {
+    const auto part = [&](const Tensor& all) { return all.view(-1).slice(0, first, first + step); };
+    part(there).copy_(staged(part(dense)), /*non_blocking=*/true);
+  }
+  return there;
 }
 
 std::function<void()> upload_aside(Device device, const std::function<void()>& uploads) {

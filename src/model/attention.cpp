@@ -12,10 +12,16 @@ Tensor attend(const AttentionSpec& spec, const Tensor& query, const Tensor& key,
   const int64_t queries = query.size(2);
   const int64_t keys = key.size(2);
   const bool slides = spec.window > 0 && keys > spec.window;
+  if (queries == 1 && slides && !query.is_cpu()) {
+    const auto recent = [&](const Tensor& heads) { return heads.narrow(2, keys - spec.window, spec.window); };
+    return attend(spec, query, recent(key), recent(value), pass);
+  }
   if (queries == 1 && !slides) {
     // No mask is needed, so the heads that share a key can pose as its queries, and read the cache once.
     const Tensor grouped = query.reshape({query.size(0), key.size(1), -1, query.size(3)});
-    return at::scaled_dot_product_attention(grouped, key, value, {}, 0, false, spec.scale).reshape(query.sizes());
+    return at::scaled_dot_product_attention(grouped.to(key.scalar_type()), key, value, {}, 0, false, spec.scale)
+        .reshape(query.sizes())
+        .to(at::kFloat);
   }
   std::optional<Tensor> mask;
   if (pass.sees.defined()) {
@@ -48,7 +54,8 @@ Tensor remembered(const Tensor& fresh, size_t which, const MixerInputs& inputs) 
   if (pass.cache == nullptr) return fresh;
   std::vector<Tensor>& stored = pass.cache->states[inputs.writer];
   if (stored.size() == which) {
-    stored.push_back(fresh.new_empty({fresh.size(0), fresh.size(1), pass.cache->capacity, fresh.size(3)}));
+    stored.push_back(fresh.new_empty({fresh.size(0), fresh.size(1), pass.cache->capacity, fresh.size(3)},
+                                     fresh.is_cpu() ? at::kFloat : pass.precision));
   }
   stored[which].narrow(2, pass.start, fresh.size(2)).copy_(fresh);
   return stored[which].narrow(2, 0, pass.start + fresh.size(2));

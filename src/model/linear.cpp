@@ -29,7 +29,7 @@ class FloatLinear final : public Linear {
   }
 
   std::vector<Tensor> parameter_gradients(const Product& product) const override {
-    const Tensor gradient = product.x.new_empty(weight_.sizes());
+    const Tensor gradient = product.x.new_empty(weight_.sizes(), at::kFloat);
     multiply(gradient, product.y_gradient.t(), product.x, product.precision);
     return {gradient};
   }
@@ -58,11 +58,13 @@ Tensor Linear::forward(const Tensor& x, ScalarType precision) const {
       const int64_t count = std::min(step, outputs_ - first);
       multiply(y.narrow(1, first, count), operand, rows(first, count, operand_type(precision)).t(), precision);
     }
+    if (kept && !x.is_cpu()) kept->x = operand.detach();
     if (kept && needs_output()) kept->y = y.detach();
     return y;
   };
   const auto backward = [self = shared_from_this(), precision, kept,
-                         wants_input = flat.requires_grad()](const Tensor& y_gradient) {
+                         wants_input = flat.requires_grad()](const Tensor& given) {
+    const Tensor y_gradient = given.is_cpu() ? given : given.to(precision);
     std::vector<Tensor> gradients;
     if (kept) gradients = self->parameter_gradients({kept->x, kept->y, y_gradient, precision});
     gradients.insert(gradients.begin(), wants_input ? self->input_gradient(y_gradient, precision) : Tensor());
@@ -82,7 +84,7 @@ Tensor Linear::lookup(const Tensor& ids) const {
 }
 
 Tensor Linear::input_gradient(const Tensor& output_gradient, ScalarType precision) const {
-  Tensor gradient = at::empty({output_gradient.size(0), inputs_}, output_gradient.options());
+  Tensor gradient = at::empty({output_gradient.size(0), inputs_}, output_gradient.options().dtype(at::kFloat));
   for (int64_t first = 0, step = tile_rows(gradient); first < outputs_; first += step) {
     const int64_t count = std::min(step, outputs_ - first);
     (first == 0 ? multiply : multiply_add)(gradient, output_gradient.narrow(1, first, count),

@@ -2,4 +2,5 @@ vqround_library(pipeline TENSORS
   SOURCES context.cpp evaluate.cpp export.cpp generate.cpp model_card.cpp publish.cpp quantize.cpp records.cpp report.cpp
           stages/cluster.cpp stages/curvature.cpp stages/grid.cpp stages/initialize.cpp stages/measure.cpp
           stages/output.cpp stages/tables.cpp stages/trace.cpp stages/transform.cpp stages/tune.cpp stages/windows.cpp
+          doctor.cpp
   LINK vqround_eval vqround_plan vqround_report)

@@ -51,11 +51,41 @@ void Context::timed(std::string_view stage, const std::function<void()>& work) c
   time.cpu_seconds += static_cast<double>(std::clock() - cpu) / CLOCKS_PER_SEC;
 }
 
+void Context::fitted(std::string_view name, const std::function<void()>& work) const {
+  log->running = name;
+  for (bool was_retried = false;; was_retried = true) {
+    try {
+      work();
+      break;
+    } catch (const std::exception& error) {
+      if (device().is_cpu() || !is_out_of_memory(error)) throw;
+    }
+    // The others wait in the middle of a sum, and cannot be called back.
+    if (processes.size() > 1) {
+      fail("the GPU ran out of memory in {}: give the command again with a lower --max-memory, and it resumes", name);
+    }
+    // Another program may have held the memory for a moment, so even the tightest plan has a second try.
+    if (!memory.tighten() && was_retried) {
+      fail(
+          "the GPU ran out of memory in {}, even with all that can be spilled: stop other programs on it and give the "
+          "command again to resume, or lower --seqlen",
+          name);
+    }
+    warn("the GPU ran out of memory in {}, which resumes with less on the GPU", name);
+    release_device_memory(device());
+  }
+  log->running.clear();
+}
+
 void Context::run_stage(std::string_view stage, const StageCache& cache, const std::function<bool()>& work) const {
   const std::optional<FileLock> claim = cache.claim();
   log->claimed.push_back(cache);
   timed(stage, [&] {
-    if (work()) log->reused.emplace_back(stage);
+    int tries = 0;
+    fitted(stage, [&] {
+      const bool is_first = ++tries == 1;
+      if (work() && is_first) log->reused.emplace_back(stage);
+    });
   });
 }
 
@@ -65,7 +95,7 @@ Tensors Context::stored(const std::string& folder, const std::string& name,
   const std::optional<FileLock> claim = files.claim();
   log->claimed.push_back(files);
   timed("initialize", [&] {
-    if (!files.has(name)) files.save(name, make());
+    if (!files.has(name)) fitted(folder.substr(0, folder.find('-')), [&] { files.save(name, make()); });
   });
   return files.load(name);
 }

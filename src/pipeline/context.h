@@ -10,12 +10,13 @@ struct StageLog {
   std::vector<StageTime> times = {{"transform"}, {"initialize"}, {"cluster"}, {"teacher"}, {"tune"}, {"export"}};
   std::vector<std::string> reused;
   std::vector<StageCache> claimed;  ///< Kept to the end of the run, so that nobody clears their folders.
+  std::string running;              ///< The name of the work in Context::fitted(), if there is any.
 };
 
 /// Where the stages of one process run and keep their results. It holds nothing of the model. Copies share the log.
 struct Context {
   ProcessGroup processes;
-  MemoryPlan memory;
+  mutable MemoryPlan memory;  ///< fitted() tightens it where it proves too generous.
   std::filesystem::path store;
   StageFolders folders;
   bool keeps_soft = false;  ///< Results are stored before they are hardened, so that both can be measured.
@@ -31,7 +32,11 @@ struct Context {
   /// Adds the time that `work` takes to that of `stage`. Afterwards, releases the memory that it used.
   void timed(std::string_view stage, const std::function<void()>& work) const;
 
-  /// The same, while no other run can work on `cache`. `work` returns whether it found nothing left to do.
+  /// Runs `work`, which takes from `memory` and from the work directory what it needs. If the GPU's memory runs out,
+  /// it runs again with less there, and so resumes from what it has stored. Throws Error if nothing is left to spare.
+  void fitted(std::string_view name, const std::function<void()>& work) const;
+
+  /// Both, while no other run can work on `cache`. `work` returns whether it found nothing left to do.
   void run_stage(std::string_view stage, const StageCache& cache, const std::function<bool()>& work) const;
 
   /// The file `name` of `folder`. If that is not there, `make` gives it, in time that counts as initialization's.

@@ -1,5 +1,7 @@
 #include "vqround/evaluate.h"
 
+#include <c10/core/DeviceGuard.h>
+
 #include <algorithm>
 #include <numeric>
 
@@ -45,6 +47,7 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
   if (request.seqlen < 2) refuse("--seqlen is {}, but must be 2 or more", request.seqlen);
   if (request.max_tokens < 0) refuse("--max-tokens is {}, but must be positive, or 0 for all", request.max_tokens);
   const Device device = select_device(request.device);
+  const c10::DeviceGuard current(device);
   for (const std::string& data : request.data) check_data(data, DataUse::evaluation);
 
   // All that is quick comes before the weights, which may have to be downloaded.
@@ -66,6 +69,7 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
         checked_tokens(evaluation_windows(data, tokenizer, length, request.max_tokens, request.chat_template), config));
   }
 
+  start_device(device);
   const Decoder model = load_model(chosen, device, length, request.reference.empty() ? 1 : 0.5);
   const auto reference =
       request.reference.empty() ? nullptr : std::make_unique<Decoder>(load_model({request.reference}, device, length));
@@ -82,6 +86,7 @@ std::vector<EvalResult> evaluate(const EvalRequest& request) {
 std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
   if (request.limit < 0) refuse("--limit is {}, but must be positive, or 0 for all", request.limit);
   const Device device = select_device(request.device);
+  const c10::DeviceGuard current(device);
   std::vector<TaskResult> results;
   results.reserve(request.tasks.size());
   for (const std::string& task : request.tasks) results.push_back({check_task(task)});
@@ -100,6 +105,7 @@ std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
     }
   }
 
+  start_device(device);
   const Decoder model = load_model(chosen, device, longest);
   for (size_t i = 0; i < tasks.size(); ++i) {
     const std::vector<std::vector<double>> scores = score_choices(model, tasks[i]);

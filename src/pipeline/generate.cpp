@@ -1,5 +1,7 @@
 #include "pipeline/generate.h"
 
+#include <c10/core/DeviceGuard.h>
+
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
@@ -28,6 +30,7 @@ Tokens prompt_tokens(const GenerateRequest& request, const Tokenizer& tokenizer)
 void generate(const GenerateRequest& request, const std::function<void(std::string_view)>& emit) {
   if (request.max_tokens < 1) refuse("--max-tokens is {}, but must be 1 or more", request.max_tokens);
   const Device device = select_device(request.device);
+  const c10::DeviceGuard current(device);
   const Checkpoint checkpoint = open_model(locate_any_model({request.model, request.adapter}, ModelFiles::all));
   const Tokenizer tokenizer = Tokenizer::load(checkpoint.files());
   Tokens tokens = prompt_tokens(request, tokenizer);
@@ -47,6 +50,7 @@ void generate(const GenerateRequest& request, const std::function<void(std::stri
   };
   Random unused(0);
   const int64_t count = std::min(request.max_tokens, room);
+  start_device(device);
   const Decoder model = load_for({Phase::sample, std::ssize(tokens) + count}, checkpoint, device);
   sample(model, checked_tokens({tokens}, checkpoint.config), count, 0, unused, [&](const Tensor& next) {
     check_interrupt();

@@ -55,6 +55,7 @@ QuantizeResult quantize(const QuantizeRequest& request) {
   const ProcessGroup processes(device, launch);
   Job job;
   processes.all_or_none([&] { job = prepare(request, device, launch); });
+  start_device(device);
   release_heap();
   return run_recipe(job, context_for(job, processes));
 }

@@ -1,5 +1,5 @@
-vqround_library(plan_paths SOURCES destination.cpp locate.cpp work_directory.cpp
-  LINK vqround_export_layouts vqround_hub vqround_recipe)
+vqround_library(plan_paths SOURCES destination.cpp gpu_survey.cpp locate.cpp work_directory.cpp
+  LINK vqround_export_layouts vqround_hub vqround_recipe ${CMAKE_DL_LIBS})
 
 vqround_library(plan TENSORS
   SOURCES budget.cpp buffers.cpp device.cpp grid_type.cpp memory_estimate.cpp memory_plan.cpp models.cpp own_text.cpp

@@ -1,31 +1,109 @@
 #include "plan/device.h"
 
+#include <ATen/Context.h>
+#include <ATen/Version.h>
 #include <ATen/core/CachingHostAllocator.h>
-#include <ATen/detail/CUDAHooksInterface.h>
+#include <c10/core/AllocatorConfig.h>
 #include <c10/core/CachingDeviceAllocator.h>
 
 #include <charconv>
 
 #include "base/errors.h"
+#include "base/log.h"
+#include "kernels/dispatch.h"
+#include "kernels/self_check.h"
+#include "plan/gpu_survey.h"
 
 namespace vqround {
+namespace {
+
+const GpuSurvey& machine_gpus() {
+  static const GpuSurvey survey = survey_gpus();
+  return survey;
+}
+
+/// Null unless `device` is a GPU that the driver has described.
+const GpuFacts* gpu_facts(Device device) {
+  if (!device.is_cuda() || device.index() >= std::ssize(machine_gpus().gpus)) return nullptr;
+  return &machine_gpus().gpus[device.index()];
+}
+
+}  // namespace
+
+bool build_has_cuda() { return at::detail::getCUDAHooks().isBuilt(); }
 
 Device select_device(const std::string& name, int local_rank) {
   if (name == "cpu") return at::kCPU;
-  const auto& cuda = at::detail::getCUDAHooks();
-  const int gpus = cuda.hasCUDA() ? cuda.deviceCount() : 0;
-  if (name == "auto" && gpus == 0) return at::kCPU;
-
-  int index = name == "auto" || name == "cuda" ? local_rank % std::max(gpus, 1) : -1;
+  const bool is_any = name == "auto" || name == "cuda";
+  int index = is_any ? local_rank : -1;
   const char* end = name.data() + name.size();
   if (name.starts_with("cuda:") && std::from_chars(name.data() + 5, end, index).ptr != end) index = -1;
   if (index < 0) refuse("--device is {}, but must be auto, cpu, cuda or cuda:N", quote(name));
+
+  if (const std::string obstacle = gpu_obstacle(machine_gpus(), index, build_has_cuda()); !obstacle.empty()) {
+    if (name != "auto") refuse("--device {}: {}", name, obstacle);
+    warn("this machine has a GPU, but the run takes the CPU, because {}; --device cpu silences this", obstacle);
+    return at::kCPU;
+  }
+  const auto& cuda = at::detail::getCUDAHooks();
+  const int gpus = cuda.hasCUDA() ? cuda.deviceCount() : 0;
+  if (name == "auto" && gpus == 0) return at::kCPU;
   if (!cuda.isBuilt())
     refuse("--device {}: this build has no CUDA; use --device cpu, or run scripts/build --cuda", name);
   if (gpus == 0) refuse("--device {}: no GPU was found; check the driver with nvidia-smi, or use --device cpu", name);
+  if (is_any) index %= gpus;
   if (index >= gpus) refuse("--device {}: there are {} GPUs, numbered from 0", name, gpus);
-  cuda.init();
-  return {at::kCUDA, static_cast<c10::DeviceIndex>(index)};
+  const Device device(at::kCUDA, static_cast<c10::DeviceIndex>(index));
+  configure_device(device);
+  at::globalContext().lazyInitDevice(at::kCUDA);
+  return device;
+}
+
+void configure_device(Device device) {
+  if (device.is_cpu()) return;
+  at::Context& torch = at::globalContext();
+  // cuDNN opens further libraries at its first attention, and aborts without them. The other kernels are in LibTorch.
+  torch.setSDPUseCuDNN(false);
+  // Otherwise attention's backward pass adds with atomics, and no two runs agree. If it only warned, it still would.
+  torch.setDeterministicAlgorithms(true, /*warn_only=*/false);
+  torch.setDeterministicFillUninitializedMemory(false);
+  // Segments that grow leave no gaps between them, so what the plan counts is about what the GPU gives.
+  if (std::getenv("PYTORCH_ALLOC_CONF") == nullptr && std::getenv("PYTORCH_CUDA_ALLOC_CONF") == nullptr)
+    c10::CachingAllocator::setAllocatorSettings("expandable_segments:True");
+}
+
+void start_device(Device device) {
+  std::string faults = faults_of(check_kernels(device));
+  if (!faults.empty() && kernels_on(device) != Kernels::reference) {
+    warn(
+        "the {} failed their self-check ({}), so their slower twins run; please report this with the output of "
+        "vqround doctor",
+        kernels_text(device), faults);
+    trust_hand_kernels(device, false);
+    faults = faults_of(check_kernels(device));
+  }
+  if (!faults.empty()) {
+    fail("{} fails the self-check even without hand kernels ({}): try VQROUND_KERNELS=reference, or another device",
+         device_text(device), faults);
+  }
+  note("running on {} with {}", device_text(device), kernels_text(device));
+  if (const GpuFacts* gpu = gpu_facts(device); gpu != nullptr && gpu->capability < 80)
+    note("this GPU has no bf16, so tuning is much faster with --set tune.precision=fp16");
+}
+
+std::string device_text(Device device) {
+  if (device.is_cpu()) {
+    return strfmt("cpu ({}, {} thread{})", at::get_cpu_capability(), thread_count(), thread_count() == 1 ? "" : "s");
+  }
+  const GpuFacts* gpu = gpu_facts(device);
+  return gpu != nullptr ? strfmt("{} ({}, sm_{})", device.str(), gpu->name, gpu->capability) : device.str();
+}
+
+std::string kernels_text(Device device) {
+  const Kernels kernels = kernels_on(device);
+  return kernels == Kernels::cpu    ? "CPU kernels"
+         : kernels == Kernels::cuda ? "CUDA kernels"
+                                    : "plain tensor operations";
 }
 
 uint64_t free_memory(Device device) {
@@ -36,6 +114,14 @@ void release_device_memory(Device device) {
   if (!device.is_cuda()) return;
   c10::getDeviceAllocator(at::kCUDA)->emptyCache();
   at::getHostAllocator(at::kCUDA)->empty_cache();
+}
+
+bool is_out_of_memory(const std::exception& error) {
+  // Only LibTorch's own allocator has a type for it. cuBLAS and cuSOLVER say STATUS_ALLOC_FAILED.
+  const std::string_view message = error.what();
+  return dynamic_cast<const c10::OutOfMemoryError*>(&error) != nullptr ||
+         message.find("out of memory") != std::string_view::npos ||
+         message.find("STATUS_ALLOC_FAILED") != std::string_view::npos;
 }
 
 }  // namespace vqround

@@ -19,6 +19,8 @@ struct Hardware {
   int processes = 1;
   bool measures = false;  ///< The result is evaluated.
   Memory limit;
+  bool uses_twins = false;  ///< Plain tensor operations stand in for the hand kernels.
+  bool keeps_soft = false;  ///< Soft weights are stored and measured too.
 };
 
 /// The parts of a run that use memory each in their own way, one after another.
@@ -26,11 +28,13 @@ enum class Phase { sample, transform, sensitivity, tables, initialize, cluster, 
 
 /// The bytes that one process asks for in a phase.
 struct PhaseMemory {
-  double host = 0;       ///< Needed there wherever the phase runs.
-  double device = 0;     ///< Needed where it runs.
-  double spillable = 0;  ///< Goes to the device, the host or the disk.
-  double per_block = 0;  ///< Taken for each block that fits after that, to save time.
-  double passing = 0;    ///< The part of `device` that only a spilled block needs, on its way through.
+  double host = 0;        ///< Needed there wherever the phase runs.
+  double device = 0;      ///< Needed where it runs.
+  double spillable = 0;   ///< Goes to the device, the host or the disk.
+  double per_block = 0;   ///< Taken for each block that fits after that, to save time.
+  double passing = 0;     ///< The part of `device` that only a spilled block needs, on its way through.
+  double per_window = 0;  ///< Taken for each further window of a batch that fits after the blocks.
+  int64_t windows = 1;    ///< The most that a batch has.
 };
 
 struct MemoryEstimate {

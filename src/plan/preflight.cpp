@@ -9,6 +9,7 @@
 #include "files/atomic.h"
 #include "files/memory.h"
 #include "hub/cache.h"
+#include "kernels/dispatch.h"
 #include "plan/budget.h"
 #include "plan/destination.h"
 #include "plan/device.h"
@@ -138,10 +139,10 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
     plan.recipe.set("calibration.seqlen", std::to_string(window_length(config, asked.calibration.seqlen)));
   }
   const OutputSize size = output_size(written, grid, job.output);
-  job.memory = {
-      written,
-      plan.recipe.settings(),
-      {!device.is_cpu(), launch.size, !request.eval.empty(), memory_limit(request.max_memory, device, launch)}};
+  job.memory = {written,
+                plan.recipe.settings(),
+                {!device.is_cpu(), launch.size, !request.eval.empty(), memory_limit(request.max_memory, device, launch),
+                 kernels_on(device) == Kernels::reference, request.eval_soft}};
   plan.trainable_parameters = trainable_parameters(config, asked);
   plan.bits_per_weight = size.bits_per_weight;
   plan.memory_bytes = whole_bytes(job.memory.peak().host);

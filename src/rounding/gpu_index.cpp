@@ -21,4 +21,12 @@ std::unique_ptr<faiss::Index> faiss_gpu_index([[maybe_unused]] int dim, [[maybe_
 #endif
 }
 
+bool has_faiss_gpu_index() {
+#ifdef VQROUND_FAISS_GPU
+  return true;
+#else
+  return false;
+#endif
+}
+
 }  // namespace vqround

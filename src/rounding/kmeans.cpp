@@ -2,44 +2,74 @@
 
 #include <faiss/Clustering.h>
 #include <faiss/Index.h>
+#include <faiss/utils/random.h>
 
 #include "base/interrupt.h"
 #include "kernels/search.h"
+#include "kernels/transfer.h"
 #include "rounding/gpu_index.h"
 
 namespace vqround {
 namespace {
 
 /// The index that FAISS's clustering calls. Its flat index would write every distance to memory to find the least.
+/// Clustering searches for the same points at each iteration, so those stay on their device.
 class NearestIndex final : public faiss::Index {
  public:
-  NearestIndex(int64_t dim, Device device) : faiss::Index(dim), device_(device) {}
+  /// `points` [n, d] are contiguous.
+  explicit NearestIndex(const Tensor& points)
+      : faiss::Index(points.size(1)),
+        points_(points),
+        on_host_(points.cpu()),
+        gpu_index_(points.is_cuda() ? faiss_gpu_index(d, points.get_device()) : nullptr) {}
+
+  const float* host_points() const { return on_host_.const_data_ptr<float>(); }
 
   void add(int64_t count, const float* vectors) override {
-    const Tensor added = rows(count, vectors).clone();
-    centroids_ = ntotal == 0 ? added : at::cat({centroids_, added});
+    if (gpu_index_) {
+      gpu_index_->add(count, vectors);
+    } else {
+      const Tensor added = rows(count, vectors).clone();
+      centroids_ = ntotal == 0 ? added : at::cat({centroids_, added});
+    }
     ntotal += count;
   }
 
-  void reset() override { ntotal = 0; }
+  void reset() override {
+    if (gpu_index_) gpu_index_->reset();
+    ntotal = 0;
+  }
 
   void search(int64_t count, const float* vectors, int64_t neighbours, float* distances, int64_t* labels,
               const faiss::SearchParameters* /*parameters*/) const override {
     TORCH_CHECK(neighbours == 1, "NearestIndex finds one neighbour");
     check_interrupt();
-    const Nearest nearest = nearest_centroids(rows(count, vectors), centroids_);
+    const bool are_resident = vectors == host_points() && count == points_.size(0);
+    // FAISS's GPU index reads either memory. It has a stream of its own, but copying the points waited for them.
+    if (gpu_index_)
+      return gpu_index_->search(count, are_resident ? points_.const_data_ptr<float>() : vectors, 1, distances, labels);
+    const Nearest nearest = nearest_centroids(are_resident ? points_ : rows(count, vectors), centroids_);
     at::from_blob(distances, {count}).copy_(nearest.distance);
     at::from_blob(labels, {count}, at::kLong).copy_(nearest.index);
   }
 
  private:
   Tensor rows(int64_t count, const float* vectors) const {
-    return at::from_blob(const_cast<float*>(vectors), {count, d}).to(device_);
+    return at::from_blob(const_cast<float*>(vectors), {count, d}).to(points_.device());
   }
 
-  Device device_;
-  Tensor centroids_;
+  Tensor points_, on_host_, centroids_;
+  std::unique_ptr<faiss::Index> gpu_index_;
 };
+
+/// The vectors that `clustering` would draw to train on. Taking them first spares the others the way to the host.
+Tensor training_points(const Tensor& vectors, const faiss::Clustering& clustering) {
+  const auto most = static_cast<int64_t>(clustering.k) * clustering.max_points_per_centroid;
+  if (vectors.is_cpu() || vectors.size(0) <= most) return vectors.contiguous();
+  const Tensor order = at::empty({vectors.size(0)}, at::kInt);
+  faiss::rand_perm(order.data_ptr<int>(), order.numel(), clustering.seed);
+  return vectors.index_select(0, upload(order.narrow(0, 0, most), vectors.device()));
+}
 
 }  // namespace
 
@@ -51,11 +81,9 @@ Clusters kmeans(const Tensor& vectors, int64_t k, int64_t iterations, uint64_t s
   clustering.niter = iterations;
   clustering.seed = static_cast<int>(seed >> 34);
   clustering.min_points_per_centroid = 1;  // Few vectors for each centroid are no fault here.
-  std::unique_ptr<faiss::Index> index =
-      vectors.is_cuda() ? faiss_gpu_index(vectors.size(1), vectors.get_device()) : nullptr;
-  if (!index) index = std::make_unique<NearestIndex>(vectors.size(1), vectors.device());
-  const Tensor on_host = vectors.cpu().contiguous();
-  clustering.train(count, on_host.const_data_ptr<float>(), *index);
+  const Tensor points = training_points(vectors, clustering);
+  NearestIndex index(points);
+  clustering.train(points.size(0), index.host_points(), index);
   const Tensor centroids =
       at::from_blob(clustering.centroids.data(), {k, vectors.size(1)}).clone().to(vectors.device());
   return {centroids, nearest_centroids(vectors, centroids).index};
@@ -69,9 +97,9 @@ Tensor cluster_by_signs(const Tensor& vectors, int64_t k, int64_t iterations, ui
 }
 
 Tensor cluster_means(const Tensor& vectors, const Tensor& indices, int64_t k) {
-  // On the host, where the sum has a fixed order.
-  const Tensor sums = at::zeros({k, vectors.size(1)}).index_add_(0, indices.cpu(), vectors.cpu());
-  return sums.to(vectors.device()) / indices.bincount({}, k).clamp_min(1).unsqueeze(1);
+  // The sum has a fixed order on a GPU too, where LibTorch is told to be deterministic.
+  const Tensor sums = vectors.new_zeros({k, vectors.size(1)}).index_add_(0, indices, vectors);
+  return sums / indices.bincount({}, k).clamp_min(1).unsqueeze(1);
 }
 
 }  // namespace vqround

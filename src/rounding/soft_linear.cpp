@@ -27,6 +27,7 @@ class ProductWeights final : public Linear {
   bool needs_output() const override { return fixed_.grid.scale.requires_grad() && fixed_.grid.scale.size(1) == 1; }
 
   std::vector<Tensor> parameter_gradients(const Product& product) const override {
+    // On a GPU, x and the gradient have been rounded to `precision` already, once for all their products.
     const auto& [x, y, y_gradient, precision] = product;
     const bool by_blocks = fixed_.grid.scale.requires_grad() && !needs_output();
     Tensor by_scale;
@@ -38,14 +39,14 @@ class ProductWeights final : public Linear {
       return {sparse_offset_gradient(fixed_, x, y_gradient), by_scale};
     }
 
-    const Tensor by_offsets = x.new_zeros(fixed_.offsets.sizes());
+    const Tensor by_offsets = x.new_zeros(fixed_.offsets.sizes(), at::kFloat);
     std::vector<Tensor> block_sums;
     const Tensor operand = x.to(operand_type(precision));
     // Each tile costs a pass over the offsets, so there is only one where they are as many as the weights.
     const int64_t step = fixed_.offsets.numel() < fixed_.values.numel() ? tile_rows(x) : outputs();
     for (int64_t first = 0; first < outputs(); first += step) {
       const int64_t count = std::min(step, outputs() - first);
-      const Tensor tile = x.new_empty({count, inputs()});
+      const Tensor tile = x.new_empty({count, inputs()}, at::kFloat);
       multiply(tile, y_gradient.narrow(1, first, count).t(), operand, precision);
       if (by_blocks) {
         block_sums.push_back(

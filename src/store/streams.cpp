@@ -2,6 +2,7 @@
 
 #include "base/interrupt.h"
 #include "files/pages.h"
+#include "kernels/tf32.h"
 #include "kernels/transfer.h"
 
 namespace vqround {
@@ -46,6 +47,7 @@ Streams::Streams(const Decoder& model, const TokenBatch& windows, Follow follow,
 }
 
 void Streams::update(const std::function<void(int64_t, StreamBatch&)>& visit) {
+  const Tf32Products on_tensor_cores;
   const auto fetch = [&](int64_t index) { return uploaded(batches_[index], processes_.device()); };
   for_each_fetched(std::ssize(batches_), processes_.device(), fetch, [&](int64_t index, const StreamBatch& before) {
     check_interrupt();

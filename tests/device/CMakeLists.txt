@@ -1,1 +1,3 @@
-vqround_test(device TENSORS SOURCES kernels_test.cpp run_test.cpp stand_in.cpp LINK vqround_pipeline)
+vqround_test(device TENSORS
+  SOURCES kernels_test.cpp memory_test.cpp on_device.cpp run_test.cpp stand_in.cpp stand_in_attention.cpp start_test.cpp
+  LINK vqround_pipeline)

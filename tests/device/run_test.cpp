@@ -1,107 +1,143 @@
 // Whole runs and single steps on a device that is not the host.
 
-#include "device/stand_in.h"
+#include "device/on_device.h"
 #include "eval/choices.h"
-#include "kernels/threads.h"
-#include "model/stored.h"
-#include "pipeline/quantize.h"
+#include "kernels/cuda/threads.h"
+#include "model/family.h"
+#include "model/sampling.h"
 #include "pipeline/stages/stages.h"
-#include "support/files.h"
-#include "support/tensors.h"
+#include "rounding/kmeans.h"
 #include "tune/distillation.h"
 #include "tune/trainer.h"
-#include "weights/safetensors.h"
-
-#include <nlohmann/json.hpp>
 
 namespace vqround {
 namespace {
 
-using Changes = std::map<std::string, std::string>;
+/// Every family and every grid type, in pairs. A family that wraps another's decoder runs none of its own code.
+std::vector<Case> families_and_types() {
+  const std::set<std::string_view> wrappers = {"gemma3", "gemma4", "mistral3", "qwen3_vl"};
+  std::vector<Family> families = all_families();
+  std::erase_if(families, [&](const Family& family) { return wrappers.contains(family.type); });
+  std::vector<Case> cases;
+  for (size_t i = 0; i < std::max(families.size(), grid_types().size()); ++i) {
+    const std::string type(grid_types()[i % grid_types().size()].name);
+    cases.push_back({std::string(families[i % families.size()].type),
+                     i % 2 == 0 ? "default" : "best",
+                     {{"grid.type", type}},
+                     i % 3 == 0});
+  }
+  return cases;
+}
 
-class OnDevice : public testing::Test {
+const std::vector<Case> other_kinds = {
+    {"llama", "default", {}, false},
+    {"mistral", "best", {{"grid.bits", "3.5"}, {"grid.group_size", "16"}}, true},
+    {"opt", "quarot-vqround", {{"tune.batch", "2"}}, true},
+    {"opt", "omniquant-vqround", {{"clipping.epochs", "1"}, {"tune.rounding", "lora"}}, true},
+    {"llama", "default", {{"grid.type", "Q4_0"}, {"grid.head", "Q5_0"}}, true},
+    {"llama", "default", {{"grid.size", "Q4_K_M"}}, false},
+    {"gemma4_text", "best", {{"grid.bits", "8"}}, true},
+    {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false},
+    {.preset = "best", .on_twins = true},
+    {.changes = {{"grid.type", "Q2_K"}}, .on_twins = true},
+    {.changes = {{"grid.type", "NVFP4"}}, .spills = true, .on_twins = true}};
+
+/// The larger of the relative gaps between two runs' soft and hard perplexities after a stage.
+double gap_after(const std::string& stage, const QuantizeResult& one, const QuantizeResult& other) {
+  const auto of = [&](const QuantizeResult& result) {
+    return *std::ranges::find(result.soft_eval, stage, &SoftEval::after);
+  };
+  return std::abs(of(one).soft / of(other).soft - 1) + std::abs(of(one).hard / of(other).hard - 1);
+}
+
+/// From one start, only the order of sums differs between devices.
+constexpr double tuning_tolerance = 1e-3;
+
+class WholeRuns : public OnDevice {
  protected:
-  OnDevice() : device(test_device()) { set_threads(1); }
-
-  /// A run of a tiny model, which reads and scores a few letters.
-  std::pair<Job, Context> start(const std::string& family, const std::string& preset, const Changes& changes,
-                                Device where, bool spills) {
-    // With a type, one matrix of each block has rows that a K type's blocks divide.
-    const bool has_size = changes.contains("grid.size");
-    const bool has_type = has_size || changes.contains("grid.type");
-    const Format format = has_size ? Format::gguf : has_type ? Format::dequantized : Format::compressed_tensors;
-    const Checkpoint checkpoint =
-        tiny_checkpoint(family, has_type ? R"({"intermediate_size": 256, "eos_token_id": 0})" : "{}");
-    const std::filesystem::path folder = scratch_.path() / std::to_string(++runs_);
-    scratch_.write(folder / "model/config.json", json_document(*checkpoint.json));
-    scratch_.write(folder / "model/tokenizer.json",
-                   R"({"pre_tokenizer": {"type": "ByteLevel", "add_prefix_space": false},
-                       "model": {"type": "BPE", "vocab": {"a": 0, "b": 1, "c": 2, "ab": 3}, "merges": ["a b"]}})");
-    std::vector<TensorSource> tensors;
-    for (const auto& [name, stored] : checkpoint.tensors) {
-      tensors.push_back(
-          {name, stored.type, stored.shape, [bytes = stored.bytes](FileWriter& file) { file.write(bytes); }});
-    }
-    write_safetensors(folder / "model/model.safetensors", tensors);
-
-    QuantizeRequest request = {folder / "model",
-                               Recipe(preset),
-                               {folder / "out", format},
-                               {scratch_.write(folder / "text", "abcacbbacaabcbcaabbccabacbcbaacbac")}};
-    request.eval_soft = true;
-    Changes all = changes;
-    all.insert({{"calibration.data", "self"},
-                {"calibration.samples", "6"},
-                {"calibration.seqlen", "16"},
-                {"tune.steps", "3"},
-                {"codebook.size", "32"},
-                {"codebook.dim", "4"},
-                {"codebook.iterations", "2"},
-                {"tune.precision", "fp32"},
-                {"tune.checkpoint_seconds", "0"}});
-    for (const auto& [key, value] : all) request.recipe.set(key, value);
-    const Job job = prepare(request, at::kCPU, Launch());
-    Context context = context_for(job, ProcessGroup(where));
-    const double limit = spills ? 0 : 1e12;
-    context.memory = {job.checkpoint, job.settings(), {!where.is_cpu(), 1, true, {limit, limit}}};
-    return {job, context};
+  /// The case without validation, which could hide a tuning that went wrong.
+  static Case unvalidated(Case c) {
+    c.changes["calibration.validation_share"] = "0";
+    return c;
   }
 
-  Device device;
+  /// What the CPU makes of the start and the codebooks that `run` has stored.
+  QuantizeResult tuned_on_cpu(const Case& c, const DeviceRun& run) {
+    for (const auto& folder : std::filesystem::directory_iterator(run.job.store)) {
+      const std::string name = folder.path().filename();
+      if (name.starts_with("tune-") || name.starts_with("teacher-")) remove_all(folder);
+    }
+    return start(c, at::kCPU, run.job.plan.work_dir).finish();
+  }
 
- private:
-  ScratchFolder scratch_;
-  int runs_ = 0;
+  void expect_as_on_cpu(const std::vector<Case>& cases) {
+    for (const Case& given : cases) {
+      const Case c = unvalidated(given);
+      SCOPED_TRACE(testing::PrintToString(c));
+      const DeviceRun run = start(c, device);
+      const QuantizeResult actual = run.finish();
+      ASSERT_EQ(actual.soft_eval.size(), 3U);
+      // Another order of summing may flip a few roundings of the solver, and all that follows from them.
+      const QuantizeResult alone = start(c, at::kCPU).finish();
+      EXPECT_LT(gap_after("initialize", actual, alone), 0.05);
+      EXPECT_LT(gap_after("cluster", actual, alone), 0.05);
+      const QuantizeResult expected = tuned_on_cpu(c, run);
+      EXPECT_THAT(expected.reused,
+                  testing::AllOf(testing::Contains("cluster"), testing::Not(testing::Contains("tune"))));
+      EXPECT_LT(gap_after("tune", actual, expected), tuning_tolerance);
+    }
+  }
 };
 
-TEST_F(OnDevice, EveryKindOfRunGivesWhatTheCpuGives) {
-  const std::vector<std::tuple<std::string, std::string, Changes, bool>> cases = {
-      {"llama", "default", {}, false},
-      {"mistral", "best", {{"grid.bits", "3.5"}, {"grid.group_size", "16"}}, true},
-      {"opt", "quarot-vqround", {{"tune.batch", "2"}}, true},
-      {"opt", "omniquant-vqround", {{"clipping.epochs", "1"}, {"tune.rounding", "lora"}}, true},
-      {"phi3", "best", {}, false},
-      {"llama", "best", {{"grid.type", "Q5_K"}}, true},
-      {"llama", "default", {{"grid.type", "IQ4_XS"}}, false},
-      {"llama", "best", {{"grid.type", "NVFP4"}}, false},
-      {"llama", "default", {{"grid.type", "Q4_0"}, {"grid.head", "Q5_0"}}, true},
-      {"llama", "default", {{"grid.size", "Q4_K_M"}}, false},
-      {"gemma4_text", "best", {{"grid.bits", "8"}}, true},
-      {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false}};
-  for (const auto& [family, preset, changes, spills] : cases) {
-    const QuantizeResult expected = std::apply(run_recipe, start(family, preset, changes, at::kCPU, false));
-    const QuantizeResult actual = std::apply(run_recipe, start(family, preset, changes, device, spills));
-    ASSERT_EQ(actual.soft_eval.size(), 3U);
-    for (size_t i = 0; i < 3; ++i) {
-      // Another order of summing flips a few roundings, and all that follows from them.
-      EXPECT_NEAR(actual.soft_eval[i].soft / expected.soft_eval[i].soft, 1, 0.05) << preset << i;
-      EXPECT_NEAR(actual.soft_eval[i].hard / expected.soft_eval[i].hard, 1, 0.05) << preset << i;
-    }
+TEST_F(WholeRuns, EveryFamilyAndGridTypeGivesWhatTheCpuGives) { expect_as_on_cpu(families_and_types()); }
+
+TEST_F(WholeRuns, EveryKindOfRunGivesWhatTheCpuGives) { expect_as_on_cpu(other_kinds); }
+
+TEST_F(WholeRuns, ABrokenGradientIsBeyondTheTolerance) {
+  if (device.is_cuda()) GTEST_SKIP() << "this needs the stand-in";
+  const Case c = unvalidated({});
+  const DeviceRun run = start(c, device);
+  break_kernel(typeid(cuda::GatherGradient));
+  const QuantizeResult actual = run.finish();
+  EXPECT_GT(gap_after("tune", actual, tuned_on_cpu(c, run)), 2 * tuning_tolerance);
+}
+
+TEST_F(OnStandIn, MostOfInitializationIsInTf32AndNoWorseForIt) {
+  const Case c = {
+      .changes = {{"calibration.samples", "64"}, {"calibration.validation_share", "0.1"}, {"tune.steps", "1"}},
+      .scores = Scoring::none};
+  const DeviceRun exact = start(c, device);
+  const double kl = exact.finish().validation->before;
+  // The text stays, and all else is made again.
+  for (const auto& folder : std::filesystem::directory_iterator(exact.job.store)) {
+    if (folder.is_directory() && !folder.path().filename().string().starts_with("text-")) remove_all(folder);
+  }
+  const Tf32Emulation products;
+  // Other roundings make another KL, by chance alone.
+  EXPECT_LT(start(c, device, exact.job.plan.work_dir).finish().validation->before, 1.2 * kl);
+  EXPECT_GT(products.in_tf32, 2 * products.in_fp32);
+  EXPECT_GT(products.in_fp32, 0);
+}
+
+TEST_F(OnDevice, SampledTextDoesNotDependOnTheBatch) {
+  for (const char* family : {"llama", "mistral"}) {
+    const Decoder model = load_decoder(tiny_checkpoint(family));
+    const Tensor expected = own_text_windows(model, {}, 7, 12, 0);
+    for (const int64_t batch : {2, 7})
+      EXPECT_TRUE(is_close(own_text_windows(model.to(device), {}, 7, 12, 0, nullptr, {batch}), expected, 0)) << batch;
+    // Halved precision moves a few draws across a boundary, and the window then goes its own way.
+    const Tensor halved = own_text_windows(model.to(device), {}, 7, 12, 0, nullptr, {7, at::kHalf});
+    EXPECT_GT((halved == expected).to(at::kFloat).mean().item<double>(), 0.7);
   }
 }
 
-TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
-  if (device.is_cuda()) GTEST_SKIP() << "only the stand-in counts the waits";
+TEST_F(OnDevice, KmeansTrainsOnThePointsThatFaissWouldDraw) {
+  const Tensor vectors = normal({3000, 4}, 1);
+  EXPECT_TRUE(is_close(kmeans(vectors.to(device), 4, 3, 1ULL << 40).centroids.cpu(),
+                       kmeans(vectors, 4, 3, 1ULL << 40).centroids, 1e-2));
+}
+
+TEST_F(OnStandIn, AStepNeverMakesTheHostWait) {
   const std::vector<std::tuple<std::string, std::string, Changes, ScalarType>> cases = {
       {"llama", "best", {}, at::kBFloat16},
       {"llama", "paper", {}, at::kHalf},
@@ -110,7 +146,7 @@ TEST_F(OnDevice, AStepNeverMakesTheHostWait) {
       {"gemma4_text", "default", {}, at::kBFloat16}};
   for (auto [family, preset, changes, precision] : cases) {
     changes["tune.warmup"] = "0";
-    const auto [job, context] = start(family, preset, changes, device, false);
+    const auto [job, context] = start({family, preset, changes}, device);
     const Settings& settings = job.settings();
     const TokenBatch windows = calibration_batch(job, context);
     const FloatModel source = {job.checkpoint, load_decoder(job.checkpoint)};

@@ -8,11 +8,18 @@
 #include <ATen/ops/unfold_native.h>
 #include <ATen/ops/view_native.h>
 #include <c10/core/impl/alloc_cpu.h>
+#include <c10/util/ScopeExit.h>
 #include <torch/library.h>
 
 #include <atomic>
+#include <cstring>
+#include <fstream>
+#include <mutex>
 #include <set>
+#include <span>
 
+#include "base/strings.h"
+#include "kernels/tf32.h"
 #include "plan/device.h"
 
 namespace vqround {
@@ -22,11 +29,30 @@ constexpr auto stand_in_type = c10::DeviceType::PrivateUse1;
 const Device stand_in(stand_in_type, 0);
 std::atomic<int64_t> waits = 0;
 thread_local bool is_falling_back = false;
+std::atomic<int64_t> live = 0;
+std::function<bool(int64_t)> allocation_watch;
+Tf32Emulation* tf32_emulation = nullptr;
+
+struct Allocation {
+  explicit Allocation(size_t bytes) : data(c10::alloc_cpu(bytes)), bytes(static_cast<int64_t>(bytes)) {
+    live += this->bytes;
+    if (bytes > 0) std::memset(data, 0xff, bytes);  // A NaN in every float type.
+  }
+  ~Allocation() {
+    live -= bytes;
+    c10::free_cpu(data);
+  }
+
+  void* data;
+  int64_t bytes;
+};
 
 struct StandInMemory final : c10::Allocator {
   c10::DataPtr allocate(size_t bytes) override {
-    void* data = c10::alloc_cpu(bytes);
-    return {data, data, &c10::free_cpu, stand_in};
+    TORCH_CHECK_WITH(OutOfMemoryError, !allocation_watch || allocation_watch(live + static_cast<int64_t>(bytes)),
+                     "the stand-in has no room for ", bytes, " bytes");
+    auto* allocation = new Allocation(bytes);
+    return {allocation->data, allocation, [](void* own) { delete static_cast<Allocation*>(own); }, stand_in};
   }
   void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
 };
@@ -94,23 +120,62 @@ Tensor stand_in_copy_resized(const Tensor& from, const Tensor& to) {
   return stand_in_copy(from, to.resize_(from.sizes()), false);
 }
 
+/// Appends a line of the operator's full name and its tensors' types to the list, unless that has it.
+void list_operator(const c10::OperatorHandle& operation, const std::vector<Tensor>& tensors) {
+  static const char* const file = std::getenv("VQROUND_TEST_OPERATORS");
+  if (file == nullptr) return;
+  std::string line = toString(operation.operator_name());
+  for (const Tensor& tensor : tensors) line += strfmt(" {}", c10::getDtypeNames(tensor.scalar_type()).first);
+  static std::mutex mutex;
+  static std::set<std::string> listed;
+  const std::scoped_lock lock(mutex);
+  if (listed.insert(line).second) std::ofstream(file, std::ios::app) << line << '\n';
+}
+
+/// `operands` are the two matrices of a product. They are replaced by copies, which are on the host.
+void emulate_tf32(std::span<c10::IValue> operands) {
+  const Tensor left = operands[0].toTensor();
+  if (tf32_emulation == nullptr || left.scalar_type() != at::kFloat) return;
+  const auto operations = static_cast<double>(2 * left.numel() * operands[1].toTensor().size(1));
+  (uses_tf32() ? tf32_emulation->in_tf32 : tf32_emulation->in_fp32) += operations;
+  constexpr int dropped_bits = 13;
+  for (c10::IValue& operand : uses_tf32() ? operands : operands.first(0)) {
+    const Tensor bits = operand.toTensor().cpu().view(at::kInt);
+    operand = (bits + (1 << (dropped_bits - 1))).bitwise_and(-(1 << dropped_bits)).view(at::kFloat);
+  }
+}
+
 void check_and_run_on_cpu(const c10::OperatorHandle& operation, torch::jit::Stack* stack) {
   const std::string& name = operation.schema().name();
+  const std::span arguments = std::span(*stack).last(operation.schema().arguments().size());
+  std::vector<Tensor> tensors;
   const auto check = [&](const c10::IValue& value) {
     if (!value.isTensor() || !value.toTensor().defined()) return;
-    TORCH_CHECK(!value.toTensor().is_cpu() || value.toTensor().dim() == 0, name, " was given a tensor on the host");
+    const Tensor& tensor = value.toTensor();
+    TORCH_CHECK(!tensor.is_cpu() || tensor.dim() == 0, name, " was given a tensor on the host");
+    if (!tensor.is_cpu()) tensors.push_back(tensor);
   };
-  for (const c10::IValue& argument : torch::jit::last(*stack, operation.schema().arguments().size())) {
+  for (const c10::IValue& argument : arguments) {
     check(argument);
     if (argument.isList()) std::ranges::for_each(argument.toListRef(), check);
   }
+  list_operator(operation, tensors);
+  tensors.clear();
+  TORCH_CHECK(name.find("linalg_") == std::string::npos || name == "aten::linalg_vector_norm" || !uses_tf32(), name,
+              " ran with TF32 on");
+  // Those that torch.use_deterministic_algorithms() lists as errors on a GPU, and that are not for images.
+  static const std::set<std::string> unordered = {"aten::histc", "aten::put_", "aten::scatter_reduce",
+                                                  "aten::nll_loss_forward"};
+  TORCH_CHECK(!unordered.contains(name) && (name != "aten::bincount" || !arguments[1].isTensor()), name,
+              " has no deterministic kernel for CUDA");
   static const std::set<std::string> waiting = {
       "aten::_local_scalar_dense", "aten::bincount", "aten::equal",
       "aten::masked_select",       "aten::nonzero",  "aten::repeat_interleave"};
   if (waiting.contains(name)) ++waits;
   const bool was_falling_back = std::exchange(is_falling_back, true);
+  const auto restore = c10::make_scope_exit([&] { is_falling_back = was_falling_back; });
+  if (name == "aten::mm" || name == "aten::addmm") emulate_tf32(arguments.subspan(name == "aten::mm" ? 0 : 1, 2));
   at::native::cpu_fallback(operation, stack);
-  is_falling_back = was_falling_back;
 }
 
 TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {
@@ -139,11 +204,22 @@ Device test_device() {
     c10::SetAllocator(stand_in_type, &stand_in_memory);
     c10::impl::DeviceGuardImplRegistrar(stand_in_type, new StandInStreams());  // NOLINT(bugprone-unused-raii)
     at::RegisterPrivateUse1HooksInterface(new StandInHooks());
+    configure_device(stand_in);
     return stand_in;
   }();
   return device;
 }
 
 int64_t host_waits() { return waits; }
+
+int64_t live_bytes() { return live; }
+
+AllocationWatch::AllocationWatch(std::function<bool(int64_t)> see) { allocation_watch = std::move(see); }
+
+AllocationWatch::~AllocationWatch() { allocation_watch = nullptr; }
+
+Tf32Emulation::Tf32Emulation() { tf32_emulation = this; }
+
+Tf32Emulation::~Tf32Emulation() { tf32_emulation = nullptr; }
 
 }  // namespace vqround

@@ -44,6 +44,7 @@ Command generate_command();
 Command tokenize_command();
 Command report_command();
 Command work_command();
+Command doctor_command();
 
 Flag model_flag(std::string& model);
 Flag adapter_flag(std::string& adapter);

@@ -57,7 +57,7 @@ void add_flag(CLI::App& parser, const Flag& flag) {
 
 void run_command_line(int argc, char** argv) {
   std::vector<Command> commands = {quantize_command(), eval_command(),   export_command(), generate_command(),
-                                   tokenize_command(), report_command(), work_command()};
+                                   tokenize_command(), report_command(), work_command(),   doctor_command()};
   Shared shared;
   int64_t threads = 0;
   CLI::App app("Learned rounding of language models to integer weights.", "vqround");

@@ -26,7 +26,8 @@ void launch(const Kernel& kernel, int64_t rows, int64_t columns, std::initialize
   }
   if (rows == 0 || columns == 0) return;
   if (!device.is_cuda()) {
-    for (int64_t thread = 0; thread < rows * columns; ++thread) kernel(thread / columns, thread % columns);
+    const int64_t threads = on_host_launch ? on_host_launch(typeid(Kernel), rows * columns) : rows * columns;
+    for (int64_t thread = 0; thread < threads; ++thread) kernel(thread / columns, thread % columns);
   } else if constexpr (has_gpu_code) {
     void* stream = c10::impl::VirtualGuardImpl(at::kCUDA).getStream(device).native_handle();
     const char* error = launch_threads(kernel, rows, columns, device.index(), stream);

@@ -12,6 +12,10 @@ namespace vqround::cuda {
 /// Whether this build has the kernels' code for the current GPU, which takes nvcc and sm_80 or newer.
 bool is_compiled();
 
+/// Is told of each launch that runs in a loop, and returns how many of its threads are to run. With it, tests count
+/// launches and make a kernel wrong.
+inline std::function<int64_t(const std::type_info& kernel, int64_t threads)> on_host_launch;
+
 /// `out` may also be bf16 or fp16.
 void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out);
 Tensor hard_codes(const FixedPointWeights& fixed);

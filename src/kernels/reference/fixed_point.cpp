@@ -34,7 +34,14 @@ Expanded expand(const FixedPointWeights& fixed, int64_t first, int64_t rows) {
   return all;
 }
 
-Expanded expand(const FixedPointWeights& fixed) { return expand(fixed, 0, fixed.values.size(0)); }
+/// Calls `visit` with the rows from `first` on, some at a time, and with the rows of `matrix` that match them.
+template <class Visit>
+void for_each_part(const FixedPointWeights& fixed, int64_t first, const Tensor& matrix, const Visit& visit) {
+  for (const Tensor& part : matrix.split(ceil_div(most_expanded_weights, matrix.size(1)))) {
+    visit(expand(fixed, first, part.size(0)), part);
+    first += part.size(0);
+  }
+}
 
 Tensor rounded(const Expanded& all) { return all.code + (all.is_soft & (all.lift >= 0.5)); }
 
@@ -59,19 +66,25 @@ Tensor sum_by_entry(const FixedPointWeights& fixed, const Expanded& all, const T
 }  // namespace
 
 void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out) {
-  const Expanded all = expand(fixed, first, out.size(0));
-  const Tensor lift = fixed.straight_through ? all.lift >= 0.5 : all.lift.clamp(0, 1);
-  const auto& [levels, scale, zero, minimum] = all.ruler;
-  const Tensor scaled = scale * (levels_at(levels, all.code) - zero + lift * all.is_soft * gaps(all));
-  out.copy_(minimum.defined() ? scaled - minimum : scaled);
+  for_each_part(fixed, first, out, [&](const Expanded& all, const Tensor& part) {
+    const Tensor lift = fixed.straight_through ? all.lift >= 0.5 : all.lift.clamp(0, 1);
+    const auto& [levels, scale, zero, minimum] = all.ruler;
+    const Tensor scaled = scale * (levels_at(levels, all.code) - zero + lift * all.is_soft * gaps(all));
+    part.copy_(minimum.defined() ? scaled - minimum : scaled);
+  });
 }
 
-Tensor hard_codes(const FixedPointWeights& fixed) { return rounded(expand(fixed)).to(at::kByte); }
+Tensor hard_codes(const FixedPointWeights& fixed) {
+  Tensor codes = fixed.values.new_empty(fixed.values.sizes(), at::kByte);
+  for_each_part(fixed, 0, codes, [](const Expanded& all, const Tensor& part) { part.copy_(rounded(all)); });
+  return codes;
+}
 
 void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
-  const Expanded all = expand(fixed, first, row_gradient.size(0));
-  const Tensor moves = all.is_soft & (all.lift >= 0) & (all.lift <= 1);
-  sum.add_(sum_by_entry(fixed, all, row_gradient * all.ruler.scale * gaps(all) * moves));
+  for_each_part(fixed, first, row_gradient, [&](const Expanded& all, const Tensor& part) {
+    const Tensor moves = all.is_soft & (all.lift >= 0) & (all.lift <= 1);
+    sum.add_(sum_by_entry(fixed, all, part * all.ruler.scale * gaps(all) * moves));
+  });
 }
 
 Tensor sparse_offset_gradient(const FixedPointWeights& fixed, const Tensor& x, const Tensor& y_gradient) {
@@ -81,15 +94,23 @@ Tensor sparse_offset_gradient(const FixedPointWeights& fixed, const Tensor& x, c
 }
 
 Tensor count_by_decidedness(const FixedPointWeights& fixed) {
-  const Expanded all = expand(fixed);
-  return at::bincount(level_of(all).masked_select(all.is_soft), {}, decidedness_levels);
+  Tensor counts = fixed.values.new_zeros({decidedness_levels}, at::kLong);
+  for_each_part(fixed, 0, fixed.values, [&](const Expanded& all, const Tensor&) {
+    counts.add_(at::bincount(level_of(all).masked_select(all.is_soft), {}, decidedness_levels));
+  });
+  return counts;
 }
 
 Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level) {
-  const Expanded all = expand(fixed);
-  const Tensor stays = all.is_soft & (level_of(all) < level);
-  fixed.values.copy_(at::where(stays, fixed.values, rounded(all) * (1 << fixed.fraction_bits)));
-  return {sum_by_entry(fixed, all, stays.to(at::kFloat)), sum_by_entry(fixed, all, all.remainder * stays)};
+  const auto zeros = [&] { return fixed.offsets.new_zeros(fixed.offsets.sizes()); };
+  Members members = {zeros(), zeros()};
+  for_each_part(fixed, 0, fixed.values, [&](const Expanded& all, const Tensor& values) {
+    const Tensor stays = all.is_soft & (level_of(all) < level);
+    values.copy_(at::where(stays, values, rounded(all) * (1 << fixed.fraction_bits)));
+    members.count.add_(sum_by_entry(fixed, all, stays.to(at::kFloat)));
+    members.remainder_sum.add_(sum_by_entry(fixed, all, all.remainder * stays));
+  });
+  return members;
 }
 
 }  // namespace vqround::reference

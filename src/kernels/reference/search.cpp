@@ -41,7 +41,6 @@ Tensor group_errors(const GroupTrial& trial) {
 }
 
 Nearest nearest_centroids(const Tensor& points, const Tensor& centroids) {
-  constexpr int64_t most_scores = int64_t{1} << 24;
   const Tensor norms = centroids.square().sum(1);
   std::vector<Tensor> parts;
   for (const Tensor& some : points.split(most_scores / centroids.size(0))) {

@@ -7,6 +7,11 @@
 /// the oracle of the tests, and what runs wherever there is no hand kernel.
 namespace vqround::reference {
 
+/// The twins of kernels/fixed_point.h take about this many weights at a time.
+constexpr int64_t most_expanded_weights = int64_t{1} << 22;
+/// nearest_centroids() holds this many distances at a time.
+constexpr int64_t most_scores = int64_t{1} << 24;
+
 // kernels/fixed_point.h
 void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& out);
 Tensor hard_codes(const FixedPointWeights& fixed);

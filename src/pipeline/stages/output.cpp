@@ -31,7 +31,8 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Round
   Publication publication(job.output);
   context.timed("export", [&] {
     publication.add_model(source, layers);
-    if (!is_single_file(job.output)) publication.add_text(trace_file, trace(job, start, tuned, context.device()));
+    if (is_single_file(job.output)) return;
+    context.fitted("export", [&] { publication.add_text(trace_file, trace(job, start, tuned, context.device())); });
   });
   result.runtimes = publication.runtimes(source, grid);
   result.times = context.log->times;
@@ -67,8 +68,11 @@ QuantizeResult publish(const Job& job, const FloatModel& model, const Clustered&
   QuantizeResult result = write_output(job, model, clustered.start, tuned, context);
   if (job.request.eval.empty()) return result;
   // Measuring comes after writing, so that stopping it loses nothing.
-  result.eval = measure(job, model, tuned, false, context);
-  if (job.request.eval_soft) result.soft_eval = measure_stages(job, model, clustered, tuned, result.eval, context);
+  context.fitted("eval", [&] { result.eval = measure(job, model, tuned, false, context); });
+  if (job.request.eval_soft) {
+    context.fitted("eval",
+                   [&] { result.soft_eval = measure_stages(job, model, clustered, tuned, result.eval, context); });
+  }
   result.peak_memory_bytes = peak_memory();
   update_record(model.checkpoint, tuned.grid.options, job.output, run_record(result, job.output));
   return result;

@@ -1,4 +1,5 @@
 #include "model/sampling.h"
+#include "model/stored.h"
 #include "pipeline/stages/stages.h"
 #include "plan/positions.h"
 
@@ -21,8 +22,10 @@ Tensor sampled_text(const Job& job, const Context& context) {
       const Decoder model =
           load_decoder(job.checkpoint).to(context.device(), context.memory.fitting_blocks(Phase::sample));
       const CalibrationOptions& text = settings.calibration;
+      Sampler sampler;
+      if (!context.device().is_cpu()) sampler = {context.memory.sampling_batch(), scalar_type(job.checkpoint.type)};
       tensors[name] = own_text_windows(model, job.own_text.opening, text.samples, text.seqlen, settings.seed,
-                                       steering(job.own_text, text.samples));
+                                       steering(job.own_text, text.samples), sampler);
     }
     return tensors;
   });

@@ -1,0 +1,154 @@
+// The memory plan against the stand-in's count of live bytes, and runs whose device runs out of memory.
+
+#include <ranges>
+
+#include "base/strings.h"
+#include "device/on_device.h"
+#include "vqround/error.h"
+
+namespace vqround {
+namespace {
+
+using testing::HasSubstr;
+
+/// By the names under which Context::fitted() runs them.
+const std::map<std::string, std::vector<Phase>> phases_of_stages = {{"text", {Phase::sample}},
+                                                                    {"transform", {Phase::transform}},
+                                                                    {"sensitivity", {Phase::sensitivity}},
+                                                                    {"curvature", {Phase::sensitivity}},
+                                                                    {"costs", {Phase::initialize, Phase::tables}},
+                                                                    {"tables", {Phase::tables}},
+                                                                    {"initialize", {Phase::initialize}},
+                                                                    {"cluster", {Phase::cluster}},
+                                                                    {"teacher", {Phase::teacher}},
+                                                                    {"tune", {Phase::tune}},
+                                                                    {"export", {Phase::write}},
+                                                                    {"eval", {Phase::measure}}};
+
+struct Usage {
+  int64_t allocations = 0;
+  int64_t peak = 0;
+};
+
+/// Finishes `run`, and returns what each stage took of the stand-in.
+std::map<std::string, Usage> usage_of(const DeviceRun& run) {
+  std::map<std::string, Usage> stages;
+  const AllocationWatch watch([&](int64_t live) {
+    Usage& usage = stages[run.context.log->running];
+    usage = {usage.allocations + 1, std::max(usage.peak, live)};
+    return true;
+  });
+  run.finish();
+  return stages;
+}
+
+/// A model whose weights take most of the memory, and one whose activations do.
+Case wide(Case c) {
+  c.shape = R"({"hidden_size": 96, "intermediate_size": 256, "ffn_dim": 256, "head_dim": 24, "vocab_size": 1024})";
+  c.changes.insert({{"calibration.data", "text"}, {"tune.precision", "bf16"}, {"tune.steps", "2"}});
+  c.stored = at::kHalf;
+  c.scores = Scoring::none;
+  return c;
+}
+
+Case long_windows(Case c, int blocks = 6) {
+  c.shape = strfmt(
+      R"({{"hidden_size": 64, "intermediate_size": 160, "ffn_dim": 256, "head_dim": 16, "vocab_size": 128, "vocab_size_per_layer_input": 128,
+                        "max_position_embeddings": 1024, "sliding_window": 1024{}}})",
+      c.family.starts_with("gemma") ? "" : strfmt(R"(, "num_hidden_layers": {})", blocks));
+  c.changes.insert(
+      {{"calibration.data", "text"}, {"calibration.seqlen", "256"}, {"tune.steps", "2"}, {"tune.precision", "bf16"}});
+  c.stored = at::kBFloat16;
+  c.scores = blocks == 2 ? Scoring::of_the_output : Scoring::none;
+  return c;
+}
+
+class PlannedMemory : public OnStandIn, public testing::WithParamInterface<Case> {};
+
+TEST_P(PlannedMemory, IsNeverBelowTheCountNorAFifthAbove) {
+  const DeviceRun run = start(GetParam(), device);
+  double counted = 0, planned = 0;
+  for (const auto& [stage, usage] : usage_of(run)) {
+    ASSERT_TRUE(phases_of_stages.contains(stage)) << "memory was taken in the stage '" << stage << "'";
+    double allowed = 0;
+    for (const Phase phase : phases_of_stages.at(stage))
+      allowed = std::max(allowed, run.context.memory.tensor_bytes(phase));
+    EXPECT_LE(usage.peak, allowed) << stage;
+    counted = std::max<double>(counted, usage.peak);
+    planned = std::max(planned, allowed);
+  }
+  EXPECT_LE(planned, 1.2 * counted);
+  EXPECT_EQ(live_bytes(), 0);
+}
+
+INSTANTIATE_TEST_SUITE_P(
+    Runs, PlannedMemory,
+    testing::Values(wide({}), wide({.spills = true}), long_windows({}), long_windows({.spills = true}, 2),
+                    wide({"qwen3", "best", {{"grid.bits", "3.5"}, {"grid.group_size", "32"}}}),
+                    long_windows({"qwen3", "best", {{"grid.bits", "3.5"}}}, 4),
+                    long_windows({"gemma4_text", "default"}), long_windows({"opt", "paper"}, 4),
+                    long_windows({"phi3", "paper-blockwise"}, 2), wide({"llama", "default", {{"grid.size", "Q4_K_M"}}}),
+                    wide({"llama", "rtn"}), wide({"llama", "adaround"}),
+                    wide({"opt", "omniquant", {{"clipping.epochs", "1"}}}), wide({.on_twins = true}),
+                    wide({"llama",
+                          "gptq",
+                          {{"calibration.data", "self"},
+                           {"calibration.chat_template", "false"},
+                           {"calibration.seqlen", "24"},
+                           {"calibration.samples", "96"}}}),
+                    long_windows({"llama", "default", {{"tune.precision", "fp32"}}}, 4)));
+
+TEST_F(OnStandIn, RunningOutOfMemoryInAnyStageChangesNoByte) {
+  const std::vector<Case> cases = {{"llama", "best", {{"grid.bits", "3.5"}}},
+                                   {"llama", "default", {{"grid.size", "Q4_K_M"}}},
+                                   {"opt", "paper-blockwise"}};
+  std::set<std::string> survived;
+  for (const Case& c : cases) {
+    SCOPED_TRACE(testing::PrintToString(c));
+    const DeviceRun unbroken = start(c, device);
+    std::map<std::string, Usage> left = usage_of(unbroken);
+    for (auto& [stage, usage] : left) usage.allocations = usage.allocations * 2 / 3 + 1;
+
+    const DeviceRun run = start(c, device);
+    const AllocationWatch watch([&](int64_t) { return --left.at(run.context.log->running).allocations != 0; });
+    QuantizeResult result;
+    const std::string said = said_during([&] { result = run.finish(); });
+    for (const auto& [stage, usage] : left) {
+      EXPECT_THAT(said, HasSubstr("ran out of memory in " + stage + ", which resumes"));
+      survived.insert(stage);
+    }
+    EXPECT_EQ(run.output(), unbroken.output());
+    EXPECT_THAT(result.reused, testing::IsEmpty());
+    EXPECT_EQ(live_bytes(), 0);
+  }
+  EXPECT_EQ(survived.size(), phases_of_stages.size());
+}
+
+TEST_F(OnStandIn, ARunShrinksUntilItFitsOrSaysWhatToDo) {
+  Case c = {.changes = {{"calibration.data", "text"}, {"calibration.seqlen", "64"}, {"calibration.samples", "3"}},
+            .shape = R"({"num_hidden_layers": 4})",
+            .scores = Scoring::none};
+  const auto peak_of = [](const DeviceRun& run) {
+    return std::ranges::max(usage_of(run) | std::views::values, {}, &Usage::peak).peak;
+  };
+  const DeviceRun roomy = start(c, device);
+  const int64_t most = peak_of(roomy);
+  c.spills = true;
+  const int64_t least = peak_of(start(c, device));
+  ASSERT_LT(least, 0.8 * most);
+  c.spills = false;
+
+  const DeviceRun hopeless = start(c, device);
+  {
+    const AllocationWatch watch([&](int64_t live) { return live < least; });
+    EXPECT_THAT([&] { said_during([&] { hopeless.finish(); }); },
+                testing::ThrowsMessage<Error>(HasSubstr("even with all that can be spilled")));
+  }
+  const DeviceRun resumed = start(c, device, hopeless.job.plan.work_dir);
+  const AllocationWatch watch([&](int64_t live) { return live <= least; });
+  EXPECT_THAT(said_during([&] { resumed.finish(); }), HasSubstr("ran out of memory"));
+  EXPECT_EQ(resumed.output(), roomy.output());
+}
+
+}  // namespace
+}  // namespace vqround
