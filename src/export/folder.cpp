@@ -5,9 +5,36 @@
 #include "export/parts.h"
 #include "export/quantization_config.h"
 #include "export/write_tensor.h"
+#include "model/storage.h"
 #include "weights/safetensors.h"
 
 namespace vqround {
+namespace {
+
+/// Joins the float matrices among `tensors` into stacks, where the family usually has those.
+void stack_experts(const ModelConfig& config, std::vector<TensorSource>& tensors) {
+  std::map<std::string, TensorSource*> by_name;
+  for (TensorSource& tensor : tensors) by_name[tensor.name] = &tensor;
+  std::vector<MatrixSpec> matrices = all_matrices(config);
+  std::ranges::stable_sort(matrices, {}, &MatrixSpec::expert);
+
+  std::map<std::string, std::pair<TensorSpec, std::vector<TensorSource>>> stacks;
+  for (const MatrixSpec& matrix : matrices) {
+    if (!matrix.storage.stack.is_usual) continue;
+    auto& [one, parts] = stacks[matrix.storage.stack.name];
+    one = weight_tensor(matrix);
+    parts.push_back(std::exchange(*by_name.at(one.name), {}));
+  }
+  std::erase_if(tensors, [](const TensorSource& tensor) { return tensor.name.empty(); });
+  for (auto& [name, stack] : stacks) {
+    const DType type = stack.second.front().type;
+    tensors.push_back({name, type, stack_shape(stack.first), [parts = std::move(stack.second)](FileWriter& file) {
+                         for (const TensorSource& part : parts) part.write(file);
+                       }});
+  }
+}
+
+}  // namespace
 
 void write_folder(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                   const std::filesystem::path& folder) {
@@ -30,6 +57,7 @@ void write_folder(const Checkpoint& source, const ModelLayers& layers, const Sch
       tensors.push_back({part.name, part.type, part.shape, write});
     }
   }
+  if (scheme.format == Format::dequantized) stack_experts(source.config, tensors);
   write_safetensors(folder / "model.safetensors", std::move(tensors));
   write_configs(source, scheme, folder);
 }

@@ -48,7 +48,7 @@ uint64_t layer_bytes(const Scheme& scheme, const MatrixSpec& layer) {
 
 uint64_t float_bytes(const Checkpoint& source, const TensorSpec& tensor, Format format) {
   const DType type = type_of(source, tensor.name);
-  return tensor_bytes(format == Format::gguf ? gguf_float_type(type, tensor.shape) : type, tensor.shape).value();
+  return tensor_bytes(format == Format::gguf ? gguf_float_type(type, tensor) : type, tensor.shape).value();
 }
 
 OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const Output& output) {
@@ -73,6 +73,13 @@ void remark_on_format(const Checkpoint& source, const GridOptions& grid, const O
   const ModelConfig& config = source.config;
   if (output.format == Format::gguf && !config.gguf.remark.empty()) note("{}", config.gguf.remark);
   if (output.format != Format::gguf && config.written_as) note("{}", config.written_as->remark);
+  if (output.format == Format::compressed_tensors && has_experts(config)) {
+    if (grid.type == GridType::nvfp4) {
+      warn("transformers drops the matrix scales of NVFP4 experts, so it needs an export to --format dequantized");
+    } else if (!config.loader_stacks_experts) {
+      warn("transformers loads this family's packed experts only with the command that this run prints");
+    }
+  }
   if (output.format == Format::gptq && !grid.symmetric && !(output.widen && grid.bits < 4)) {
     warn(
         "asymmetric gptq loads in neither vLLM nor SGLang; for those, quantize with --sym, or use --format "

@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "export/bit_packing.h"
 #include "export/nvfp4.h"
+#include "model/head_tiling.h"
 #include "model/stored.h"
 
 namespace vqround {
@@ -104,7 +105,9 @@ Tensor read_part(const Checkpoint& checkpoint, const Part& part) {
 std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer) {
   if (scheme.format == Format::dequantized) {
     // Half precision cannot hold a scale times a code.
-    const auto values = [](const Quantized& weight) { return dequantize(weight.codes, weight.grid); };
+    const auto values = [tiling = layer.gguf.tiled_columns](const Quantized& weight) {
+      return untiled(dequantize(weight.codes, weight.grid), 1, is_ggml_type(weight.grid.type) ? tiling : HeadTiling());
+    };
     return {Part{layer.name + ".weight", DType::f32, {layer.outputs, layer.inputs}, values}};
   }
   if (scheme.grid.type == GridType::nvfp4) return nvfp4_parts(layer);

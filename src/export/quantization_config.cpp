@@ -61,9 +61,15 @@ Json describe_compressed_tensors(const Checkpoint& source, const GridOptions& gr
         {"targets", targets}, {"input_activations", nullptr}, {"output_activations", nullptr}, {"weights", weights}};
   };
   // A group that names its modules beats the one for all that are Linear.
-  Json groups = {{"group_0", group(grid.bits, Json::array({"Linear"}))}};
+  // Loaders give the latter to all experts.
+  const std::set<int64_t> of_experts = expert_widths(config, grid);
+  const int64_t usual = of_experts.empty() || grid.type != GridType::integer ? grid.bits : *of_experts.begin();
+  Json groups = {{"group_0", group(usual, Json::array({"Linear"}))}};
   std::map<int64_t, Json> names_by_width;
-  for (const auto& [id, bits] : grid.layer_bits) names_by_width[bits].push_back(config.matrix(id).name);
+  for (const MatrixSpec& layer : all_matrices(config)) {
+    const int64_t bits = grid.layer_bits.contains(layer.id) ? grid.layer_bits.at(layer.id) : grid.bits;
+    if (bits != usual) names_by_width[bits].push_back(layer.name);
+  }
   for (const auto& [bits, names] : names_by_width) groups[strfmt("group_{}", groups.size())] = group(bits, names);
   return {{"quant_method", "compressed-tensors"},
           {"format", grid.type == GridType::nvfp4 ? nvfp4_layout : integer_layout},

@@ -27,6 +27,13 @@ std::string shell_word(const std::filesystem::path& path) {
   return word + "'";
 }
 
+/// A place beside `folder` for an export of it.
+std::filesystem::path export_name(const std::filesystem::path& folder, const char* suffix) {
+  std::filesystem::path path = folder.lexically_normal();
+  if (!path.has_filename()) path = path.parent_path();
+  return (path == "." ? "model" : path.native()) + suffix;
+}
+
 bool has_sides_of_32(const ModelConfig& config, const Scheme& scheme) {
   return std::ranges::all_of(all_matrices(config), [&](const MatrixSpec& layer) {
     return layer.outputs % 32 == 0 && scheme.group_size(layer) % 32 == 0;
@@ -40,12 +47,21 @@ std::optional<Runtime> in_vllm(const ModelConfig& config, const Scheme& scheme, 
   const GridOptions& grid = scheme.grid;
   const bool is_gptq = scheme.format == Format::gptq;
   if (!has_sides_of_32(config, scheme) || (is_gptq && (!grid.symmetric || grid.bits < 4))) return {};
+  if (has_experts(config) || has_recurrence(config))
+    return Runtime{"vLLM on CUDA", command, "This has not been tried with experts or a delta net."};
   if (grid.type == GridType::integer && grid.bits == 4 && grid.layer_bits.empty())
     return Runtime{"vLLM", command, "On a CPU, it needs AVX-512. SGLang takes 4 bits too."};
   return Runtime{"vLLM on CUDA", command,
                  "It needs vLLM 0.32 or later, with its Humming kernels for 2 or 3 bits. This is known from vLLM's "
                  "source, and has not been tried on a GPU."};
 }
+
+/// Python that teaches transformers to stack the experts of the model in sys.argv[1].
+constexpr const char* stack_experts_program =
+    R"(from transformers import conversion_mapping as c; )"
+    R"(c.register_checkpoint_conversion_mapping(transformers.AutoConfig.from_pretrained(sys.argv[1]).get_text_config())"
+    R"(.model_type, [c.WeightConverter([f"experts.*.{p}_proj.weight" for p in n.split("_")], f"experts.{n}_proj", )"
+    R"([c.MergeModulelist(0)] + [c.Concatenate(1)] * ("_" in n)) for n in ("gate_up", "down")]); )";
 
 Runtime in_transformers(const Checkpoint& source, const Scheme& scheme, const std::string& model) {
   // compressed-tensors decodes NVFP4 to bf16, and a model of another type then fails at its first product.
@@ -65,11 +81,22 @@ Runtime in_transformers(const Checkpoint& source, const Scheme& scheme, const st
         R"(print(t.decode(m.generate(t("Once upon a time", return_tensors="pt").input_ids, max_new_tokens=32)[0])))",
         type);
   }
+  if (scheme.format == Format::compressed_tensors && has_experts(source.config) && !source.config.loader_stacks_experts)
+    program.insert(0, stack_experts_program);
   const std::string command = strfmt("python -c 'import sys, transformers; {}' {}", program, model);
   if (scheme.format == Format::dequantized) return {"transformers", command, "The weights are float."};
   if (scheme.format == Format::gptq) return {"transformers with gptqmodel and optimum", command};
   return {"transformers with compressed-tensors", command,
           "It expands the weights to float, so it saves no memory. It needs compressed-tensors 0.18 or later."};
+}
+
+/// For weights that transformers reads wrongly while they are packed.
+Runtime in_transformers_as_floats(const Checkpoint& source, const std::filesystem::path& folder) {
+  const std::string copy = shell_word(export_name(folder, "-float"));
+  Runtime runtime = in_transformers(source, {Format::dequantized, {}}, copy);
+  runtime.command = strfmt("vqround export --model {} --format dequantized --out {} && {}", shell_word(folder), copy,
+                           runtime.command);
+  return runtime;
 }
 
 /// llama-cli only chats, and llama-completion continues a text.
@@ -87,9 +114,7 @@ Runtime in_llama_cpp(const Checkpoint& source, const Scheme& scheme, const std::
 std::optional<std::pair<Runtime, bool>> after_export(const Checkpoint& source, const Scheme& written,
                                                      const std::filesystem::path& folder) try {
   if (written.format == Format::dequantized) return {};
-  std::filesystem::path file = folder.lexically_normal();
-  if (!file.has_filename()) file = file.parent_path();
-  file = file == "." ? "model.gguf" : file.native() + ".gguf";
+  const std::filesystem::path file = export_name(folder, ".gguf");
   const Scheme scheme = choose_scheme(source, written.grid, {file, Format::gguf});
   check_source(source, Format::gguf);
   double stored_bits = 0, chosen_bits = 0, weights = 0;
@@ -121,8 +146,10 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
 
   enum class Rank { as_written, packed_after_export, packed_on_cuda, wider, expanded };
   std::multimap<Rank, Runtime> ranked;
-  ranked.emplace(scheme.format == Format::compressed_tensors ? Rank::expanded : Rank::as_written,
-                 in_transformers(source, scheme, model));
+  const bool is_packed = scheme.format == Format::compressed_tensors;
+  const bool is_misread = is_packed && grid.type == GridType::nvfp4 && has_experts(source.config);
+  ranked.emplace(is_packed ? Rank::expanded : Rank::as_written,
+                 is_misread ? in_transformers_as_floats(source, output.path) : in_transformers(source, scheme, model));
   if (const auto vllm = in_vllm(source.config, scheme, model))
     ranked.emplace(vllm->name == "vLLM" ? Rank::as_written : Rank::packed_on_cuda, *vllm);
   if (const auto llama = after_export(source, scheme, output.path))

@@ -13,10 +13,27 @@ void check_family(const ModelConfig& config, Format format) {
   if (format == Format::gguf && !config.gguf.obstacle.empty()) {
     refuse("gguf cannot hold this model, as llama.cpp {}: use --format compressed-tensors", config.gguf.obstacle);
   }
+  if (format == Format::gptq && (has_experts(config) || has_recurrence(config))) {
+    refuse("gptq is not written for a model with {}: use --format compressed-tensors or gguf",
+           has_experts(config) ? "experts" : "a delta net");
+  }
   if (format != Format::gguf && config.written_as && !config.written_as->obstacle.empty()) {
     refuse("{}; but that family {}, so this model cannot be written: try --format gguf", config.written_as->remark,
            config.written_as->obstacle);
   }
+}
+
+/// transformers decodes all packed experts by one scheme, and leaves out their zero points.
+void check_experts(const ModelConfig& config, const Scheme& scheme) {
+  if (scheme.format != Format::compressed_tensors || scheme.grid.type != GridType::integer) return;
+  const std::set<int64_t> widths = expert_widths(config, scheme.grid);
+  if (widths.size() > 1) {
+    refuse(
+        "compressed-tensors loads with one width for all experts, and these have several: give them one, or use "
+        "--format gguf");
+  }
+  if (!widths.empty() && !scheme.grid.symmetric)
+    refuse("compressed-tensors loads experts only on a symmetric grid: quantize with --sym, or use --format gguf");
 }
 
 /// A runtime's own type is written as it is or not at all.
@@ -83,6 +100,16 @@ std::vector<TensorSpec> unquantized_tensors(const ModelConfig& config, const Gri
   return tensors;
 }
 
+std::set<int64_t> expert_widths(const ModelConfig& config, const GridOptions& grid) {
+  std::set<int64_t> widths;
+  for (const BlockSpec& block : config.blocks) {
+    for (const MatrixSpec& matrix : block.matrices) {
+      if (matrix.expert()) widths.insert(grid.of(matrix.id).bits);
+    }
+  }
+  return widths;
+}
+
 Format native_format(GridType type) { return is_ggml_type(type) ? Format::gguf : Format::compressed_tensors; }
 
 void check_type_format(GridType type, Format format) {
@@ -115,6 +142,7 @@ Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Ou
     scheme.grid.symmetric = true;
   }
   check_family(source.config, output.format);
+  check_experts(source.config, scheme);
   check_shapes(source.config, scheme);
   if (output.format == Format::gptq) {
     scheme.grid.group_size = gptq_group_size(source.config, scheme.grid);

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+
 #include "model/checkpoint.h"
 #include "model/layout.h"
 #include "quant/options.h"
@@ -32,6 +34,9 @@ struct Scheme {
 std::vector<MatrixSpec> quantized_matrices(const ModelConfig& config, const GridOptions& grid);
 /// All other tensors of the model.
 std::vector<TensorSpec> unquantized_tensors(const ModelConfig& config, const GridOptions& grid);
+
+/// The widths that the routed experts have on `grid`.
+std::set<int64_t> expert_widths(const ModelConfig& config, const GridOptions& grid);
 
 /// The format that is written for `type` unless another is asked for.
 Format native_format(GridType type);

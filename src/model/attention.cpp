@@ -65,18 +65,24 @@ Tensor remembered(const Tensor& fresh, size_t which, const MixerInputs& inputs) 
 
 Mixed run_mixer(const AttentionSpec& attention, const MixerInputs& inputs) {
   const Rotary* rope = attention.rope ? &inputs.pass.rotaries[*attention.rope] : nullptr;
-  const auto heads = [&](const OutputRange& range, std::optional<int64_t> norm, const Rotary* turns) {
-    Tensor y = inputs[range].unflatten(2, {-1, attention.head_size});
+  const auto heads = [&](const Tensor& outputs, std::optional<int64_t> norm, const Rotary* turns) {
+    Tensor y = outputs.unflatten(2, {-1, attention.head_size});
     if (norm) y = inputs.block.norms[*norm](y);
     return turns != nullptr ? rotate_heads(y, *turns) : y;
   };
-  Tensor query = heads(attention.query, attention.query_norm, rope);
+  Tensor query = inputs[attention.query], gate;
+  if (attention.is_gated) {
+    const std::vector<Tensor> both = query.unflatten(2, {-1, 2, attention.head_size}).unbind(3);
+    query = both[0].flatten(2);
+    gate = both[1].flatten(2);
+  }
+  query = heads(query, attention.query_norm, rope);
   if (rope != nullptr && rope->query_gains.defined()) query = query * rope->query_gains;
 
   Tensor state = inputs.state, key, value;
   if (attention.key) {
-    key = heads(*attention.key, attention.key_norm, rope);
-    value = heads(*attention.value, attention.value_norm, nullptr);
+    key = heads(inputs[*attention.key], attention.key_norm, rope);
+    value = heads(inputs[*attention.value], attention.value_norm, nullptr);
     if (attention.shared) state = with_lane(state, *attention.shared, at::cat({key, value}, 2).flatten(2));
   } else {
     const Tensor both = lane_of(state, *attention.shared).unflatten(2, {2, -1, attention.head_size});
@@ -86,7 +92,8 @@ Mixed run_mixer(const AttentionSpec& attention, const MixerInputs& inputs) {
   }
   key = remembered(key.transpose(1, 2), 0, inputs);
   value = remembered(value.transpose(1, 2), 1, inputs);
-  return {attend(attention, query.transpose(1, 2), key, value, inputs.pass).transpose(1, 2).flatten(2), state};
+  const Tensor mixed = attend(attention, query.transpose(1, 2), key, value, inputs.pass).transpose(1, 2).flatten(2);
+  return {gate.defined() ? mixed * gate.sigmoid() : mixed, state};
 }
 
 }  // namespace vqround

@@ -39,13 +39,13 @@ Tensor Block::read(const BranchSpec& branch, const Tensor& state) const {
 }
 
 Mixed Block::mix(const BranchSpec& branch, const Tensor& x, const Tensor& state, const Pass& pass) const {
-  MixerInputs inputs = {*this, {index, branch.writer}, {}, state, pass};
+  MixerInputs inputs = {*this, {index, branch.writer}, {}, x, state, pass};
   for (const int64_t reader : branch.readers) inputs.outputs[reader] = matrices[reader](x, pass.precision);
   return std::visit([&](const auto& mixer) { return run_mixer(mixer, inputs); }, branch.mixer);
 }
 
 Tensor Block::write(const BranchSpec& branch, const Tensor& mixed, const Pass& pass) const {
-  return matrices[branch.writer](mixed, pass.precision);
+  return branch.experts() != nullptr ? mixed : matrices[branch.writer](mixed, pass.precision);
 }
 
 Tensor Block::add(const BranchSpec& branch, const Tensor& state, const Tensor& written) const {

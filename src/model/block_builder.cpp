@@ -41,6 +41,19 @@ int64_t BlockBuilder::add_constant(ConstantSpec constant) {
   return std::ssize(spec().constants) - 1;
 }
 
+int64_t BlockBuilder::add_tensor(std::string_view name, std::vector<int64_t> shape, GgufPlace gguf) {
+  const int64_t rows = shape.front();
+  gguf.name = gguf_name(gguf.name);
+  return add_constant({{full_name(name), std::move(shape), {}, std::move(gguf)}, 0, 0, rows});
+}
+
+int64_t BlockBuilder::add_float_reader(std::string_view module, int64_t outputs, GgufPlace gguf) {
+  gguf.name += ".weight";
+  const int64_t index = add_tensor(strfmt("{}.weight", module), {outputs, config_.hidden}, std::move(gguf));
+  spec().constants[index].tensor.is_linear = true;
+  return index;
+}
+
 int64_t BlockBuilder::add_matrix(std::string_view module, std::string_view gguf, int64_t outputs, int64_t inputs,
                                  bool has_bias) {
   const MatrixId id = {config_.block_count() - 1, std::ssize(spec().matrices)};

@@ -26,10 +26,17 @@ class BlockBuilder {
                          bool has_bias);
 
   int64_t add_constant(ConstantSpec constant);
+  /// Adds all of a tensor as a constant. Here the names are those of tensors, and not of modules.
+  int64_t add_tensor(std::string_view name, std::vector<int64_t> shape, GgufPlace gguf);
+  /// Adds the weight of a module that reads the stream and stays float, as a constant.
+  int64_t add_float_reader(std::string_view module, int64_t outputs, GgufPlace gguf);
 
- private:
+  /// Adds a matrix that belongs to no branch yet, and returns its index.
   int64_t add_matrix(std::string_view module, std::string_view gguf, int64_t outputs, int64_t inputs, bool has_bias);
 
+  int64_t hidden() const { return config_.hidden; }
+
+ private:
   ModelConfig& config_;
   NormSpec norm_;
   std::vector<int64_t> readers_;

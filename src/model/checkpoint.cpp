@@ -39,15 +39,17 @@ class StoredWeights {
 
   /// Throws InputError unless the tensor is there, as floats of the right shape.
   StoredTensor take(const TensorSpec& tensor) {
-    const std::string name = name_of(tensor);
+    const std::string stack = spelled(tensor.storage.stack.name);
+    const bool is_stacked = !stack.empty() && stored_.contains(stack);
+    const std::string name = is_stacked ? stack : name_of(tensor);
     const auto found = stored_.find(name);
     if (found == stored_.end()) refuse_missing(folder_, name);
-    check_shape(found->second, name, stored_shape(tensor));
+    check_shape(found->second, name, is_stacked ? stack_shape(tensor) : stored_shape(tensor));
     if (!is_float(found->second.type)) {
       refuse("{}: tensor {} holds integers: start from the float model", quote(found->second.file), quote(name));
     }
     taken_.insert(name);
-    return view_in(found->second, tensor);
+    return is_stacked ? view_in_stack(found->second, tensor) : view_in(found->second, tensor);
   }
 
   /// All tensors whose names start with `prefix`, however the files spell that, under names that do.
@@ -74,10 +76,13 @@ class StoredWeights {
   }
 
  private:
-  /// The name under which the files hold `tensor`, or the usual one if they lack it.
   std::string name_of(const TensorSpec& tensor) const {
-    const std::vector<std::string> names =
-        naming_.spellings(tensor.storage.name.empty() ? tensor.name : tensor.storage.name);
+    return spelled(tensor.storage.name.empty() ? tensor.name : tensor.storage.name);
+  }
+
+  /// The name under which the files hold a tensor, or the `usual` one if they lack it.
+  std::string spelled(const std::string& usual) const {
+    const std::vector<std::string> names = naming_.spellings(usual);
     const auto found = std::ranges::find_if(names, [&](const std::string& name) { return stored_.contains(name); });
     return found != names.end() ? *found : names.front();
   }

@@ -14,10 +14,12 @@ struct Naming {
   std::string stored_blocks;  ///< The same in a checkpoint.
   /// Pairs of a prefix, and another that some checkpoints have in its place.
   std::vector<std::pair<std::string, std::string>> other_prefixes;
+  /// Pairs of a part within a name, and another that some checkpoints have in its place.
+  std::vector<std::pair<std::string, std::string>> other_parts = {};
   /// The endings of buffers that old checkpoints hold and no loader reads.
   std::vector<std::string> stale_buffers = {".inv_freq"};
 
-  /// `name` itself, and then with each other prefix.
+  /// `name` itself, and then with each other prefix and part.
   std::vector<std::string> spellings(const std::string& name) const;
 };
 
@@ -58,6 +60,11 @@ struct ModelConfig {
 
   /// Modules beside the decoder, such as a vision tower, write to its residual stream or read it.
   bool has_other_modules = false;
+  /// The matrices whose columns GGUF moves have them in that order already, and so do their inputs. This lets the
+  /// blocks of llama.cpp's types be formed as the file has them. A checkpoint's tensors keep their own order.
+  bool has_gguf_columns = false;
+  /// transformers knows how to stack this family's experts when a checkpoint has them one by one, as packed ones are.
+  bool loader_stacks_experts = true;
   std::optional<WrittenAs> written_as;
   GgufSpec gguf;
 

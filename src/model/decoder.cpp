@@ -5,6 +5,7 @@
 
 #include "files/pages.h"
 #include "kernels/transfer.h"
+#include "model/head_tiling.h"
 #include "model/merging.h"
 #include "model/stored.h"
 
@@ -113,7 +114,8 @@ Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears, 
   const ModelConfig& config = checkpoint.config;
   const auto weight_of = [&](const MatrixSpec& matrix) { return mapped_tensor(checkpoint, matrix.name + ".weight"); };
   const LinearSource as_stored = [&](const MatrixSpec& matrix) {
-    return merged_linear(checkpoint, matrix.name + ".weight");
+    return with_tiled_columns(merged_linear(checkpoint, matrix.name + ".weight"),
+                              config.has_gguf_columns ? matrix.gguf.tiled_columns : HeadTiling());
   };
   const LinearSource& table = tables ? tables : as_stored;
 

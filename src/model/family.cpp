@@ -12,6 +12,12 @@ std::vector<std::string> Naming::spellings(const std::string& name) const {
   for (const auto& [usual, other] : other_prefixes) {
     if (name.starts_with(usual)) all.push_back(other + name.substr(usual.size()));
   }
+  for (const auto& [usual, other] : other_parts) {
+    for (std::string spelling : std::vector(all)) {
+      const size_t at = spelling.find(usual);
+      if (at != std::string::npos) all.push_back(spelling.replace(at, usual.size(), other));
+    }
+  }
   return all;
 }
 
@@ -56,16 +62,16 @@ Activation read_activation(const JsonFields& fields, std::string_view key, const
   fields.wrong(key, "a supported activation: silu, relu, gelu, gelu_new or gelu_pytorch_tanh");
 }
 
-std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int64_t blocks) {
+std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int64_t blocks, const std::string& kind) {
   if (!fields.has("layer_types")) return {};
   const Json& types = fields.at("layer_types");
-  const auto is_known = [](const Json& type) { return type == "sliding_attention" || type == "full_attention"; };
+  const auto is_known = [&](const Json& type) { return type == kind || type == "full_attention"; };
   if (!types.is_array() || std::ssize(types) != blocks || !std::all_of(types.begin(), types.end(), is_known)) {
-    fields.wrong("layer_types", "a list with sliding_attention or full_attention for each layer");
+    fields.wrong("layer_types", strfmt("a list with {} or full_attention for each layer", kind));
   }
-  std::vector<bool> slides;
-  for (const Json& type : types) slides.push_back(type == "sliding_attention");
-  return slides;
+  std::vector<bool> is_of_kind;
+  for (const Json& type : types) is_of_kind.push_back(type == kind);
+  return is_of_kind;
 }
 
 }  // namespace vqround

@@ -16,6 +16,8 @@ struct Family {
   std::string_view gguf_architecture = {};
   /// Describes the model that llama.cpp makes of such a file. read_gguf_model() sees to tying and to biases.
   ModelConfig (*read_gguf)(GgufSource& gguf) = nullptr;
+  /// Whether those files have experts. Nothing if they may or may not.
+  std::optional<bool> gguf_has_experts = false;
 };
 
 /// Of all files in model/families/.
@@ -33,7 +35,9 @@ ModelConfig read_text_model(const JsonFields& fields, decltype(Family::read) rea
 
 Activation read_activation(const JsonFields& fields, std::string_view key, const std::string& fallback);
 
-/// Whether each of `blocks` blocks has a sliding window, by the config's layer_types. Nothing if it has none.
-std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int64_t blocks);
+/// Whether each of `blocks` blocks is of `kind` and has no full attention, by the config's layer_types. Nothing if it
+/// has none.
+std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int64_t blocks,
+                                                  const std::string& kind = "sliding_attention");
 
 }  // namespace vqround

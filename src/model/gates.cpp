@@ -8,7 +8,6 @@
 #include "model/mixers.h"
 
 namespace vqround {
-namespace {
 
 Tensor activate(Activation activation, const Tensor& x) {
   if (activation == Activation::relu) return x.relu();
@@ -19,8 +18,6 @@ Tensor activate(Activation activation, const Tensor& x) {
 Tensor gated(Activation activation, const Tensor& gate, const Tensor& up) {
   return activation == Activation::silu ? silu_gate(gate, up) : activate(activation, gate) * up;
 }
-
-}  // namespace
 
 Mixed run_mixer(const MlpSpec& mlp, const MixerInputs& inputs) {
   const Tensor up = inputs[mlp.up];

@@ -16,7 +16,9 @@ int64_t row_length(const PlacedTensor& tensor) { return tensor.stored.shape.size
 int64_t row_count(const PlacedTensor& tensor) { return tensor.place.skipped_rows + tensor.stored.shape[0]; }
 
 /// Where the file keeps `row`; negative if it leaves that out.
-int64_t row_in_file(const GgufPlace& place, int64_t row) {
+int64_t row_in_file(const PlacedTensor& tensor, int64_t row) {
+  const GgufPlace& place = tensor.place;
+  if (place.tiled_rows) return tiled_index(place.tiled_rows, row, row_count(tensor));
   row -= place.skipped_rows;
   if (place.interleaved_head == 0) return row;
   const int64_t within = row % place.interleaved_head, half = place.interleaved_head / 2;
@@ -26,12 +28,15 @@ int64_t row_in_file(const GgufPlace& place, int64_t row) {
 void decode_row(const PlacedTensor& tensor, int64_t row, float* start) {
   const std::span values(start, row_length(tensor));
   const auto& [stored, place] = tensor;
-  const int64_t source = row_in_file(place, row);
+  const int64_t source = row_in_file(tensor, row);
   if (source < 0) return void(std::ranges::fill(values, 0.0F));
   const size_t row_bytes = stored.bytes.size() / stored.shape[0];
   decode_ggml(stored.type, stored.bytes.subspan(source * row_bytes, row_bytes), values);
-  if (place.factor == 1 && place.offset == 0) return;
-  for (float& value : values) value = static_cast<float>(value / place.factor - place.offset);
+  if (place.factor == 1 && place.offset == 0 && !place.is_exponential) return;
+  for (float& value : values) {
+    const double plain = value / place.factor;
+    value = static_cast<float>(place.is_exponential ? std::log(plain) : plain - place.offset);
+  }
 }
 
 Tensor decode_rows(const PlacedTensor& tensor, int64_t first, int64_t count) {
@@ -49,8 +54,9 @@ std::optional<StoredTensor> plain_floats(const PlacedTensor& tensor) {
   static const std::map<GgmlType, DType> types = {
       {GgmlType::f32, DType::f32}, {GgmlType::f16, DType::f16}, {GgmlType::bf16, DType::bf16}};
   const auto& [stored, place] = tensor;
-  const bool is_moved = place.interleaved_head > 0 || place.skipped_rows > 0 || place.offset != 0 || place.factor != 1;
-  if (is_moved || !types.contains(stored.type)) return std::nullopt;
+  const bool is_moved = place.interleaved_head > 0 || place.skipped_rows > 0 || place.tiled_rows || place.is_squeezed;
+  const bool is_changed = place.offset != 0 || place.factor != 1 || place.is_exponential;
+  if (is_moved || is_changed || !types.contains(stored.type)) return std::nullopt;
   return StoredTensor{types.at(stored.type), stored.shape, stored.bytes, stored.owner, {}};
 }
 

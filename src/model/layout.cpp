@@ -101,10 +101,35 @@ bool is_task_head(const std::string& stored_name) {
          (module.ends_with("_head") && module != "lm_head");
 }
 
+bool has_experts(const ModelConfig& config) {
+  return std::ranges::any_of(config.blocks, [](const BlockSpec& block) { return block.experts() != nullptr; });
+}
+
+bool has_recurrence(const ModelConfig& config) {
+  return std::ranges::any_of(config.blocks, [](const BlockSpec& block) {
+    return std::ranges::any_of(block.branches, &BranchSpec::is_recurrent);
+  });
+}
+
+bool gguf_moves_columns(const ModelConfig& config) {
+  const auto is_moved = [](const MatrixSpec& matrix) { return static_cast<bool>(matrix.gguf.tiled_columns); };
+  return std::ranges::any_of(config.blocks,
+                             [&](const BlockSpec& block) { return std::ranges::any_of(block.matrices, is_moved); });
+}
+
+std::vector<int64_t> gguf_shape(const TensorSpec& tensor) {
+  std::vector<int64_t> shape = tensor.shape;
+  shape.front() -= tensor.gguf.skipped_rows;
+  if (tensor.gguf.is_squeezed) shape.erase(std::remove(shape.begin(), shape.end() - 1, 1), shape.end() - 1);
+  return shape;
+}
+
 int64_t widest_writer(const ModelConfig& config) {
   int64_t most = 0;
   for (const BlockSpec& block : config.blocks) {
-    for (const BranchSpec& branch : block.branches) most = std::max(most, block.matrices[branch.writer].inputs);
+    for (const BranchSpec& branch : block.branches) {
+      for (const int64_t writer : branch.all_writers()) most = std::max(most, block.matrices[writer].inputs);
+    }
   }
   return most;
 }

@@ -33,6 +33,15 @@ bool lies_in_decoder(const ModelConfig& config, const std::string& stored_name);
 /// Whether a stored tensor of this name belongs to a head for another task than language, such as a classifier's.
 bool is_task_head(const std::string& stored_name);
 
+bool has_experts(const ModelConfig& config);
+bool has_recurrence(const ModelConfig& config);
+
+/// Whether GGUF has the columns of any matrix in another order than a checkpoint has.
+bool gguf_moves_columns(const ModelConfig& config);
+
+/// The shape that a GGUF file gives `tensor`, if it holds that alone.
+std::vector<int64_t> gguf_shape(const TensorSpec& tensor);
+
 /// The most inputs that any branch's writer has.
 int64_t widest_writer(const ModelConfig& config);
 

@@ -65,10 +65,21 @@ void use_one_rope(ModelConfig& config, const Rope& rope, bool gguf_takes_divisor
   }
 }
 
+void describe_rope_sections(GgufSpec& gguf, const JsonFields& parameters, int64_t head_size,
+                            const std::vector<double>& usual) {
+  std::vector<int32_t> sections;
+  for (const double pairs : parameters.has("mrope_section") ? parameters.numbers("mrope_section", 3) : usual)
+    sections.push_back(static_cast<int32_t>(std::min<double>(pairs, head_size)));
+  sections.push_back(0);
+  gguf.set("rope.dimension_sections", sections);
+}
+
 AttentionSpec add_attention_readers(BlockBuilder& block, const LlamaShape& shape) {
   AttentionSpec attention = {.heads = shape.heads, .kv_heads = shape.kv_heads, .head_size = shape.head_size, .rope = 0};
   const int64_t keys = shape.kv_heads * shape.head_size;
-  attention.query = block.add_reader("self_attn.q_proj", "attn_q", shape.heads * shape.head_size, shape.qkv_bias);
+  attention.is_gated = shape.has_query_gate;
+  const int64_t queries = shape.heads * shape.head_size * (attention.is_gated ? 2 : 1);
+  attention.query = block.add_reader("self_attn.q_proj", "attn_q", queries, shape.qkv_bias);
   attention.key = block.add_reader("self_attn.k_proj", "attn_k", keys, shape.qkv_bias);
   attention.value = block.add_reader("self_attn.v_proj", "attn_v", keys, shape.qkv_bias);
   for (const int64_t matrix : {attention.query.matrix, attention.key->matrix}) {
@@ -113,7 +124,11 @@ ModelConfig read_llama_model(const JsonFields& fields, const std::string& prefix
     attention.window = variant.windows.empty() ? 0 : variant.windows[index];
     config.gguf.end_context_at(attention.window);
     add_attention_branch(block, shape, attention);
-    add_mlp_branch(block, shape, "post_attention_layernorm");
+    if (variant.add_feed_forward) {
+      variant.add_feed_forward(block, shape, index);
+    } else {
+      add_mlp_branch(block, shape, "post_attention_layernorm");
+    }
   }
   return config;
 }
@@ -122,9 +137,11 @@ Json llama_config_in(const GgufSource& gguf) {
   const JsonFields& keys = gguf.keys();
   const int64_t hidden = keys.size("embedding_length", {}, 1, 1 << 20);
   const int64_t heads = gguf.block_size("attention.head_count", 0);
+  const bool has_only_experts = !keys.has("feed_forward_length") && keys.has("expert_feed_forward_length");
+  const char* width = has_only_experts ? "expert_feed_forward_length" : "feed_forward_length";
   return {{"vocab_size", gguf.rows("token_embd.weight")},
           {"hidden_size", hidden},
-          {"intermediate_size", gguf.block_size("feed_forward_length", 0)},
+          {"intermediate_size", gguf.block_size(width, 0)},
           {"num_hidden_layers", keys.size("block_count", {}, 1, 4096)},
           {"num_attention_heads", heads},
           {"num_key_value_heads", gguf.block_size("attention.head_count_kv", 0, heads)},

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "model/block_builder.h"
 #include "model/family.h"
 
@@ -26,6 +28,7 @@ struct LlamaShape {
   bool output_bias = false;
   bool mlp_bias = false;
   bool qk_norm = false;
+  bool has_query_gate = false;         ///< See AttentionSpec::is_gated.
   bool gguf_pairs_neighbours = false;  ///< See GgufPlace::interleaved_head.
 };
 
@@ -41,6 +44,11 @@ ModelConfig start_llama_model(const LlamaShape& shape, const std::string& prefix
 /// Gives the model `rope` for all its blocks. `gguf_takes_divisors` is GgufSpec::set_rope()'s.
 void use_one_rope(ModelConfig& config, const Rope& rope, bool gguf_takes_divisors);
 
+/// Tells llama.cpp which pairs of a multimodal rope belong to an image's rows and columns. In text all of those are the
+/// position, so nothing else needs to know. `usual` are the three sections of a config that names none.
+void describe_rope_sections(GgufSpec& gguf, const JsonFields& parameters, int64_t head_size,
+                            const std::vector<double>& usual);
+
 /// Adds the query, key and value projections, and returns attention over them with the model's first rope.
 AttentionSpec add_attention_readers(BlockBuilder& block, const LlamaShape& shape);
 
@@ -55,6 +63,8 @@ struct LlamaVariant {
   bool gguf_takes_divisors = false;
   std::vector<int64_t> windows = {};  ///< Each block's sliding window; empty if there are none.
   double rope_theta = 10000;
+  /// Adds the second branch of the block with the given number, if that is not always an MLP.
+  std::function<void(BlockBuilder&, const LlamaShape&, int64_t)> add_feed_forward = nullptr;
 };
 
 /// A whole model of Llama's blocks.

@@ -1,6 +1,7 @@
 #include "model/pass.h"
 
 #include "kernels/transfer.h"
+#include "model/layout.h"
 
 namespace vqround {
 namespace {
@@ -37,10 +38,7 @@ Pass pass_at(const ModelConfig& config, const Tensor& positions, Device device) 
 }
 
 bool can_share_pass(const ModelConfig& config, int64_t length) {
-  const auto has_recurrence = [](const BlockSpec& block) {
-    return std::ranges::any_of(block.branches, &BranchSpec::is_recurrent);
-  };
-  return std::ranges::none_of(config.blocks, has_recurrence) &&
+  return !has_recurrence(config) &&
          std::ranges::none_of(config.ropes, [&](const Rope& rope) { return rope.changes_at(length); });
 }
 

@@ -63,9 +63,10 @@ Tensor continued(const Decoder& model, const Tensor& prompts, int64_t count, Sca
 int64_t cache_values(const ModelConfig& config, int64_t length) {
   int64_t values = 0;
   for (const BlockSpec& block : config.blocks) {
-    for (const BranchSpec& branch : block.branches) values += cached_values(branch.mixer);
+    for (const BranchSpec& branch : block.branches)
+      values += cached_values(branch.mixer) * length + state_values(branch.mixer);
   }
-  return values * length;
+  return values;
 }
 
 int64_t usual_sampling_batch(const ModelConfig& config, int64_t length) {

@@ -11,6 +11,17 @@
 
 namespace vqround {
 
+/// A tensor [count, rows, K] in which a checkpoint may keep a matrix of all of a block's experts.
+struct Stack {
+  std::string name = {};  ///< Empty if there is none.
+  int64_t count = 0;
+  int64_t rows = 0;
+  /// The matrix starts at `first_row` of the entry `index`.
+  int64_t index = 0;
+  int64_t first_row = 0;
+  bool is_usual = false;  ///< The family is published so, and its float weights are written so.
+};
+
 /// Where a checkpoint keeps a module or tensor, if that is not simply under its own name.
 struct Storage {
   std::string name = {};    ///< Empty means its own.
@@ -19,6 +30,17 @@ struct Storage {
   /// With `rows` at 0, it is the whole stored tensor.
   int64_t first_row = 0;
   int64_t rows = 0;
+  Stack stack = {};  ///< Where it is if the checkpoint has no tensor of its name.
+};
+
+/// llama.cpp's order of a delta net's value heads. transformers has those of one key head side by side. llama.cpp has
+/// the first of every key head, then the second of every one, and so on.
+struct HeadTiling {
+  int64_t key_heads = 0;  ///< Zero if nothing moves.
+  int64_t first = 0;      ///< The value heads take all rows or columns from this one on.
+  int64_t head_size = 1;
+
+  explicit operator bool() const { return key_heads > 0; }
 };
 
 /// Where a GGUF file keeps a module or tensor. Those that have one name are joined there, row after row.
@@ -31,6 +53,11 @@ struct GgufPlace {
   /// The file holds (value + offset) × factor.
   double offset = 0;
   double factor = 1;
+  HeadTiling tiled_rows = {};
+  HeadTiling tiled_columns = {};  ///< See ModelConfig::has_gguf_columns.
+  bool is_exponential = false;    ///< The file holds exp(value) × factor.
+  bool is_squeezed = false;       ///< The file leaves out the dimensions of size 1, but for the last.
+  bool is_fp32 = false;           ///< It is, whichever type the model has.
 };
 
 /// A tensor that stays float.
@@ -65,6 +92,11 @@ struct MatrixSpec {
   GgufPlace gguf = {};
 
   int64_t weights() const { return outputs * inputs; }
+  /// The routed expert that it belongs to, if any. A block lists all its experts' gate matrices in a row, then their up
+  /// matrices, and then their down matrices. GGUF has one tensor for each of the three rows.
+  std::optional<int64_t> expert() const {
+    return storage.stack.count > 0 ? std::optional(storage.stack.index) : std::nullopt;
+  }
 };
 
 enum class NormKind { rms, layer };
@@ -119,6 +151,8 @@ struct AttentionSpec {
   std::optional<int64_t> rope = {};  ///< An index into ModelConfig::ropes.
   std::optional<double> scale = {};  ///< Of the scores, if that is not 1 / √head_size.
   int64_t window = 0;                ///< How far back a token sees; 0 is all the way.
+  /// Each head's query is followed by as many values, whose sigmoid multiplies that head's output.
+  bool is_gated = false;
 };
 
 /// activation(gate) × up, or activation(up) without a gate.
@@ -138,8 +172,48 @@ struct TokenGateSpec {
   int64_t norm = 0;
 };
 
+/// Qwen3.5's gated delta net: a short convolution over the tokens, the recurrence of model/delta_rule.h, and a gate.
+struct DeltaNetSpec {
+  int64_t key_heads = 0;
+  int64_t value_heads = 0;
+  int64_t key_size = 0;
+  int64_t value_size = 0;
+  int64_t taps = 0;  ///< How many tokens the convolution sees.
+  Activation activation = Activation::silu;
+  OutputRange signals = {};  ///< Queries, keys and values, before the convolution.
+  OutputRange gate = {};
+  int64_t norm = 0;
+  /// These are constants. The first two are matrices [value heads, D] that read the branch's input.
+  int64_t strength = 0, step = 0, step_bias = 0, log_rate = 0, convolution = 0;
+};
+
+/// The matrices of a gated MLP.
+struct ExpertSpec {
+  int64_t gate = 0, up = 0, down = 0;
+};
+
+/// A router gives each token `chosen` of the `routed` experts, and sums their outputs by its softmax's weights.
+/// The experts have their own readers and writers, so the branch has none.
+struct ExpertsSpec {
+  Activation activation = Activation::silu;
+  std::vector<ExpertSpec> routed = {};
+  int64_t chosen = 0;
+  bool normalizes = true;                   ///< The chosen experts' weights are made to sum to 1.
+  int64_t router = 0;                       ///< A constant [experts, D].
+  std::optional<ExpertSpec> shared = {};    ///< An expert that every token goes through.
+  std::optional<int64_t> shared_gate = {};  ///< A constant [1, D]. The sigmoid of its output is that expert's weight.
+
+  /// Gemma 4's routed experts and its router do not read the branch's input, but the stream after norms of their own.
+  struct OwnNorms {
+    int64_t routed_input = 0, routed_output = 0, shared_output = 0, router_input = 0;
+    int64_t router_gain = 0;    ///< A constant [D], which is divided by √D.
+    int64_t expert_scales = 0;  ///< A constant [experts], which multiplies their weights.
+  };
+  std::optional<OwnNorms> own_norms = {};
+};
+
 /// What turns the outputs of a branch's readers into the input of its writer. See model/mixers.h.
-using MixerSpec = std::variant<AttentionSpec, MlpSpec, TokenGateSpec>;
+using MixerSpec = std::variant<AttentionSpec, MlpSpec, TokenGateSpec, DeltaNetSpec, ExpertsSpec>;
 
 /// One residual branch. With each optional part left out where the branch lacks it, it computes
 ///
@@ -147,7 +221,7 @@ using MixerSpec = std::variant<AttentionSpec, MlpSpec, TokenGateSpec>;
 struct BranchSpec {
   MixerSpec mixer;
   std::vector<int64_t> readers;  ///< The matrices that share the branch's input, and so a Hessian.
-  int64_t writer = 0;
+  int64_t writer = 0;            ///< A branch of experts has none, and no readers: see all_writers().
   std::optional<int64_t> input_norm = {}, output_norm = {}, sum_norm = {};
   std::optional<int64_t> multiplier = {};
   /// The mixer carries a state from each token to the next, so no attention mask can hide tokens from it.
@@ -155,6 +229,11 @@ struct BranchSpec {
 
   /// Whether the writer's output is added to the stream as it is, so that it can make up for the stream's error.
   bool adds_plainly() const { return !output_norm; }
+
+  const ExpertsSpec* experts() const { return std::get_if<ExpertsSpec>(&mixer); }
+  /// Its readers and its writer, or else those of all its experts.
+  std::vector<int64_t> all_readers() const;
+  std::vector<int64_t> all_writers() const;
 };
 
 struct BlockSpec {
@@ -166,6 +245,8 @@ struct BlockSpec {
   /// The norms of the branches themselves, which are as wide as the stream, and not those within a mixer.
   std::vector<int64_t> stream_norms() const;
   int64_t weights() const;
+  /// Those of its branch of experts; null if it has none.
+  const ExpertsSpec* experts() const;
 };
 
 /// The outputs that the writer's input is linear in, channel by channel, if there are any: attention's values, or the
@@ -174,5 +255,13 @@ std::optional<OutputRange> linear_outputs(const MixerSpec& mixer);
 
 /// How many values a mixer keeps of each token while the model generates.
 int64_t cached_values(const MixerSpec& mixer);
+/// And how many of each sequence, however long that is.
+int64_t state_values(const MixerSpec& mixer);
+
+/// The constants that read the branch's input as its readers do: routers and small gates, which stay float.
+std::vector<int64_t> float_readers(const MixerSpec& mixer);
+
+/// Where a GGUF file has row or column `index`, of `count`.
+int64_t tiled_index(const HeadTiling& tiling, int64_t index, int64_t count);
 
 }  // namespace vqround

@@ -49,4 +49,17 @@ StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor) {
   return stored;
 }
 
+std::vector<int64_t> stack_shape(const TensorSpec& tensor) {
+  return {tensor.storage.stack.count, tensor.storage.stack.rows, tensor.shape[1]};
+}
+
+StoredTensor view_in_stack(StoredTensor stored, const TensorSpec& tensor) {
+  const Stack& stack = tensor.storage.stack;
+  const size_t row_bytes = tensor.shape[1] * element_size(stored.type);
+  stored.bytes =
+      stored.bytes.subspan((stack.index * stack.rows + stack.first_row) * row_bytes, tensor.shape[0] * row_bytes);
+  stored.shape = tensor.shape;
+  return stored;
+}
+
 }  // namespace vqround

@@ -17,4 +17,9 @@ void check_shape(const StoredTensor& stored, const std::string& name, const std:
 /// `tensor` as a view of `stored`, which has stored_shape(). Only rows of zeros in front make it a copy.
 StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor);
 
+/// The shape of the stack that may hold the matrix `tensor`, and the matrix as a view of `stored`, which has that
+/// shape.
+std::vector<int64_t> stack_shape(const TensorSpec& tensor);
+StoredTensor view_in_stack(StoredTensor stored, const TensorSpec& tensor);
+
 }  // namespace vqround

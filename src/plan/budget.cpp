@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "rounding/parameterization.h"
+#include "rounding/sharing.h"
 #include "transform/scaling.h"
 #include "tune/clipping.h"
 
@@ -37,7 +37,10 @@ int64_t rounding_parameters(const ModelConfig& config, const Settings& settings)
   if (settings.tune.rounding == Learned::none) return 0;
   const auto form = make_parameterization(settings.tune.rounding, settings.codebook);
   int64_t count = 0;
-  for (const MatrixSpec& layer : all_matrices(config)) count += form->parameter_count(layer.outputs, layer.inputs);
+  for (const BlockSpec& block : config.blocks) {
+    for (const SharedLayer& layer : shared_layers(block, settings.tune.rounding, settings.codebook))
+      count += form->parameter_count(layer.outputs(), layer.first.inputs);
+  }
   return count;
 }
 

@@ -4,23 +4,19 @@
 
 #include "kernels/reference/twins.h"
 #include "plan/budget.h"
-#include "rounding/soft_layer.h"
+#include "plan/mixer_buffers.h"
+#include "rounding/sharing.h"
 
 namespace vqround {
 namespace {
-
-/// The bytes that one token has in a block.
-struct TokenBytes {
-  double forward = 0;
-  double graph = 0;
-  double gradients = 0;
-};
 
 /// On a CPU, fused kernels keep less than the tensor operations that run on a GPU. There, attention takes its operands
 /// in the products' type, with a key and a value for each head.
 TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const BlockSpec& block, const BranchSpec& branch,
                         const Settings& settings) {
   const TuneOptions& tuning = settings.tune;
+  if (branch.experts() != nullptr)
+    return expert_bytes(block, *branch.experts(), config.state_width, tuning.scale_rate > 0);
   const double hidden = fp32 * config.hidden;
   const double state = fp32 * config.state_width;
   double read = 0;
@@ -41,12 +37,16 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
     bytes.forward += mixed + keys + all_heads + (1 + fp32) * mask + (attention->shared ? state : 0);
     bytes.graph += b.on_gpu ? (narrowing < 1 ? 4 * narrowing : 3) * mixed : read + mixed;
     bytes.graph += (attention->query_norm ? 4 : 1) * fp32 * attention->heads + b.product_value * mask;
+    if (attention->is_gated) bytes.graph += 2 * mixed;
     if (attention->query_norm)
       bytes.graph += attention->value_norm ? read : mixed + keys;
     else if (tuning.scale_rate > 0)
       bytes.graph += mixed + keys;
     if (tuning.scale_rate > 0) bytes.graph += keys;
     bytes.gradients += 4 * mixed;
+  } else if (const auto* net = std::get_if<DeltaNetSpec>(&branch.mixer)) {
+    const TokenBytes own = delta_net_bytes(*net);
+    bytes = {bytes.forward + own.forward, bytes.graph + read + own.graph, bytes.gradients + own.gradients};
   } else {
     const auto* mlp = std::get_if<MlpSpec>(&branch.mixer);
     const bool is_gated = mlp == nullptr || mlp->gate;
@@ -107,6 +107,12 @@ double add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, 
     raise(b.solver_chunk,
           fp32 * inputs * std::min(matrix.outputs, chunk_rows(matrix.inputs, on_gpu ? at::kCUDA : at::kCPU)));
     raise(b.tile, tile_bytes(matrix, on_gpu));
+  }
+  for (const SharedLayer& layer : shared_layers(block, settings.tune.rounding, settings.codebook))
+    raise(b.layer_weights, layer.weights());
+  if (const ExpertsSpec* experts = block.experts()) {
+    raise(b.expert_sums, expert_sum_bytes(block, *experts));
+    raise(b.window_routes, window * (experts->chosen + 1) * (sizeof(int64_t) + 5 * fp32));
   }
   raise(b.block_weights, block.weights());
   raise(b.block_groups, groups);
@@ -181,7 +187,7 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   b.pass = sizeof(int64_t) * window;
   for (const Rope& rope : config.ropes) b.pass += fp32 * window * (rope.size + 1);
   // A twin has some twenty arrays of the size of the weights that it takes at a time. Decoding alone has half as many.
-  if (uses_twins) b.twin = 19 * fp32 * std::min<double>(b.matrix_weights, reference::most_expanded_weights);
+  if (uses_twins) b.twin = 19 * fp32 * std::min<double>(b.layer_weights, reference::most_expanded_weights);
   // An index and its sorted copy in 32 bits, the order in 64, and as much again while sorting.
   if (on_gpu && b.has_codebook) b.sorted_vectors = 32 * b.matrix_weights / settings.codebook.dim;
   if (settings.mix.quantizes_head()) add_tables(b, config, on_gpu);

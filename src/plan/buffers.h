@@ -19,6 +19,7 @@ struct Buffers {
   double block_sub_scales = 0;  ///< With the sub-minima; a byte each.
   double block_parameters = 0;  ///< That stand for its rounding.
   double matrix_weights = 0;
+  double layer_weights = 0;     ///< Of a soft layer, which several experts' matrices may share.
   double offset_copies = 0;     ///< That a graph keeps of them, on the way from the parameters.
   bool tunes_groups = false;    ///< Scales are tuned, and rows have several.
   bool counts_members = false;  ///< Some weights are hard, so each entry has a count of the soft ones.
@@ -57,6 +58,8 @@ struct Buffers {
   double window_graph = 0;      ///< What it keeps for the backward pass.
   double window_gradients = 0;  ///< What that holds besides, at its peak.
   double window_writer_input = 0;
+  double window_routes = 0;   ///< Where a router sends its tokens.
+  double expert_sums = 0;     ///< See expert_sum_bytes().
   double pass = 0;            ///< The positions and rotary angles of a window.
   double twin = 0;            ///< What the twins expand of a matrix at a time. Zero with hand kernels.
   double sorted_vectors = 0;  ///< What the CUDA kernels take to sort a matrix's vectors by codeword.

@@ -41,6 +41,21 @@ QuantizeRequest settle_grid_type(QuantizeRequest request) {
   return request;
 }
 
+void settle_for_experts(QuantizeRequest& request, const ModelConfig& config) {
+  const Settings asked = request.recipe.settings();
+  if (request.output.format != Format::compressed_tensors || asked.grid.type != GridType::integer ||
+      !has_experts(config))
+    return;
+  if (asked.mix.extra_bits > 0) {
+    refuse(
+        "compressed-tensors loads with one width for all experts: give a whole number as --bits, or use --size or "
+        "--format gguf");
+  }
+  if (asked.grid.symmetric || (request.output.widen && asked.grid.bits < 4)) return;
+  note("the grid is symmetric, as with --sym, because compressed-tensors loads experts on no other");
+  request.recipe.set("grid.symmetric", "true");
+}
+
 void remark_on_fallbacks(const ModelConfig& config, const GridOptions& grid) {
   const GridTraits& asked = traits_of(grid.type);
   const std::vector<MatrixSpec> matrices = all_matrices(config);

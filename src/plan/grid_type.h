@@ -12,6 +12,10 @@ namespace vqround {
 /// integer grid has. One of llama.cpp's types turns the default format into GGUF.
 QuantizeRequest settle_grid_type(QuantizeRequest request);
 
+/// Makes an integer grid symmetric, and says so, where the format holds the model's experts on no other.
+/// Throws InputError for a fractional width that would give them different widths in such a format.
+void settle_for_experts(QuantizeRequest& request, const ModelConfig& config);
+
 /// Tells the user if rows had to fall back to another type, which makes the file larger than its type suggests.
 void remark_on_fallbacks(const ModelConfig& config, const GridOptions& grid);
 

@@ -107,7 +107,8 @@ PhaseMemory initializing(const Buffers& b, const Settings& settings, double wind
   const double results =
       std::min(windows, b.batch_windows) * (streams > 1 ? b.window_writer_input + 2 * b.window_state : 0);
   const double summing = b.hessian + b.batch_forward(windows) + results + (reads_rounded ? b.twin / 2 : 0);
-  memory.device += codes + drift_target + std::max({factorizing, solving, summing});
+  memory.device +=
+      codes + drift_target + b.expert_sums + windows * b.window_routes + std::max({factorizing, solving, summing});
   // The writers' inputs are kept as far as they fit.
   if (reads_rounded) memory.per_block = windows * b.window_writer_input / b.blocks;
   return memory;
@@ -126,9 +127,9 @@ double fitting_bytes(const Buffers& b, const CodebookOptions& codebook, double w
 }
 
 PhaseMemory clustering(const Buffers& b, const Settings& settings) {
-  const double start_and_latent = (sizeof(int16_t) + fp32) * b.matrix_weights + b.block_grids();
+  const double start_and_latent = (sizeof(int16_t) + fp32) * b.layer_weights + b.block_grids();
   return {.host = b.pinned + b.block_factors(),
-          .device = b.block_factors() + start_and_latent + fitting_bytes(b, settings.codebook, b.matrix_weights)};
+          .device = b.block_factors() + start_and_latent + fitting_bytes(b, settings.codebook, b.layer_weights)};
 }
 
 PhaseMemory teaching(const Buffers& b, double windows) {
@@ -161,7 +162,7 @@ PhaseMemory distilling(const Buffers& b, const ModelConfig& config, const Settin
   // Both models' logits and their logarithms, the teacher's probabilities, and what the gradient is made of.
   const double comparing = (b.on_gpu ? 7 : 3) * b.logits + b.capped_logits + b.head_tile + 2 * b.window_state;
   const double stepping = block_inputs_and_ends + std::max(b.backward_pass(), comparing);
-  const double loading = 8 * b.matrix_weights;
+  const double loading = 8 * b.layer_weights;
   // A block that is not kept has its graph made again.
   const double passing = b.blocks_in_transit * b.tuned_block;
   return {.host = b.pinned,

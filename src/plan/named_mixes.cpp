@@ -2,7 +2,8 @@
 
 #include "model/layout.h"
 
-// These are llama.cpp's rules for dense models. Its exceptions for single models only make their files larger.
+// These are llama.cpp's rules. Its exceptions for single models, and for those with eight experts, only make their
+// files larger.
 
 namespace vqround {
 namespace {
@@ -49,12 +50,12 @@ bool holds_values(const std::string& gguf_name) {
 GridType matrix_type(const NamedMix& mix, const std::string& gguf_name, const Place& place) {
   if (holds_values(gguf_name)) return value_type(mix, place);
   if (gguf_name.ends_with(".attn_output")) return attention_output_type(mix);
-  return gguf_name.ends_with(".ffn_down") ? down_type(mix, place) : mix.base;
+  return gguf_name.find(".ffn_down") != std::string::npos ? down_type(mix, place) : mix.base;
 }
 
-int64_t heads_for_each_value(const BlockSpec& block) {
-  for (const BranchSpec& branch : block.branches) {
-    if (const auto* attention = std::get_if<AttentionSpec>(&branch.mixer))
+int64_t heads_for_each_value(const ModelConfig& config) {
+  for (const BlockSpec& block : config.blocks) {
+    if (const auto* attention = std::get_if<AttentionSpec>(&block.branches.front().mixer))
       return attention->heads / attention->kv_heads;
   }
   return 1;
@@ -66,6 +67,17 @@ uint64_t bytes_on(GridType wanted, int64_t outputs, int64_t inputs) {
 
 }  // namespace
 
+std::vector<TensorSpec> quantized_gates(const ModelConfig& config) {
+  std::vector<TensorSpec> gates;
+  for (const BlockSpec& block : config.blocks) {
+    for (const BranchSpec& branch : block.branches) {
+      if (branch.experts() != nullptr) continue;
+      for (const int64_t gate : float_readers(branch.mixer)) gates.push_back(block.constants[gate].tensor);
+    }
+  }
+  return gates;
+}
+
 uint64_t named_mix_bytes(const ModelConfig& config, const NamedMix& mix) {
   std::map<int64_t, int64_t> value_ranks;
   for (const MatrixSpec& matrix : all_matrices(config)) {
@@ -73,7 +85,7 @@ uint64_t named_mix_bytes(const ModelConfig& config, const NamedMix& mix) {
   }
   uint64_t bytes = 0;
   for (const MatrixSpec& matrix : all_matrices(config)) {
-    Place place = {matrix.id.block, config.block_count(), heads_for_each_value(config.blocks.front())};
+    Place place = {matrix.id.block, config.block_count(), heads_for_each_value(config)};
     if (holds_values(matrix.gguf.name)) {
       place.block = value_ranks.at(matrix.id.block);
       place.blocks = std::ssize(value_ranks);
@@ -83,6 +95,7 @@ uint64_t named_mix_bytes(const ModelConfig& config, const NamedMix& mix) {
   bytes += bytes_on(q6_k, config.head.outputs, config.head.inputs);
   if (!config.tied) bytes += bytes_on(mix.base, config.embedding.outputs, config.embedding.inputs);
   for (const TensorSpec& table : other_tables(config)) bytes += bytes_on(mix.base, table.shape[0], table.shape[1]);
+  for (const TensorSpec& gate : quantized_gates(config)) bytes += bytes_on(mix.base, gate.shape[0], gate.shape[1]);
   return bytes;
 }
 

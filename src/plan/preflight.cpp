@@ -23,6 +23,7 @@
 #include "rounding/parameterization.h"
 #include "tokenizer/tokenizer_config.h"
 #include "transform/rotation.h"
+#include "tune/clipping.h"
 #include "weights/weights.h"
 
 namespace vqround {
@@ -93,8 +94,8 @@ GridOptions provisional_grid(const Checkpoint& written, const Settings& settings
 }
 
 /// Everything that needs no weights. The small files are fetched only where they count toward the output's size.
-Job outline(const QuantizeRequest& request, Device device, const Launch& launch) {
-  const Settings& asked = request.recipe.settings();
+Job outline(QuantizeRequest request, Device device, const Launch& launch) {
+  Settings asked = request.recipe.settings();
   check_settings(asked);
   const bool reads_text = split_windows(asked).reads_text();
   const bool reads_chats =
@@ -103,7 +104,6 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
   if (request.eval_soft && request.eval.empty()) refuse("--eval-soft has no text to score: add --eval DATA");
 
   Job job;
-  job.request = request;
   const ModelChoice choice = {request.model, request.adapter};
   const ModelFolder folder = locate_model(choice, ModelFiles::config);
   job.checkpoint = read_model_config(folder);
@@ -114,6 +114,9 @@ Job outline(const QuantizeRequest& request, Device device, const Launch& launch)
   const bool is_local = folder.model() == request.model || !hub_id_of(folder.model());
   if (is_local && has_weights(folder.model())) job.checkpoint = open_model(folder);
   const ModelConfig& config = job.checkpoint.config;
+  settle_for_experts(request, config);
+  asked = request.recipe.settings();
+  job.request = request;
   check_shapes_for(config, asked);
 
   Plan& plan = job.plan;
@@ -171,10 +174,12 @@ void check_memory(const Job& job, const QuantizeRequest& request, Device device,
   }
 }
 
-void remark_on_rotation(const ModelConfig& config) {
-  if (const std::string obstacle = stream_rotation_obstacle(config); !obstacle.empty()) {
-    note("the residual stream is not rotated, because this model {}; only attention's values are", obstacle);
-  }
+/// Says which of the recipe's steps this model does not allow.
+void remark_on_steps(const ModelConfig& config, const Settings& settings) {
+  if (const std::string remark = rotation_remark(config); settings.transform.rotate && !remark.empty())
+    note("{}", remark);
+  if (scales_channels(settings.clipping, config) && (has_experts(config) || has_recurrence(config)))
+    note("the inputs of experts and delta nets get no channel scales, because routers and gates read them too");
 }
 
 void warn_of_waste(const ModelConfig& config, const Settings& settings, int processes) {
@@ -243,6 +248,7 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
 
   const ModelFolder whole = locate_model(choice, ModelFiles::all);
   if (job.checkpoint.tensors.empty()) job.checkpoint = open_model(whole);
+  job.checkpoint.config.has_gguf_columns = is_ggml_type(settings.grid.type) && gguf_moves_columns(config);
   check_source(job.checkpoint, job.output.format);
   // The weights' files may hold more than the config tells.
   if (settings.mix.has_size()) job.budget = byte_budget(as_written(job.checkpoint, settings), settings, job.output);
@@ -258,7 +264,7 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   }
   remark_on_source(job.checkpoint, job.output.format);
   remark_on_format(job.checkpoint, settings.grid, job.output);
-  if (settings.transform.rotate) remark_on_rotation(job.checkpoint.config);
+  remark_on_steps(job.checkpoint.config, settings);
   warn_of_waste(config, settings, launch.size);
   return job;
 }

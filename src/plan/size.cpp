@@ -42,10 +42,16 @@ std::vector<Claim> claims_of(const Checkpoint& source, const Settings& settings,
   const std::set<MatrixId> named = named_layers(config, settings.mix.patterns);
 
   std::vector<Claim> claims;
+  Claim of_experts;  // compressed-tensors has one width for all.
   for (const MatrixSpec& matrix : all_matrices(config)) {
+    if (matrix.expert() && output.format != Format::gguf) {
+      of_experts.matrices.push_back(matrix);
+      continue;
+    }
     if (claims.empty() || !follows(matrix, claims.back().matrices.back(), output.format)) claims.emplace_back();
     claims.back().matrices.push_back(matrix);
   }
+  if (!of_experts.matrices.empty()) claims.push_back(std::move(of_experts));
   for (const MatrixSpec& table : token_tables(config)) {
     if (settings.mix.quantizes_head()) claims.push_back({{table}, {}});
   }
@@ -92,6 +98,7 @@ uint64_t folder_extras(const Checkpoint& source) {
 /// The size of llama.cpp's file, in which all but the matrices and tables takes `rest` as it does in vqround's.
 uint64_t named_size(const Checkpoint& source, const NamedMix& mix, bool has_float_head, uint64_t rest) {
   std::vector<TensorSpec> tables = other_tables(source.config);
+  std::ranges::copy(quantized_gates(source.config), std::back_inserter(tables));
   for (const MatrixSpec& table : token_tables(source.config)) {
     if (has_float_head) tables.push_back(weight_tensor(table));
   }

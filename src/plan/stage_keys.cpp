@@ -59,6 +59,7 @@ std::string digest_weights(const Checkpoint& checkpoint) {
   // These change what a stage makes of the same config and weights.
   if (checkpoint.config.family != config.value("model_type", "")) digest.add(checkpoint.config.family);
   if (checkpoint.config.has_other_modules) digest.add("other modules");
+  if (checkpoint.config.has_gguf_columns) digest.add("gguf columns");
   Progress progress("check weights", std::ssize(tensors));
   for (const TensorSpec& tensor : tensors) {
     const std::string& name = tensor.name;

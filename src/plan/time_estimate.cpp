@@ -7,6 +7,7 @@
 #include "model/layout.h"
 #include "plan/budget.h"
 #include "plan/own_text.h"
+#include "rounding/sharing.h"
 #include "tune/trainer.h"
 
 namespace vqround {
@@ -17,6 +18,7 @@ constexpr double hour = 3600;
 /// The sums over a model's blocks from which its operations follow.
 struct ModelSums {
   double weights = 0;
+  double active = 0;       ///< The weights that one token meets, which are fewer with experts.
   double activations = 0;  ///< The matrices' outputs for one token.
   double attention = 0;    ///< Operations for one token.
   double hessians = 0;     ///< Operations for one token, without those of drift correction.
@@ -29,18 +31,25 @@ ModelSums sums_of(const ModelConfig& config, const Settings& settings) {
   const auto hidden = static_cast<double>(config.hidden);
   const double passes = 1 + (settings.init.drift > 0 ? 2 : 0) + (settings.init.sweeps > 0 ? 2 : 0);
   for (const BlockSpec& block : config.blocks) {
+    const auto share_of_tokens = [&](const MatrixSpec& matrix) {
+      return matrix.expert() ? static_cast<double>(block.experts()->chosen) / matrix.storage.stack.count : 1;
+    };
     for (const MatrixSpec& matrix : block.matrices) {
       sums.weights += matrix.weights();
-      sums.activations += matrix.outputs;
+      sums.active += share_of_tokens(matrix) * matrix.weights();
+      sums.activations += share_of_tokens(matrix) * matrix.outputs;
       sums.solver += passes * matrix.weights() * matrix.inputs;
     }
     for (const BranchSpec& branch : block.branches) {
-      const auto mixed = static_cast<double>(block.matrices[branch.writer].inputs);
-      sums.hessians += hidden * hidden + mixed * mixed;
-      sums.drift += 2 * hidden * (hidden + mixed);
-      sums.solver += (std::pow(hidden, 3) + std::pow(mixed, 3)) / 3;
-      if (std::holds_alternative<AttentionSpec>(branch.mixer))
-        sums.attention += 4 * mixed * std::min(settings.calibration.seqlen, settings.calibration.seqlen / 2 + 256);
+      for (const int64_t writer : branch.all_writers()) {
+        const auto mixed = static_cast<double>(block.matrices[writer].inputs);
+        const double share = share_of_tokens(block.matrices[writer]);
+        sums.hessians += share * (hidden * hidden + mixed * mixed);
+        sums.drift += share * 2 * hidden * (hidden + mixed);
+        sums.solver += (std::pow(hidden, 3) + std::pow(mixed, 3)) / 3;
+        if (std::holds_alternative<AttentionSpec>(branch.mixer))
+          sums.attention += 4 * mixed * std::min(settings.calibration.seqlen, settings.calibration.seqlen / 2 + 256);
+      }
     }
   }
   return sums;
@@ -50,10 +59,12 @@ double kmeans_operations(const ModelConfig& config, const CodebookOptions& codeb
   const bool by_signs = codebook.signs && codebook.dim < 17 && codebook.size >> codebook.dim > 0;
   const auto centroids = static_cast<double>(by_signs ? codebook.size >> codebook.dim : codebook.size);
   double sum = 0;
-  for (const MatrixSpec& matrix : all_matrices(config)) {
-    const auto weights = static_cast<double>(matrix.weights());
-    // FAISS trains on at most 256 vectors for each centroid.
-    sum += 3 * centroids * (weights + codebook.iterations * std::min(weights, 256 * centroids * codebook.dim));
+  for (const BlockSpec& block : config.blocks) {
+    for (const SharedLayer& layer : shared_layers(block, Learned::codebook, codebook)) {
+      const auto weights = static_cast<double>(layer.weights());
+      // FAISS trains on at most 256 vectors for each centroid.
+      sum += 3 * centroids * (weights + codebook.iterations * std::min(weights, 256 * centroids * codebook.dim));
+    }
   }
   return sum;
 }
@@ -101,7 +112,7 @@ Operations count_operations(const ModelConfig& config, const Settings& settings)
   // Passes over `windows`. A backward pass takes as many products as a forward one, or twice that for the weights'
   // sake.
   const auto add_passes = [&](double& kind, double windows, double passes, double head_passes) {
-    kind += 2 * windows * length * (passes * sums.weights + head_passes * head);
+    kind += 2 * windows * length * (passes * sums.active + head_passes * head);
     all.plain += 1.5 * windows * length * passes * sums.attention;
     all.elementwise += windows * (length * (100 * passes * sums.activations + 50 * head_passes * config.head.outputs));
   };

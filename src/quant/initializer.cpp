@@ -2,16 +2,13 @@
 
 #include "kernels/products.h"
 #include "kernels/transfer.h"
+#include "quant/balance.h"
 #include "quant/by_rows.h"
 
 namespace vqround {
 namespace {
 
 Tensor token_rows(const Tensor& activations) { return activations.flatten(0, 1); }
-
-/// A factor for each token [T, 1] that makes errors count relative to the stream, as the next norm sees them.
-/// Otherwise the few tokens with massive activations are all that a Hessian knows.
-Tensor token_balance(const Tensor& stream) { return (stream.square().mean(1, true) + 1e-12).rsqrt(); }
 
 /// What a branch makes of some tokens in the float model: its writer's output, and the stream with that added.
 struct BranchOutput {
@@ -24,11 +21,12 @@ Tensor writer_balance(const BranchSpec& branch, const BranchOutput& output) {
   return branch.adds_plainly() ? factor : factor * token_balance(token_rows(output.written));
 }
 
-/// The largest magnitude in the matrices that runtimes fuse with the one at `index`.
+/// The largest magnitude in the matrices that runtimes fuse with the one at `index`, within one expert.
 double largest_fused_weight(const Block& block, int64_t index, Device device) {
   double largest = 0;
   for (const MatrixSpec& matrix : block.spec().matrices) {
-    if (matrix.fused_set != block.spec().matrices[index].fused_set) continue;
+    const MatrixSpec& own = block.spec().matrices[index];
+    if (matrix.fused_set != own.fused_set || matrix.expert() != own.expert()) continue;
     const Linear& linear = *block.matrices[matrix.id.index].weight;
     for (int64_t first = 0, step = chunk_rows(matrix.inputs, device); first < matrix.outputs; first += step) {
       const Tensor rows = linear.rows(first, std::min(step, matrix.outputs - first), at::kFloat);
@@ -66,6 +64,11 @@ void Initializer::walk_block(const Block& block, const LayerTask& task) {
   exact_block_ = rounded_block_ = block.to(device_);
   if (options_.compensate) {
     for (const BranchSpec& branch : block.spec().branches) {
+      if (branch.experts() != nullptr) {
+        const auto factorize_sums = std::bind_front(&Initializer::factorized, this);
+        rare_experts_ += walk_experts({streams_, options_, exact_block_, rounded_block_, factorize_sums, task}, branch);
+        continue;
+      }
       walk_readers(branch, task);
       walk_writer(branch, task);
       if (options_.inputs == Inputs::quantized_model) advance_rounded(branch);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "quant/expert_hessians.h"
 #include "quant/rounded_block.h"
 #include "quant/solver.h"
 #include "store/streams.h"
@@ -24,13 +25,10 @@ class Initializer {
 
   /// How many Hessians so far needed more damping than was asked for.
   int64_t raised_dampings() const { return raised_dampings_; }
+  /// How many experts so far were given too few tokens for Hessians of their own.
+  int64_t rare_experts() const { return rare_experts_; }
 
  private:
-  /// From some rows of a matrix, and the first one's index, to what is rounded in their place.
-  using Correction = std::function<Tensor(const Tensor&, int64_t)>;
-  /// What is done with a matrix, given by its index, when its turn comes.
-  using LayerTask = std::function<void(int64_t, const Hessian*, const Correction&)>;
-
   void walk_block(const Block& block, const LayerTask& task);
   void walk_readers(const BranchSpec& branch, const LayerTask& task);
   void walk_writer(const BranchSpec& branch, const LayerTask& task);
@@ -46,6 +44,7 @@ class Initializer {
   ScaleTypes scale_types_;
   Device device_;
   int64_t raised_dampings_ = 0;
+  int64_t rare_experts_ = 0;
   /// The writer's inputs, flat, for as many batches as memory has room for. The others' are computed twice.
   std::vector<Tensor> kept_inputs_;
 

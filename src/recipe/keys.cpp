@@ -81,6 +81,9 @@ std::vector<Key> declare_keys() {
 
   KEY(codebook.size, "-k,--codebook-size", "Codewords in each layer's codebook", whole, 1, 65536);
   KEY(codebook.dim, "-d,--vector-dim", "Weights in a vector", whole, 1, 65536);
+  LATER_KEY(codebook.shared_weights, "",
+            "Like matrices of a block's experts share a codebook, up to this many weights; at 0 each has its own",
+            whole, 0, 1 << 30);
   KEY(codebook.iterations, "", "Iterations of k-means", whole, 1, 10000);
   KEY(codebook.signs, "", "Cluster within sign patterns, where k is at least 2^d", on_off);
   KEY(codebook.keep_remainder, "", "Keep each weight's own remainder, and tune the codebook as an offset", on_off);

@@ -1,6 +1,6 @@
 vqround_library(rounding TENSORS
   SOURCES approximation.cpp codebook.cpp gpu_index.cpp kmeans.cpp matrices.cpp parameterization.cpp soft_layer.cpp
-          soft_linear.cpp
+          soft_linear.cpp sharing.cpp
   LINK vqround_quant)
 target_link_libraries(vqround_rounding PRIVATE vqround_faiss)
 if(VQROUND_FAISS_GPU)

@@ -19,6 +19,7 @@ struct CodebookOptions {
   bool signs = false;
   bool keep_remainder = false;
   FactorStart start = FactorStart::svd;
+  int64_t shared_weights = 1 << 26;  ///< Acts only on models with experts.
 };
 
 }  // namespace vqround

@@ -3,6 +3,7 @@
 #include "kernels/dispatch.h"
 #include "kernels/products.h"
 #include "kernels/transfer.h"
+#include "rounding/sharing.h"
 
 namespace vqround {
 namespace {
@@ -63,10 +64,11 @@ class ProductWeights final : public Linear {
 
 class SoftLinear final : public Linear {
  public:
-  /// `values` and `indices` are those of the layer's fixed-point weights, or copies on its device.
-  SoftLinear(const SoftLayer& layer, Tensor values, Tensor indices)
+  /// `values` and `indices` are those of the layer's fixed-point weights from row `first` on, or copies on its device.
+  SoftLinear(const SoftLayer& layer, int64_t first, Tensor values, Tensor indices)
       : Linear(values.size(0), values.size(1)),
         layer_(layer),
+        first_(first),
         values_(std::move(values)),
         indices_(std::move(indices)) {}
 
@@ -78,25 +80,31 @@ class SoftLinear final : public Linear {
   }
 
   std::shared_ptr<const Linear> to(Device device) const override {
-    return std::make_shared<SoftLinear>(layer_, upload(values_, device), upload(indices_, device));
+    return std::make_shared<SoftLinear>(layer_, first_, upload(values_, device), upload(indices_, device));
   }
 
  private:
   std::shared_ptr<const Linear> now() const {
-    SoftLayer near = layer_;
+    SoftLayer near = soft_rows(layer_, first_, outputs());
     near.fixed.values = values_;
     near.fixed.indices = indices_;
     return std::make_shared<ProductWeights>(current_weights(near), layer_.soft_share);
   }
 
   const SoftLayer& layer_;
+  int64_t first_;
   Tensor values_, indices_;
 };
 
 }  // namespace
 
 std::shared_ptr<const Linear> soft_linear(const SoftLayer& layer) {
-  return std::make_shared<SoftLinear>(layer, layer.fixed.values, layer.fixed.indices);
+  return soft_linear(layer, 0, layer.fixed.values.size(0));
+}
+
+std::shared_ptr<const Linear> soft_linear(const SoftLayer& layer, int64_t first, int64_t count) {
+  const FixedPointWeights fixed = soft_rows(layer, first, count).fixed;
+  return std::make_shared<SoftLinear>(layer, first, fixed.values, fixed.indices);
 }
 
 }  // namespace vqround

@@ -1,6 +1,7 @@
 #include "transform/rotation.h"
 
 #include "base/interrupt.h"
+#include "base/strings.h"
 #include "model/merging.h"
 #include "model/stored.h"
 
@@ -38,9 +39,9 @@ std::pair<int64_t, const AttentionSpec*> source_of_values(const ModelConfig& con
   return {index, &attention};
 }
 
-/// Values may be turned unless they are the keys too, or pass a norm that a rotation does not commute with.
+/// Values may be turned unless they are the keys too, or pass a gate or a norm that a rotation does not commute with.
 bool can_turn_values(const BlockSpec& block, const AttentionSpec& attention) {
-  if (attention.value == attention.key) return false;
+  if (attention.value == attention.key || attention.is_gated) return false;
   if (!attention.value_norm) return true;
   const NormSpec& norm = block.norms[*attention.value_norm];
   return norm.kind == NormKind::rms && !norm.has_weights;
@@ -58,6 +59,17 @@ std::string stream_rotation_obstacle(const ModelConfig& config) {
   if (config.token_lane) return "hands its embedding to the blocks beside the stream";
   if (config.has_other_modules) return "has modules beside the decoder, which use the stream as it is";
   return "";
+}
+
+std::string rotation_remark(const ModelConfig& config) {
+  const std::string obstacle = stream_rotation_obstacle(config);
+  const bool has_gates = std::ranges::any_of(config.blocks, [](const BlockSpec& block) {
+    const auto* attention = std::get_if<AttentionSpec>(&block.branches.front().mixer);
+    return attention != nullptr && attention->is_gated;
+  });
+  if (obstacle.empty()) return has_gates ? "attention's values are not rotated, because they pass a gate" : "";
+  return strfmt("the residual stream is not rotated, because this model {}; {}", obstacle,
+                has_gates ? "nor are attention's values, because they pass a gate" : "only attention's values are");
 }
 
 ModelConfig rotated_config(ModelConfig config) {
@@ -79,10 +91,13 @@ Tensors Rotation::block(int64_t index) const {
   for (const BranchSpec& branch : block.branches) {
     if (stream_) {
       std::vector<MatrixSpec> readers;
-      readers.reserve(branch.readers.size());
-      for (const int64_t reader : branch.readers) readers.push_back(block.matrices[reader]);
+      for (const int64_t reader : branch.all_readers()) readers.push_back(block.matrices[reader]);
+      for (const int64_t reader : float_readers(branch.mixer)) {
+        const std::string& name = block.constants[reader].tensor.name;
+        readers.push_back({.id = {}, .name = name.substr(0, name.rfind('.'))});
+      }
       turn_readers(branch.input_norm ? &block.norms[*branch.input_norm] : nullptr, readers, out);
-      turn_writer(block.matrices[branch.writer], out);
+      for (const int64_t writer : branch.all_writers()) turn_writer(block.matrices[writer], out);
     }
     turn_values(index, branch, out);
   }

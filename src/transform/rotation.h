@@ -9,6 +9,9 @@ namespace vqround {
 /// Empty if one does.
 std::string stream_rotation_obstacle(const ModelConfig& config);
 
+/// What a user should know about the rotations that this model does not allow. Empty if it allows all.
+std::string rotation_remark(const ModelConfig& config);
+
 /// The config of a rotated model: the head is untied if it takes up the final norm's gain.
 ModelConfig rotated_config(ModelConfig config);
 

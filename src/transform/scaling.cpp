@@ -5,6 +5,7 @@ namespace vqround {
 ChannelScales neutral_scales(const BlockSpec& block, Device device) {
   ChannelScales scales;
   for (const BranchSpec& branch : block.branches) {
+    if (!float_readers(branch.mixer).empty()) continue;
     if (branch.input_norm && block.norms[*branch.input_norm].has_weights) {
       scales[branch.readers.back()] = at::zeros({block.norms[*branch.input_norm].size}, device);
     }
@@ -19,6 +20,7 @@ Block rescaled(const Block& block, const ChannelScales& scales) {
     changed.matrices[index].weight = float_linear(changed.matrices[index].weight->matrix() * factors);
   };
   for (const BranchSpec& branch : block.spec().branches) {
+    if (branch.readers.empty()) continue;
     if (const auto input = scales.find(branch.readers.back()); input != scales.end()) {
       changed.norms[*branch.input_norm].log_factor = -input->second;
       for (const int64_t reader : branch.readers) multiply(reader, input->second.exp());

@@ -11,7 +11,7 @@ namespace vqround {
 using ChannelScales = std::map<int64_t, Tensor>;
 
 /// Zeros for each input that can be scaled exactly: that of a branch with an input norm, and that of a writer whose
-/// mixer has linear_outputs().
+/// mixer has linear_outputs(). Branches with float_readers() are left as they are.
 ChannelScales neutral_scales(const BlockSpec& block, Device device);
 
 /// A block with the same function, which is differentiable by `scales`. The weights that change are fp32.

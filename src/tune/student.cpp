@@ -3,14 +3,18 @@
 #include "files/pages.h"
 #include "model/floats.h"
 #include "quant/bit_planes.h"
+#include "rounding/sharing.h"
 #include "rounding/soft_linear.h"
 
 namespace vqround {
 namespace {
 
 void take_student(Block& block, Norm* final_norm, const Student& student) {
-  for (const MatrixSpec& layer : block.spec().matrices) {
-    block.matrices[layer.id.index].weight = soft_linear(student.layers.at(layer.id));
+  for (const auto& [id, layer] : student.layers) {
+    if (id.block != block.index) continue;
+    for_each_sharer(*block.config, id, layer, [&, &whole = layer](const MatrixSpec& matrix, int64_t first) {
+      block.matrices[matrix.id.index].weight = soft_linear(whole, first, matrix.outputs);
+    });
   }
   for (Norm* norm : stream_norms(block, final_norm)) {
     if (const auto tuned = student.norms.find(norm->spec.name); tuned != student.norms.end()) *norm = tuned->second;
@@ -54,15 +58,18 @@ LazyTensors student_tensors(const Student& student, const ModelConfig& config, b
   const NoGradients no_gradients;
   LazyTensors tensors;
   for (const auto& entry : student.layers) {
-    const SoftLayer& layer = entry.second;
-    const std::string name = config.matrix(entry.first).name;
-    if (is_soft) {
-      const auto position = [&layer](int64_t) { return current_rounding(layer, true).position; };
-      add_layer(tensors, name, current_grid(layer), {at::kShort, layer.fixed.values.sizes().vec(), 1, position});
-    } else {
-      const auto parity = [&layer](int64_t) { return pack_lowest_bits(current_rounding(layer, false).position); };
-      add_tuned_layer(tensors, name, current_grid(layer), {at::kByte, bit_plane_shape(layer.fixed.values), 1, parity});
-    }
+    for_each_sharer(config, entry.first, entry.second, [&](const MatrixSpec& matrix, int64_t first) {
+      const SoftLayer layer = soft_rows(entry.second, first, matrix.outputs);
+      const std::string& name = matrix.name;
+      if (is_soft) {
+        const auto position = [layer](int64_t) { return current_rounding(layer, true).position; };
+        add_layer(tensors, name, current_grid(layer), {at::kShort, layer.fixed.values.sizes().vec(), 1, position});
+      } else {
+        const auto parity = [layer](int64_t) { return pack_lowest_bits(current_rounding(layer, false).position); };
+        add_tuned_layer(tensors, name, current_grid(layer),
+                        {at::kByte, bit_plane_shape(layer.fixed.values), 1, parity});
+      }
+    });
   }
   add_floats(tensors, student.floats);
   for (const auto& [module, norm] : student.norms) add_floats(tensors, floats_of(norm, student.scale_types.at(0)));

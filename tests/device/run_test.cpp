@@ -15,7 +15,7 @@ namespace {
 
 /// Every family and every grid type, in pairs. A family that wraps another's decoder runs none of its own code.
 std::vector<Case> families_and_types() {
-  const std::set<std::string_view> wrappers = {"gemma3", "gemma4", "mistral3", "qwen3_vl"};
+  const std::set<std::string_view> wrappers = {"gemma3", "gemma4", "mistral3", "qwen3_vl", "qwen3_5", "qwen3_5_moe"};
   std::vector<Family> families = all_families();
   std::erase_if(families, [&](const Family& family) { return wrappers.contains(family.type); });
   std::vector<Case> cases;
@@ -37,6 +37,7 @@ const std::vector<Case> other_kinds = {
     {"llama", "default", {{"grid.type", "Q4_0"}, {"grid.head", "Q5_0"}}, true},
     {"llama", "default", {{"grid.size", "Q4_K_M"}}, false},
     {"gemma4_text", "best", {{"grid.bits", "8"}}, true},
+    {"qwen3_5_moe_text", "best", {}, true},
     {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false},
     {.preset = "best", .on_twins = true},
     {.changes = {{"grid.type", "Q2_K"}}, .on_twins = true},
@@ -143,6 +144,7 @@ TEST_F(OnStandIn, AStepNeverMakesTheHostWait) {
       {"llama", "paper", {}, at::kHalf},
       {"llama", "default", {{"grid.type", "Q2_K"}}, at::kBFloat16},
       {"llama", "default", {{"grid.type", "IQ4_XS"}}, at::kBFloat16},
+      {"qwen3_5_text", "default", {}, at::kBFloat16},
       {"gemma4_text", "default", {}, at::kBFloat16}};
   for (auto [family, preset, changes, precision] : cases) {
     changes["tune.warmup"] = "0";

@@ -17,13 +17,13 @@ double score_alone(const Decoder& model, const Choice& choice) {
 }
 
 TEST(Choices, ScoreAsEachWouldAlone) {
-  Checkpoint recurrent = tiny_checkpoint("llama");
-  recurrent.config.blocks[1].branches[0].is_recurrent = true;
+  const Checkpoint recurrent = tiny_checkpoint("qwen3_5_moe_text");
   EXPECT_FALSE(can_share_pass(recurrent.config, 2));
   // Only the first choice is long enough for this rope's other speeds.
   const Checkpoint longrope = tiny_checkpoint("phi3", R"({"original_max_position_embeddings": 6, "rope_scaling":
       {"type": "longrope", "short_factor": [1, 1, 1, 1], "long_factor": [3, 3, 3, 3]}})");
-  for (const Checkpoint& checkpoint : {tiny_checkpoint("gemma4_text"), tiny_checkpoint("opt"), recurrent, longrope}) {
+  for (const Checkpoint& checkpoint :
+       {tiny_checkpoint("gemma4_text"), tiny_checkpoint("opt"), tiny_checkpoint("qwen3_moe"), recurrent, longrope}) {
     const Decoder model = load_decoder(checkpoint);
     const std::vector<std::vector<double>> scores = score_choices(model, questions);
     for (size_t i = 0; i < questions.size(); ++i) {

@@ -23,7 +23,9 @@ class Grid(NamedTuple):
 
 
 def is_quantized(name, tensor):
-    return tensor.ndim == 2 and "vis" not in name and re.search(r"\.(layers|h)\.\d+\.", name) is not None
+    is_matrix = tensor.ndim == 2 or ".experts." in name
+    stays_float = re.search(r"vis|\.gate\.|router|_expert_gate|in_proj_[ab]\.", name)
+    return is_matrix and not stays_float and re.search(r"\.(layers|h)\.\d+\.", name) is not None
 
 
 def round_weight(weight, grid, scale_types):
@@ -45,7 +47,7 @@ def rounded_model(folder, grid, scale_types=(torch.float32,)):
         if is_quantized(name, parameter) and model.config.model_type == "gpt2":
             parameter.data = round_weight(parameter.data.T, grid, scale_types).T
         elif is_quantized(name, parameter):
-            parameter.data = round_weight(parameter.data, grid, scale_types)
+            parameter.data = round_weight(parameter.data.flatten(0, -2), grid, scale_types).view_as(parameter)
     return model
 
 

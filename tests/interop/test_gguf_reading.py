@@ -138,7 +138,7 @@ def with_tensor(name, array):
     [
         (with_key("add_string", "general.architecture", "mamba"), "'mamba', which is not supported: choose a model of"),
         (with_key("add_type", "adapter"), "no whole model"),
-        (with_key("add_expert_count", 8), "experts"),
+        (with_key("add_expert_count", 8), "expert_used_count"),
         (with_key("add_causal_attention", False), "both ways"),
         (with_key("add_block_count", 3), "lacks the tensor 'blk.2."),
         (with_key("add_block_count", 1), "holds the tensor 'blk.1."),

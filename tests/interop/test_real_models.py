@@ -1,6 +1,5 @@
 """Trained models: two from the Hub, two from packages, and stories260K from llama2.c where that is at hand."""
 
-import json
 import math
 import subprocess
 import sys
@@ -49,14 +48,9 @@ def test_short_windows_serve_every_position_of_distilgpt2(vqround, real_model, p
     assert transformers.AutoTokenizer.from_pretrained(tmp_path / "out")(text).input_ids == [15496, 11, 995, 13, 50256]
 
 
-def test_dry_run_counts_the_weights_of_real_dense_configs_as_transformers_does(vqround, outside_data, tmp_path):
+def test_dry_run_counts_the_weights_of_real_configs_as_transformers_does(vqround, outside_data, tmp_path):
     for folder in sorted((outside_data / "configs").iterdir()):
         flags = ["quantize", "--model", folder, "--preset", "adaround", "--dry-run", "--out", tmp_path / "out"]
-        config = json.loads((folder / "config.json").read_text())
-        text = config.get("text_config", config)
-        if "qwen3_5" in config["model_type"] or text.get("num_experts") or text.get("num_local_experts"):
-            assert "supported" in vqround.refusal(*flags), folder.name
-            continue
         config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
         with torch.device("meta"):
             model = model_class(config).from_config(config, trust_remote_code=False)

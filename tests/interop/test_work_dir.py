@@ -30,8 +30,13 @@ BLOCKWISE += ["--set", "calibration.validation_share=0.2"]
             "tune-*/*log*",
         ),
         ("opt", BLOCKWISE, "initialize-*/block-0* tune-*/block-0-checkpoint* tune-*/block-1-checkpoint*"),
+        (
+            "qwen3.5-moe",
+            [*EVERYTHING, "--bits", 3],
+            "initialize-*/block-0* initialize-*/block-1* cluster-*/block-0* tune-*/*checkpoint* tune-*/*checkpoint*",
+        ),
     ],
-    ids=["end to end", "block by block"],
+    ids=["end to end", "block by block", "experts and delta nets"],
 )
 def test_killed_in_every_stage_a_run_resumes_to_the_same_bytes(
     vqround, command, tiny_model, tmp_path, family, flags, moments

@@ -44,6 +44,7 @@ TOWERS = {
     "qwen3_vl": {"hidden_size": 32, "intermediate_size": 32, "depth": 1, "num_heads": 2, "patch_size": 2}
     | {"out_hidden_size": 64, "num_position_embeddings": 16, "deepstack_visual_indexes": [0]},
 }
+TOWERS["qwen3_5"] = TOWERS["qwen3_5_moe"] = {k: v for k, v in TOWERS["qwen3_vl"].items() if "deepstack" not in k}
 
 
 def longrope(pairs, original_positions, **more):
@@ -83,6 +84,41 @@ FAMILIES = {
     "qwen3-vision": ("qwen3_vl", GATED | {"head_dim": 32, "rope_parameters": MULTIMODAL_ROPE}),
 }
 
+RECURRENT = "linear_attention"
+QWEN35_ROPE = MULTIMODAL_ROPE | {"partial_rotary_factor": 0.5, "mrope_section": [3, 3, 2]}
+QWEN35 = GATED | {"head_dim": 32, "rms_norm_eps": 1e-4, "rope_parameters": QWEN35_ROPE, "linear_conv_kernel_dim": 3}
+QWEN35 |= {"num_hidden_layers": 3, "layer_types": [RECURRENT, GLOBAL, RECURRENT]}
+QWEN35 |= {
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 6,
+    "linear_key_head_dim": 32,
+    "linear_value_head_dim": 32,
+}
+UNEVEN_QWEN35 = QWEN35 | {"linear_key_head_dim": 8, "linear_num_value_heads": 2, "attention_bias": True}
+UNEVEN_QWEN35 |= {"layer_types": [GLOBAL, RECURRENT, RECURRENT], "hidden_act": "gelu", "tie_word_embeddings": True}
+EXPERTS = {"num_experts": 6, "moe_intermediate_size": 32}
+QWEN35_MOE = QWEN35 | EXPERTS | {"num_experts_per_tok": 3, "shared_expert_intermediate_size": 96}
+QWEN3_MOE = GATED | EXPERTS | {"head_dim": 32, "num_experts_per_tok": 2, "norm_topk_prob": True}
+MIXED_QWEN3_MOE = QWEN3_MOE | {"num_hidden_layers": 4, "decoder_sparse_step": 2, "mlp_only_layers": [3]}
+MIXED_QWEN3_MOE |= {"norm_topk_prob": False, "use_sliding_window": True, "sliding_window": 9}
+GEMMA4_MOE = LARGE_GEMMA4 | EXPERTS | {"enable_moe_block": True, "top_k_experts": 2}
+
+# These have rules of their own in every format, and so tests of their own.
+DELTA_FAMILIES = {
+    "qwen3.5": ("qwen3_5_text", QWEN35),
+    "qwen3.5-uneven": ("qwen3_5_text", UNEVEN_QWEN35),
+    "qwen3.5-vision": ("qwen3_5", QWEN35),
+}
+EXPERT_FAMILIES = {
+    "qwen3-moe": ("qwen3_moe", QWEN3_MOE),
+    "qwen3-moe-mixed": ("qwen3_moe", MIXED_QWEN3_MOE),
+    "mixtral": ("mixtral", GATED | {"intermediate_size": 96, "num_local_experts": 5, "num_experts_per_tok": 3}),
+    "qwen3.5-moe": ("qwen3_5_moe_text", QWEN35_MOE),
+    "qwen3.5-moe-vision": ("qwen3_5_moe", QWEN35_MOE),
+    "gemma4-moe": ("gemma4_text", GEMMA4_MOE),
+    "gemma4-moe-vision": ("gemma4", GEMMA4_MOE),
+}
+
 
 def corpus_text(words=6000):
     choose = random.Random(0).choice
@@ -115,18 +151,24 @@ def model_class(config):
 
 def save_model(folder, family, dtype="float32", shard_size="1GB", **overrides):
     """Norm gains, biases and multipliers are random too: left at 1 and 0 they would hide mistakes."""
-    model_type, settings = FAMILIES[family]
+    model_type, settings = (FAMILIES | DELTA_FAMILIES | EXPERT_FAMILIES)[family]
     settings = copy.deepcopy(SHARED | settings | overrides)
     if model_type in TOWERS:
         settings = {"text_config": settings, "vision_config": dict(TOWERS[model_type])}
     config = transformers.AutoConfig.for_model(model_type, **settings)
     torch.manual_seed(0)
     model = model_class(config).from_config(config)
-    usual_gain = 0 if model_type.startswith("gemma3") else 1
+    usual_gain = 0 if model_type.startswith(("gemma3", "qwen3_5")) else 1
     with torch.no_grad():
         for name, parameter in model.named_parameters():
             if parameter.ndim == 2:
                 parameter.normal_(0, parameter.shape[1] ** -0.5)
+            elif parameter.ndim == 3:
+                parameter.normal_(0, parameter.shape[2] ** -0.5)
+            elif name.endswith("linear_attn.norm.weight"):
+                parameter.normal_(1, 0.2)
+            elif name.endswith("A_log"):  # Some heads remember many tokens, and some hardly one.
+                parameter.copy_(torch.linspace(-5, 2, len(parameter)))
             else:
                 parameter.normal_(0 if name.endswith("bias") else usual_gain, 0.2)
         for name, buffer in model.named_buffers():

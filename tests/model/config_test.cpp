@@ -30,7 +30,9 @@ TEST(Config, ReadsThetaWhereverTransformersPutsIt) {
 TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
   const std::vector<std::pair<std::string, std::string>> cases = {
       {R"("model_type": "gemma")", "gemma3, gemma3_text, gemma4, gemma4_text, gpt2, llama, ministral"},
-      {R"("model_type": "gemma4_text", "enable_moe_block": true)", "with experts"},
+      {R"("model_type": "gemma4_text", "enable_moe_block": true)", "num_experts"},
+      {R"("model_type": "mixtral", "num_key_value_heads": 4, "num_experts_per_tok": 9)", "at most the 8 experts"},
+      {R"("model_type": "qwen3_5_text", "linear_num_value_heads": 24)", "a multiple of the key heads"},
       {R"("model_type": "gemma3_text", "use_bidirectional_attention": true)", "use_bidirectional_attention"},
       {R"("model_type": "gemma4_text", "num_kv_shared_layers": 1)", "num_kv_shared_layers"},
       {R"("model_type": "mistral3", "text_config": {"model_type": "mistral4"})", "ministral3"},
@@ -73,6 +75,8 @@ TEST(Config, RealConfigsGiveThePublishedParameterCounts) {
                                                  {"Mistral-7B-v0.1", 7241732096},
                                                  {"Qwen2.5-0.5B", 494032768},
                                                  {"Qwen3-8B", 8190735360},
+                                                 {"Qwen3-30B-A3B", 30532122624},
+                                                 {"Mixtral-8x7B-v0.1", 46702792704},
                                                  {"Phi-3.5-mini-instruct", 3821079552},
                                                  {"Phi-4-mini-instruct", 3836021760},
                                                  {"gemma-3-1b-it", 999885952},

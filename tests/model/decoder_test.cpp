@@ -8,7 +8,8 @@ namespace vqround {
 namespace {
 
 TEST(Decoder, TheCacheGivesTheStatesOfOneWholePass) {
-  for (const char* family : {"llama", "mistral", "qwen3", "opt", "phi3", "gemma3_text", "gemma4_text"}) {
+  for (const char* family :
+       {"llama", "mistral", "qwen3", "opt", "phi3", "gemma3_text", "gemma4_text", "qwen3_5_moe_text"}) {
     const Decoder model = load_decoder(tiny_checkpoint(family));
     const Tensor tokens = whole_numbers({2, 14}, 96, 1).to(at::kLong);
     GenerationCache cache = {14};

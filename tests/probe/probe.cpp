@@ -1,5 +1,6 @@
 // Shows the interop tests what the commands do not print. Each mode writes one safetensors file.
 //   probe logits MODEL OUT ID...              the logits of those tokens
+//   probe gradient MODEL OUT ID...            the gradient of their summed log-probability by their embeddings
 //   probe trace MODEL OUT STEPS KEY=VALUE...  the state of the paper preset at each stage and step
 //   probe choices MODEL OUT TASK LIMIT        the log-probability of each choice of each question
 
@@ -42,6 +43,19 @@ void dump_logits(const std::string& folder, const std::vector<std::string>& ids,
   for (const std::string& id : ids) tokens.push_back(std::stoi(id));
   const Decoder model = load_any_decoder(open_model(locate_any_model({folder}, ModelFiles::all)));
   dump.add("logits", model.logits(model.hidden(token_tensor({tokens})))[0]);
+}
+
+void dump_gradient(const std::string& folder, const std::vector<std::string>& ids, Dump& dump) {
+  Tokens tokens;
+  for (const std::string& id : ids) tokens.push_back(std::stoi(id));
+  const Tensor window = token_tensor({tokens});
+  const Decoder model = load_any_decoder(open_checkpoint(folder));
+  const Pass pass = model.pass(0, window.size(1), at::kCPU);
+  const Tensor embedded = model.embed({window}, pass).requires_grad_();
+  Tensor state = embedded;
+  for (const Block& block : model.blocks) state = block.forward(state, pass);
+  model.logits(model.finish(state))[0].log_softmax(1).gather(1, window.slice(1, 1).t()).sum().backward();
+  dump.add("gradient", embedded.grad()[0]);
 }
 
 void dump_choices(const std::string& folder, const std::vector<std::string>& words, Dump& dump) {
@@ -100,8 +114,10 @@ void dump_trace(const std::string& folder, const std::vector<std::string>& words
 
 int main(int argc, char** argv) try {
   const std::vector<std::string> words(argv, argv + argc);
-  const std::map<std::string, decltype(&vqround::dump_logits)> modes = {
-      {"logits", vqround::dump_logits}, {"trace", vqround::dump_trace}, {"choices", vqround::dump_choices}};
+  const std::map<std::string, decltype(&vqround::dump_logits)> modes = {{"logits", vqround::dump_logits},
+                                                                        {"gradient", vqround::dump_gradient},
+                                                                        {"trace", vqround::dump_trace},
+                                                                        {"choices", vqround::dump_choices}};
   vqround::Dump dump(words.at(3));
   modes.at(words.at(1))(words.at(2), {words.begin() + 4, words.end()}, dump);
   dump.write();

@@ -19,7 +19,8 @@ double stream_error(const Decoder& model, const GridOptions& grid, const InitOpt
 }
 
 TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
-  for (const char* family : {"llama", "qwen2", "opt", "phi3", "gemma3_text", "gemma4_text"}) {
+  for (const char* family :
+       {"llama", "qwen2", "opt", "phi3", "gemma3_text", "gemma4_text", "qwen3_5_text", "qwen3_5_moe_text"}) {
     const Decoder model = load_decoder(tiny_checkpoint(family));
     for (const GridOptions& grid : {GridOptions{3, 0, false, true}, {3, 16, true, true}}) {
       const double nearest = stream_error(model, grid, {});

@@ -13,6 +13,7 @@ from exported import WIDE, Export
 from foreign_gguf import finish
 from loader import loader
 from nearest_rounding import Grid, logits
+from test_experts import IN_GGUF
 from tiny_models import FAMILIES, MULTIMODAL_ROPE, load_model, longrope
 
 # llama.cpp rounds activations to 8 bits.
@@ -109,6 +110,23 @@ def test_logits_of_every_family(llama_cpp, export, family, settings):
     exported = export(family, Grid(3, 32), "gguf", "--widen", **settings)
     # The random Gemma 4 models have sharp attention, which magnifies the rounding of activations.
     assert exported.error_in(llama_cpp) < (1.5 if family.startswith("gemma4") else 1) * TOLERANCE
+    assert replace(exported, path=decoded_copy(exported.path)).error_in(llama_cpp) < 0.005
+
+
+@pytest.mark.parametrize("family", IN_GGUF)
+def test_logits_with_experts_and_delta_nets(llama_cpp, export, family):
+    """Rounded activations would send some tokens to other experts, so this is the file's decoded copy."""
+    exported = export(family, Grid(4, 32, True), "gguf")
+    assert replace(exported, path=decoded_copy(exported.path)).error_in(llama_cpp) < 0.005
+
+
+def test_logits_of_tuned_experts_and_delta_nets_on_a_k_type(llama_cpp, vqround, tiny_model, quick, tmp_path):
+    sizes = {"moe_intermediate_size": 256, "num_experts": 3, "linear_num_value_heads": 16}  # Every expert is chosen.
+    flags = ["--model", tiny_model("qwen3.5-moe", **WIDE, **sizes), *quick, "--type", "Q4_K", "--set", "grid.head=Q6_K"]
+    vqround.succeed("quantize", *flags, "--out", tmp_path / "out.gguf")
+    vqround.succeed("quantize", *flags, "--format", "dequantized", "--out", tmp_path / "plain")
+    exported = Export(tmp_path / "out.gguf", {}, logits(load_model(tmp_path / "plain")))
+    assert exported.error_in(llama_cpp) < 2 * TOLERANCE
     assert replace(exported, path=decoded_copy(exported.path)).error_in(llama_cpp) < 0.005
 
 

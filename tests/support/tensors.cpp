@@ -38,6 +38,11 @@ constexpr const char* small_gemma4 = R"({"num_hidden_layers": 4, "num_kv_shared_
     "hidden_size_per_layer_input": 16, "vocab_size_per_layer_input": 96, "use_double_wide_mlp": true,
     "final_logit_softcapping": 3})";
 
+constexpr const char* few_experts =
+    R"({"num_experts": 5, "num_experts_per_tok": 2, "moe_intermediate_size": 32, "shared_expert_intermediate_size": 64})";
+constexpr const char* one_delta_net = R"({"full_attention_interval": 2, "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4, "linear_key_head_dim": 8, "linear_value_head_dim": 8})";
+
 Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes) {
   Checkpoint checkpoint;
   Json config = parse_json(
@@ -48,6 +53,8 @@ Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes
       "config");
   if (family.starts_with("gemma")) config["layer_types"] = {"sliding_attention", "full_attention"};
   if (family == "gemma4_text") config.merge_patch(parse_json(small_gemma4, "gemma4"));
+  if (family.find("moe") != std::string::npos) config.merge_patch(parse_json(few_experts, "experts"));
+  if (family.starts_with("qwen3_5")) config.merge_patch(parse_json(one_delta_net, "delta net"));
   config.merge_patch(parse_json(changes, "changes"));
   checkpoint.json = std::make_shared<const Json>(config);
   checkpoint.config = parse_config(*checkpoint.json, "config");

@@ -21,6 +21,8 @@ const std::vector<std::pair<std::string, std::string>> exact_models = {
     {"mistral", R"({"hidden_size": 36, "head_dim": 6})"},
     {"qwen2", "{}"},
     {"qwen3", "{}"},
+    {"qwen3_moe", "{}"},
+    {"qwen3_5_moe_text", R"({"layer_types": ["full_attention", "linear_attention"]})"},
     {"phi3", R"({"partial_rotary_factor": 0.5})"},
     {"opt", "{}"},
     {"opt", R"({"enable_bias": false, "activation_function": "gelu"})"},

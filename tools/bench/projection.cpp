@@ -28,9 +28,11 @@ Costs costs_of(const ModelConfig& config, const Settings& settings, const Memory
     weights += block.weights();
     for (const BranchSpec& branch : block.branches) {
       // One Hessian and one drift for the readers, which have D inputs, and one of each for the writer.
-      for (const double inputs : {config.hidden, block.matrices[branch.writer].inputs}) {
-        summed += inputs * inputs + config.hidden * inputs;
-        solving += inputs * inputs * inputs / 3;
+      for (const int64_t writer : branch.all_writers()) {
+        for (const double inputs : {config.hidden, block.matrices[writer].inputs}) {
+          summed += inputs * inputs + config.hidden * inputs;
+          solving += inputs * inputs * inputs / 3;
+        }
       }
     }
   }

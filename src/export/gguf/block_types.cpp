@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <numeric>
 
 #include "base/errors.h"
 
@@ -54,7 +55,9 @@ BlockType block_type(GridType type) {
 
 BlockType smallest_block_type(const Scheme& scheme, const MatrixSpec& layer) {
   if (scheme.grid.type != GridType::integer) return block_type(scheme.grid.type);
-  const int64_t group_size = scheme.group_size(layer);
+  int64_t group_size = scheme.group_size(layer);
+  if (const HeadTiling& moved = layer.gguf.tiled_columns; moved && group_size < layer.inputs)
+    group_size = std::gcd(group_size, moved.head_size);
   if (const std::optional<BlockType> type = integer_block_type(scheme.grid, group_size)) return *type;
   if (layer.inputs % 32 != 0) {
     refuse("gguf cannot hold {}, whose {} inputs are not a multiple of 32: use --format compressed-tensors", layer.name,

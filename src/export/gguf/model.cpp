@@ -1,5 +1,7 @@
 #include "export/gguf/model.h"
 
+#include <numeric>
+
 #include "base/errors.h"
 #include "export/conversion.h"
 #include "export/gguf/blocks.h"
@@ -7,6 +9,7 @@
 #include "export/gguf/identity.h"
 #include "export/gguf/tokenizer.h"
 #include "export/write_tensor.h"
+#include "model/head_tiling.h"
 #include "weights/file_image.h"
 
 namespace vqround {
@@ -17,19 +20,32 @@ constexpr uint32_t quantization_version = 2;
 
 /// A matrix, or a bias, with the rows that llama.cpp takes, in its order.
 Tensor in_gguf_order(const Tensor& all_rows, const GgufPlace& place) {
-  const Tensor rows = all_rows.slice(0, place.skipped_rows);
+  const Tensor rows = tiled(all_rows.slice(0, place.skipped_rows), 0, place.tiled_rows);
   if (place.interleaved_head == 0) return rows.contiguous();
   return rows.unflatten(0, {-1, 2, place.interleaved_head / 2}).transpose(1, 2).flatten(0, 2).contiguous();
 }
 
+/// A weight with its columns in llama.cpp's order. One on llama.cpp's own types was rounded in that order.
+Quantized with_gguf_columns(const Quantized& weight, const HeadTiling& tiling) {
+  const Grid& grid = weight.grid;
+  if (!tiling || grid.type != GridType::integer) return weight;
+  const int64_t inputs = weight.codes.size(1);
+  // Groups are cut where a head ends.
+  const int64_t size = std::gcd(inputs / grid.groups(), tiling.head_size);
+  const auto moved = [&](const Tensor& part) {
+    return tiled(per_weight(part, inputs / size), 1, {tiling.key_heads, 0, tiling.head_size / size});
+  };
+  return {grid.groups() == 1 ? grid : grid.map(moved), tiled(weight.codes, 1, tiling)};
+}
+
 GgufTensor float_tensor(const Checkpoint& source, const TensorSpec& tensor) {
   const GgufPlace& place = tensor.gguf;
-  const DType type = gguf_float_type(type_of(source, tensor.name), tensor.shape);
+  const DType type = gguf_float_type(type_of(source, tensor.name), tensor);
   const GgmlType id = type == DType::f32 ? GgmlType::f32 : type == DType::f16 ? GgmlType::f16 : GgmlType::bf16;
-  std::vector<int64_t> shape = tensor.shape;
-  shape[0] -= place.skipped_rows;
+  const std::vector<int64_t> shape = gguf_shape(tensor);
   const auto write = [=, &source](FileWriter& file) {
-    const Tensor values = in_gguf_order(as_tensor(stored_tensor(source, tensor.name, tensor.shape)), place);
+    Tensor values = in_gguf_order(as_tensor(stored_tensor(source, tensor.name, tensor.shape)), place);
+    if (place.is_exponential) values = values.to(at::kFloat).exp();
     const bool is_plain = place.offset == 0 && place.factor == 1;
     write_tensor(file, is_plain ? values : (values.to(at::kFloat) + place.offset) * place.factor, type);
   };
@@ -39,13 +55,15 @@ GgufTensor float_tensor(const Checkpoint& source, const TensorSpec& tensor) {
 GgufTensor block_tensor(const ModelLayers& layers, const Scheme& scheme, const MatrixSpec& layer) {
   const BlockType type = smallest_block_type(scheme, layer);
   const auto write = [=, &layers](FileWriter& file) {
-    const Quantized stored = convert(layers.get(layer), scheme);
+    const Quantized stored = with_gguf_columns(convert(layers.get(layer), scheme), layer.gguf.tiled_columns);
     const auto ordered = [&](const Tensor& rows) { return in_gguf_order(rows, layer.gguf); };
     const std::vector<uint8_t> blocks = encode_blocks(type, {stored.grid.map(ordered), ordered(stored.codes)});
     file.write(std::as_bytes(std::span(blocks)));
     release_pages();
   };
-  return {layer.gguf.name + ".weight", type.id, {layer.outputs, layer.inputs}, type.bytes_for(layer.weights()), write};
+  std::vector<int64_t> shape = {layer.outputs, layer.inputs};
+  if (layer.expert()) shape.insert(shape.begin(), 1);  // The block's other experts will follow.
+  return {layer.gguf.name + ".weight", type.id, shape, type.bytes_for(layer.weights()), write};
 }
 
 GgufTensor listed_tensor(const std::string& name, const std::vector<float>& values) {
@@ -100,9 +118,9 @@ std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayer
 
 }  // namespace
 
-DType gguf_float_type(DType type, const std::vector<int64_t>& shape) {
+DType gguf_float_type(DType type, const TensorSpec& tensor) {
   // llama.cpp aborts on a norm or a bias of any other type.
-  return shape.size() == 1 || type == DType::f64 ? DType::f32 : type;
+  return tensor.shape.size() == 1 || tensor.gguf.is_fp32 || type == DType::f64 ? DType::f32 : type;
 }
 
 uint64_t gguf_model_bytes(const Checkpoint& source, const Scheme& scheme) {

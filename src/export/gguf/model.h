@@ -6,7 +6,7 @@
 namespace vqround {
 
 /// The type in which a GGUF file keeps a float tensor that is stored as `type`.
-DType gguf_float_type(DType type, const std::vector<int64_t>& shape);
+DType gguf_float_type(DType type, const TensorSpec& tensor);
 
 /// The size of the model as one file. It needs no weights, and counts the tokenizer if there is one.
 uint64_t gguf_model_bytes(const Checkpoint& source, const Scheme& scheme);

@@ -1,8 +1,9 @@
-// Dense Gemma 4, by itself or inside its multimodal model.
+// Gemma 4, dense or with experts, by itself or inside its multimodal model.
 
 #include <nlohmann/json.hpp>
 
-#include "base/errors.h"
+#include "base/strings.h"
+#include "model/expert_layout.h"
 #include "model/gemma_layout.h"
 
 namespace vqround {
@@ -18,6 +19,7 @@ struct Gemma4Shape {
   int64_t first_sharing = 0;
   bool sharing_doubles_mlp = false;
   int64_t block_embedding = 0;  ///< The width of the embedding that each block has for itself; 0 if none has one.
+  std::optional<ExpertShape> experts;
 
   /// The block whose keys and values the sharing blocks of one kind read; -1 if there is none.
   int64_t source_of(bool of_local) const {
@@ -54,11 +56,8 @@ LlamaShape read_global_shape(const JsonFields& fields, const Gemma4Shape& shape)
 }
 
 Gemma4Shape read_gemma4_shape(const JsonFields& fields) {
-  if (fields.flag("enable_moe_block", false)) {
-    refuse("{} describes a Gemma 4 with experts, and only the dense ones are supported: choose one of those",
-           fields.origin());
-  }
   Gemma4Shape shape;
+  if (fields.flag("enable_moe_block", false)) shape.experts = read_expert_shape(fields, {}, "top_k_experts");
   shape.local = read_gemma_shape(fields, 262144, 30);
   const int64_t blocks = shape.local.blocks;
   shape.is_local = read_layer_types(fields, blocks).value_or(periodic_blocks(blocks, usual_period));
@@ -118,6 +117,26 @@ void add_token_gate(BlockBuilder& block, const LlamaShape& shape, int64_t width,
       block.add_norm("post_per_layer_input_norm", "post_norm");
 }
 
+/// Adds attention over the readers so far, and experts beside the MLP, which counts as their shared one.
+void add_routed_branches(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention,
+                         const ExpertShape& sizes) {
+  add_attention_branch(block, shape, attention).output_norm =
+      block.add_norm("post_attention_layernorm", "post_attention_norm");
+  ExpertsSpec experts = add_routed_experts(
+      block, sizes, {.experts = "experts", .router = "router.proj", .are_usually_stacked = true}, shape.activation);
+  experts.shared = add_shared_expert(block, "mlp", "", shape.intermediate);
+  experts.own_norms = {
+      .routed_input = block.add_norm("pre_feedforward_layernorm_2", "pre_ffw_norm_2"),
+      .routed_output = block.add_norm("post_feedforward_layernorm_2", "post_ffw_norm_2"),
+      .shared_output = block.add_norm("post_feedforward_layernorm_1", "post_ffw_norm_1"),
+      .router_input = block.add_norm("router.norm", ""),
+      .router_gain = block.add_tensor("router.scale", {shape.hidden}, {"ffn_gate_inp.scale"}),
+      .expert_scales = block.add_tensor("router.per_expert_scale", {sizes.count}, {"ffn_down_exps.scale"})};
+  block.spec().norms[experts.own_norms->router_input].has_weights = false;
+  add_experts_branch(block, std::move(experts), "pre_feedforward_layernorm").output_norm =
+      block.add_norm("post_feedforward_layernorm", "post_ffw_norm");
+}
+
 void add_gemma4_blocks(ModelConfig& config, const Gemma4Shape& gemma, const std::string& prefix) {
   const int64_t blocks = gemma.local.blocks;
   if (gemma.block_embedding > 0) config.token_lane = config.add_lane(config.hidden + 1);
@@ -135,7 +154,8 @@ void add_gemma4_blocks(ModelConfig& config, const Gemma4Shape& gemma, const std:
     const bool is_source = gemma.first_sharing < blocks && index == gemma.source_of(local);
     if (is_source) shared[local] = config.add_lane(cached_values(attention));
     if (is_source || shares) attention.shared = shared.at(local);
-    add_gemma_branches(block, shape, attention);
+    gemma.experts ? add_routed_branches(block, shape, attention, *gemma.experts)
+                  : add_gemma_branches(block, shape, attention);
     if (gemma.block_embedding > 0) add_token_gate(block, shape, gemma.block_embedding, index, prefix);
     const TensorSpec scalar = {
         block.full_name("layer_scalar"), {1}, {}, {block.gguf_name("layer_output_scale.weight")}};
@@ -156,8 +176,9 @@ void describe_gemma4(ModelConfig& config, const Gemma4Shape& shape) {
   std::vector<int32_t> kv_heads, intermediates;
   for (const BlockSpec& block : config.blocks) {
     kv_heads.push_back(std::get<AttentionSpec>(block.branches[0].mixer).kv_heads);
-    intermediates.push_back(std::get<MlpSpec>(block.branches[1].mixer).up.size);
+    intermediates.push_back(block.matrices[block.branches[1].all_writers().back()].inputs);
   }
+  if (shape.experts) describe_experts(gguf, *shape.experts);
   gguf.set("attention.head_count_kv", kv_heads);
   gguf.set("feed_forward_length", intermediates);
   gguf.set_size("attention.sliding_window", shape.window);
@@ -181,6 +202,7 @@ ModelConfig read_gemma4_text(const JsonFields& fields, const std::string& prefix
       read_rope(ropes.within("sliding_attention"), {shape.local.head_size, shape.local.positions}),
       fields.number_or_zero("final_logit_softcapping"));
   add_gemma4_blocks(config, shape, prefix);
+  config.loader_stacks_experts = false;
   describe_gemma4(config, shape);
   return config;
 }
@@ -222,13 +244,15 @@ ModelConfig read_gemma4_gguf(GgufSource& gguf) {
   config["hidden_size_per_layer_input"] = keys.size("embedding_length_per_layer_input", {}, 0, 1 << 16);
   config["vocab_size_per_layer_input"] = gguf.rows("token_embd.weight");
   if (!keys.has("final_logit_softcapping")) config["final_logit_softcapping"] = 30;
+  config["enable_moe_block"] = keys.size("expert_count", 0, 0) > 0;
+  if (config["enable_moe_block"]) config.update(experts_config_in(gguf, "top_k_experts"));
   return read_with_gguf_rope(gguf, config, read_gemma4_text);
 }
 
 }  // namespace
 
 std::vector<Family> gemma4_families() {
-  return {{"gemma4_text", read_gemma4_text, "gemma4", read_gemma4_gguf}, {"gemma4", read_gemma4}};
+  return {{"gemma4_text", read_gemma4_text, "gemma4", read_gemma4_gguf, std::nullopt}, {"gemma4", read_gemma4}};
 }
 
 }  // namespace vqround

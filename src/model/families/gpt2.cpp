@@ -86,7 +86,8 @@ ModelConfig read_gpt2(const JsonFields& fields, const std::string& prefix) {
                        ""};
   apply_gpt2_settings(fields, config);
 
-  config.naming = {config.naming.blocks, "transformer.h.", {{"transformer.", ""}}, {".attn.bias", ".attn.masked_bias"}};
+  config.naming = {config.naming.blocks, "transformer.h.", {{"transformer.", ""}}};
+  config.naming.stale_buffers = {".attn.bias", ".attn.masked_bias"};
   config.embedding.storage.name = "transformer.wte";
   config.position_table->storage = {"transformer.wpe", false, -config.unused_positions, config.positions};
   config.final_norm->storage.name = "transformer.ln_f";

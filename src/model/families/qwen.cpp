@@ -1,8 +1,8 @@
-// Qwen2 and 2.5, Qwen3, and the text model inside Qwen3-VL.
+// Qwen2 and 2.5, Qwen3 with or without experts, and the text model inside Qwen3-VL.
 
 #include <nlohmann/json.hpp>
 
-#include "model/llama_layout.h"
+#include "model/expert_layout.h"
 
 namespace vqround {
 namespace {
@@ -37,22 +37,55 @@ ModelConfig read_qwen3(const JsonFields& fields, const std::string& prefix) {
   return config;
 }
 
-/// Its rope gives some pairs to an image's rows and some to its columns. In text all of those are the position, so
-/// the sections matter only to llama.cpp.
+/// Whether each block has experts.
+std::vector<bool> read_routed_blocks(const JsonFields& fields, int64_t blocks) {
+  const Json& dense = fields.at("mlp_only_layers");
+  if (!dense.is_null() && !dense.is_array()) fields.wrong("mlp_only_layers", "a list of layers");
+  const int64_t step = fields.size("decoder_sparse_step", 1);
+  std::vector<bool> is_routed(blocks);
+  for (int64_t index = 0; index < blocks; ++index)
+    is_routed[index] = (index + 1) % step == 0 && std::find(dense.begin(), dense.end(), index) == dense.end();
+  return is_routed;
+}
+
+ModelConfig read_qwen3_moe(const JsonFields& fields, const std::string& prefix) {
+  LlamaShape shape =
+      read_llama_shape(fields, {.intermediate = 6144, .kv_heads = 4, .positions = 32768, .qk_norm = true});
+  shape.qkv_bias = shape.output_bias = fields.flag("attention_bias", false);
+  const ExpertShape experts = read_expert_shape(fields, {128, 8, 768});
+  const bool normalizes = fields.flag("norm_topk_prob", false);
+  const std::vector<bool> is_routed = read_routed_blocks(fields, shape.blocks);
+
+  LlamaVariant variant = {"qwen3moe"};
+  if (fields.flag("use_sliding_window", false)) variant.windows.assign(shape.blocks, read_window(fields, 4096));
+  variant.add_feed_forward = [&](BlockBuilder& block, const LlamaShape& own, int64_t index) {
+    if (!is_routed[index]) return void(add_mlp_branch(block, own, "post_attention_layernorm"));
+    ExpertsSpec routed = add_routed_experts(block, experts, {}, own.activation);
+    routed.normalizes = normalizes;
+    add_experts_branch(block, std::move(routed), "post_attention_layernorm");
+  };
+  ModelConfig config = read_llama_model(fields, prefix, shape, variant);
+  describe_experts(config.gguf, experts);
+  config.gguf.refuse_if(shape.output_bias, "has no attention_bias for qwen3moe");
+  config.gguf.refuse_if(!normalizes, "always has norm_topk_prob for qwen3moe");
+  config.gguf.refuse_if(std::ranges::count(is_routed, false) > 0, "has no dense blocks for qwen3moe");
+  return config;
+}
+
+ModelConfig read_qwen3_moe_gguf(GgufSource& gguf) {
+  Json config = llama_config_in(gguf);
+  config.update(experts_config_in(gguf));
+  config["norm_topk_prob"] = true;
+  return read_with_gguf_rope(gguf, config, read_qwen3_moe);
+}
+
 ModelConfig read_qwen3_vl_text(const JsonFields& text, const std::string& prefix) {
   const LlamaShape shape = read_qwen3_shape(text, 128000);
   ModelConfig config = read_llama_model(text, prefix, shape, {.gguf_architecture = "qwen3vl", .rope_theta = 500000});
   config.gguf.refuse_if(shape.output_bias, "has no attention_bias for qwen3vl");
 
   const Json parameters = rope_parameters(text);
-  const JsonFields rope = text.of(parameters);
-  std::vector<int32_t> sections;
-  for (const double pairs :
-       rope.has("mrope_section") ? rope.numbers("mrope_section", 3) : std::vector{24.0, 20.0, 20.0}) {
-    sections.push_back(static_cast<int32_t>(std::min<double>(pairs, shape.head_size)));
-  }
-  sections.push_back(0);
-  config.gguf.set("rope.dimension_sections", sections);
+  describe_rope_sections(config.gguf, text.of(parameters), shape.head_size, {24, 20, 20});
   return config;
 }
 
@@ -68,6 +101,7 @@ ModelConfig read_qwen3_vl(const JsonFields& fields, const std::string& /*prefix*
 std::vector<Family> qwen_families() {
   return {{"qwen2", read_qwen2, "qwen2", read_llama_like_gguf<read_qwen2>},
           {"qwen3", read_qwen3, "qwen3", read_llama_like_gguf<read_qwen3>},
+          {"qwen3_moe", read_qwen3_moe, "qwen3moe", read_qwen3_moe_gguf, true},
           {"qwen3_vl", read_qwen3_vl, "qwen3vl", read_llama_like_gguf<read_qwen3_vl_text>}};
 }
 

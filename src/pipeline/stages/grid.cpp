@@ -16,7 +16,8 @@ std::vector<int64_t> stored_columns(const ModelConfig& config) {
     for (const BranchSpec& branch : block.branches) {
       const auto* mlp = std::get_if<MlpSpec>(&branch.mixer);
       if (mlp != nullptr && !mlp->gate) ++column;
-      for (size_t left = branch.readers.size() + 1; left > 0; --left) columns.push_back(column++);
+      for (size_t left = branch.all_readers().size() + branch.all_writers().size(); left > 0; --left)
+        columns.push_back(column++);
     }
   }
   return columns;

@@ -48,6 +48,13 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
   run_blockwise(model, streams, cache, {"initialize", stored, replay, work, settings.tune.checkpoint_seconds});
   if (initializer.raised_dampings() > 0)
     warn("{} Hessians needed more than init.damping", initializer.raised_dampings());
+  int64_t experts = 0;
+  for (const BlockSpec& block : std::span(model.config->blocks).subspan(stored))
+    experts += block.experts() != nullptr ? std::ssize(block.experts()->routed) : 0;
+  if (experts > 0 && settings.init.compensate) {
+    note("{} of {} experts{} saw fewer tokens than they have inputs, and rest on their blocks' statistics",
+         initializer.rare_experts(), experts, stored > 0 ? " since the run resumed" : "");
+  }
 }
 
 }  // namespace

@@ -14,9 +14,11 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Round
   for (int64_t index = 0; index < tuned.config().block_count(); ++index) floats.merge(tuned.block(index).floats);
   const Checkpoint source = with_floats(model.checkpoint, floats);
   const GridOptions& grid = tuned.grid.options;
+  RoundedBlock last;  // A block of experts has hundreds of matrices, so it is not read again for each.
   const auto rounded = [&](MatrixId id) -> Rounded {
-    if (id.block != outside_blocks) return tuned.block(id.block).layers.at(id);
-    return {tuned.tables.at(id).grid, tuned.tables.at(id).codes};
+    if (id.block == outside_blocks) return {tuned.tables.at(id).grid, tuned.tables.at(id).codes};
+    if (!last.layers.contains(id)) last = tuned.block(id.block);
+    return last.layers.at(id);
   };
   const ModelLayers layers = {grid, [&](const MatrixSpec& layer) { return harden(rounded(layer.id)); },
                               [&](const MatrixSpec& layer) { return rounded(layer.id).grid; }};
