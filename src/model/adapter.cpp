@@ -142,7 +142,8 @@ bool Adapter::trains(const Spellings& module) const {
 }
 
 void Adapter::pass_over(const Spellings& module) {
-  for (const auto& [name, tensor] : tensors_) {
+  for (const auto& entry : tensors_) {
+    const std::string& name = entry.first;
     if (std::ranges::any_of(module, [&](const std::string& spelling) { return name.starts_with(spelling + "."); }))
       used_.insert(name);
   }
