@@ -24,7 +24,7 @@ endif()
 
 if(NOT CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
   # Code for sm_80 also runs on sm_86 and sm_89, and the driver compiles the PTX for GPUs newer than these.
-  set(CMAKE_CUDA_ARCHITECTURES 80-real 90)
+  set(CMAKE_CUDA_ARCHITECTURES 75-real 80-real 90)
 endif()
 enable_language(CUDA)
 # CMake 3.25 does not know nvcc's C++20.

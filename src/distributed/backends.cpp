@@ -104,6 +104,7 @@ struct Backends::State {
 
   template <class Collective>
   void run(const Tensor& tensor, const Collective& collective) const {
+    if (is_lost) throw Abandoned();  // A collective on an aborted communicator would end the process.
     const bool is_direct = tensor.is_cpu() || nccl;
     std::vector<Tensor> operands = {is_direct ? tensor : tensor.cpu()};
     try {

@@ -11,6 +11,8 @@
 namespace vqround {
 namespace {
 
+bool gpu_has_bfloat16 = true;
+
 /// Rounding the operands pays only if each value is then used many times.
 bool takes_int16(const Tensor& out, const Tensor& a, ScalarType precision) {
   return precision == at::kShort && use_cpu_kernels(out) && out.stride(1) == 1 && out.size(0) >= 48 &&
@@ -54,8 +56,10 @@ void multiply_int16(const Tensor& out, const Tensor& a, const Tensor& b, Update 
 
 }  // namespace
 
+void set_gpu_has_bfloat16(bool has_it) { gpu_has_bfloat16 = has_it; }
+
 bool has_fast_bfloat16(Device device) {
-  if (!device.is_cpu()) return true;
+  if (!device.is_cpu()) return gpu_has_bfloat16;
   const auto capabilities = at::cpu::get_cpu_capabilities();
   const auto has = [&](const char* name) { return capabilities.contains(name) && capabilities.at(name).toBool(); };
   return has("amx_bf16") || has("avx512_bf16");

@@ -6,6 +6,8 @@ namespace vqround {
 
 /// Whether `device` multiplies bf16 in hardware. Where it does not, bf16 is several times slower than fp32.
 bool has_fast_bfloat16(Device device);
+/// GPUs are taken to, unless this has said otherwise.
+void set_gpu_has_bfloat16(bool has_it);
 
 /// Whether `device` multiplies 16-bit integers faster than fp32, as CPUs with AVX2 or with AVX-512 VNNI do.
 bool has_fast_int16(Device device);

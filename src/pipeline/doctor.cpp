@@ -36,6 +36,7 @@ std::string processor_name() {
 }
 
 const char* precision_name(ScalarType type) {
+  if (type == at::kHalf) return "fp16";
   return type == at::kShort ? "int16" : type == at::kBFloat16 ? "bf16" : "fp32";
 }
 
@@ -57,7 +58,7 @@ void add_gpus(Json& report, Device device) {
   report["gpus"] = Json::array();
   for (const auto& [name, capability, memory] : survey.gpus)
     report["gpus"].push_back({{"name", name}, {"capability", capability}, {"memory_bytes", memory}});
-  report["gpu_obstacle"] = or_null(gpu_obstacle(survey, device.is_cuda() ? device.index() : 0, build_has_cuda()));
+  report["gpu_obstacle"] = or_null(gpu_obstacle(survey, device.is_cuda() ? device.index() : 0, libtorch_cuda()));
 }
 
 void add_checks(Json& report, Device device) {

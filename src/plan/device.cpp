@@ -11,6 +11,7 @@
 #include "base/errors.h"
 #include "base/log.h"
 #include "kernels/dispatch.h"
+#include "kernels/products.h"
 #include "kernels/self_check.h"
 #include "plan/gpu_survey.h"
 
@@ -32,6 +33,10 @@ const GpuFacts* gpu_facts(Device device) {
 
 bool build_has_cuda() { return at::detail::getCUDAHooks().isBuilt(); }
 
+int libtorch_cuda() {
+  return build_has_cuda() ? static_cast<int>(at::detail::getCUDAHooks().versionCUDART() / 1000) : 0;
+}
+
 Device select_device(const std::string& name, int local_rank) {
   if (name == "cpu") return at::kCPU;
   const bool is_any = name == "auto" || name == "cuda";
@@ -40,7 +45,7 @@ Device select_device(const std::string& name, int local_rank) {
   if (name.starts_with("cuda:") && std::from_chars(name.data() + 5, end, index).ptr != end) index = -1;
   if (index < 0) refuse("--device is {}, but must be auto, cpu, cuda or cuda:N", quote(name));
 
-  if (const std::string obstacle = gpu_obstacle(machine_gpus(), index, build_has_cuda()); !obstacle.empty()) {
+  if (const std::string obstacle = gpu_obstacle(machine_gpus(), index, libtorch_cuda()); !obstacle.empty()) {
     if (name != "auto") refuse("--device {}: {}", name, obstacle);
     warn("this machine has a GPU, but the run takes the CPU, because {}; --device cpu silences this", obstacle);
     return at::kCPU;
@@ -49,7 +54,10 @@ Device select_device(const std::string& name, int local_rank) {
   const int gpus = cuda.hasCUDA() ? cuda.deviceCount() : 0;
   if (name == "auto" && gpus == 0) return at::kCPU;
   if (!cuda.isBuilt())
-    refuse("--device {}: this build has no CUDA; use --device cpu, or run scripts/build --cuda", name);
+    refuse(
+        "--device {}: this build has no CUDA; use --device cpu, or install a torch with CUDA beside the wheel, or run "
+        "scripts/build --cuda",
+        name);
   if (gpus == 0) refuse("--device {}: no GPU was found; check the driver with nvidia-smi, or use --device cpu", name);
   if (is_any) index %= gpus;
   if (index >= gpus) refuse("--device {}: there are {} GPUs, numbered from 0", name, gpus);
@@ -61,6 +69,7 @@ Device select_device(const std::string& name, int local_rank) {
 
 void configure_device(Device device) {
   if (device.is_cpu()) return;
+  if (const GpuFacts* gpu = gpu_facts(device)) set_gpu_has_bfloat16(gpu->capability >= 80);
   at::Context& torch = at::globalContext();
   // cuDNN opens further libraries at its first attention, and aborts without them. The other kernels are in LibTorch.
   torch.setSDPUseCuDNN(false);
@@ -87,8 +96,6 @@ void start_device(Device device) {
          device_text(device), faults);
   }
   note("running on {} with {}", device_text(device), kernels_text(device));
-  if (const GpuFacts* gpu = gpu_facts(device); gpu != nullptr && gpu->capability < 80)
-    note("this GPU has no bf16, so tuning is much faster with --set tune.precision=fp16");
 }
 
 std::string device_text(Device device) {

@@ -10,6 +10,8 @@ Device select_device(const std::string& name, int local_rank = 0);
 
 /// Whether LibTorch's CUDA half is linked.
 bool build_has_cuda();
+/// The major version of the CUDA that it was built for, or zero without it.
+int libtorch_cuda();
 
 /// Sets LibTorch up for work on `device`, for the whole process. select_device() has done that.
 void configure_device(Device device);

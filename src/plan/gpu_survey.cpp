@@ -74,8 +74,9 @@ GpuSurvey survey_gpus() {
   return survey;
 }
 
-std::string gpu_obstacle(const GpuSurvey& survey, int index, bool build_has_cuda) {
-  constexpr int least_cuda = 13000, least_capability = 75;
+std::string gpu_obstacle(const GpuSurvey& survey, int index, int cuda_major) {
+  const int needed = cuda_major > 0 ? cuda_major : 13;
+  const int least_capability = needed >= 13 ? 75 : 50;
   if (survey.is_hidden) return "";
   if (survey.driver_cuda == 0 && survey.cards > 0) {
     return "NVIDIA's driver (libcuda.so.1) is not there: install release 580 or newer, or start the container with "
@@ -87,16 +88,18 @@ std::string gpu_obstacle(const GpuSurvey& survey, int index, bool build_has_cuda
   if (survey.gpus.empty()) return "";
   const GpuFacts& gpu = survey.gpus[index % survey.gpus.size()];
   if (gpu.capability < least_capability) {
-    return strfmt("the {} is sm_{}, and CUDA 13 needs sm_{} or newer: use another GPU", gpu.name, gpu.capability,
-                  least_capability);
+    return strfmt("the {} is sm_{}, and CUDA {} needs sm_{} or newer: use another GPU", gpu.name, gpu.capability,
+                  needed, least_capability);
   }
-  if (survey.driver_cuda < least_cuda) {
+  if (survey.driver_cuda < 1000 * needed) {
     return strfmt(
-        "the driver runs CUDA {}, and LibTorch needs 13: install release 580 or newer, or put NVIDIA's cuda-compat "
+        "the driver runs CUDA {}, and LibTorch needs {}: install release 580 or newer, or put NVIDIA's cuda-compat "
         "libraries on LD_LIBRARY_PATH",
-        cuda_version_text(survey.driver_cuda));
+        cuda_version_text(survey.driver_cuda), needed);
   }
-  return build_has_cuda ? "" : "this build has no CUDA: install one that has, or run scripts/build --cuda";
+  return cuda_major > 0
+             ? ""
+             : "this build has no CUDA: install a torch with CUDA beside the wheel, or run scripts/build --cuda";
 }
 
 std::string cuda_version_text(int version) { return strfmt("{}.{}", version / 1000, version % 1000 / 10); }

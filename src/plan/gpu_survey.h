@@ -25,8 +25,8 @@ struct GpuSurvey {
 GpuSurvey survey_gpus();
 
 /// Why a GPU that is there cannot be used, and the remedy. Empty if it can, or if there is none.
-/// `index` is the GPU that is wanted.
-std::string gpu_obstacle(const GpuSurvey& survey, int index, bool build_has_cuda);
+/// `index` is the GPU that is wanted, and `cuda_major` the CUDA that LibTorch was built for, or zero.
+std::string gpu_obstacle(const GpuSurvey& survey, int index, int cuda_major);
 
 /// "13.2" for 13020.
 std::string cuda_version_text(int version);

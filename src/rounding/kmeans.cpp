@@ -5,6 +5,7 @@
 #include <faiss/utils/random.h>
 
 #include "base/interrupt.h"
+#include "kernels/dispatch.h"
 #include "kernels/search.h"
 #include "kernels/transfer.h"
 #include "rounding/gpu_index.h"
@@ -21,7 +22,8 @@ class NearestIndex final : public faiss::Index {
       : faiss::Index(points.size(1)),
         points_(points),
         on_host_(points.cpu()),
-        gpu_index_(points.is_cuda() ? faiss_gpu_index(d, points.get_device()) : nullptr) {}
+        gpu_index_(points.is_cuda() && kernels_for(points) == Kernels::cuda ? faiss_gpu_index(d, points.get_device())
+                                                                            : nullptr) {}
 
   const float* host_points() const { return on_host_.const_data_ptr<float>(); }
 

@@ -23,7 +23,8 @@ class SpillAllocator {
   /// A contiguous copy.
   Tensor hold(const Tensor& tensor) { return empty(tensor.sizes(), tensor.scalar_type()).copy_(tensor); }
 
-  bool has_memory_for(double bytes) const { return bytes <= std::max(spare_.near, spare_.host); }
+  /// On the device. What is cheap to compute again is not worth a trip to the host.
+  bool has_memory_for(double bytes) const { return bytes <= spare_.near; }
   /// Whether any tensor so far had to go elsewhere than to the device's memory.
   bool has_spilled() const { return has_spilled_; }
 

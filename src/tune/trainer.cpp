@@ -53,7 +53,8 @@ Tensor joint_norm(const std::vector<Tensor>& tensors) {
 }  // namespace
 
 ScalarType product_type(Precision precision, Device device) {
-  if (precision == Precision::fp16) return at::kHalf;
+  const bool is_older_gpu = !device.is_cpu() && !has_fast_bfloat16(device);
+  if (precision == Precision::fp16 || (precision == Precision::automatic && is_older_gpu)) return at::kHalf;
   const bool halved = precision == Precision::automatic ? has_fast_bfloat16(device) : precision == Precision::bf16;
   return halved ? at::kBFloat16 : calibration_product_type(precision, device);
 }

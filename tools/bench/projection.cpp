@@ -12,7 +12,7 @@ namespace vqround {
 namespace {
 
 // Sustained rates for a GPU like the A100, each a second: operations, and then bytes.
-constexpr double fp32_rate = 15e12, bf16_rate = 150e12;
+constexpr double fp32_rate = 15e12, tf32_rate = 75e12, bf16_rate = 150e12;
 constexpr double gpu_memory_rate = 1.3e12, upload_rate = 10e9, link_rate = 50e9, disk_rate = 1e9;
 
 struct Costs {
@@ -39,8 +39,8 @@ Costs costs_of(const ModelConfig& config, const Settings& settings, const Memory
   const WindowSplit split = split_windows(settings);
   const auto length = static_cast<double>(settings.calibration.seqlen);
   const double forward = 2 * weights + 2 * length * config.hidden * config.block_count();  // Of one token.
-  const double in_fp32 =
-      (split.init.size() * (2 * forward + 1.5 * summed) + split.teacher().size() * forward) * length / gpus + solving;
+  const double in_tf32 =
+      (split.init.size() * (2 * forward + 1.5 * summed) + split.teacher().size() * forward) * length / gpus;
 
   // Each weight is decoded twice and its gradient gathered: about 24 bytes move. What is spilled is uploaded twice.
   const double recomputed = 1 - static_cast<double>(memory.fitting_blocks(Phase::tune)) / config.block_count();
@@ -49,7 +49,8 @@ Costs costs_of(const ModelConfig& config, const Settings& settings, const Memory
   const double spilled = std::max(0.0, 1.25 * weights - memory.spare(Phase::tune).near);
   const double step = std::max(computing, 2 * spilled / upload_rate);
 
-  Costs costs = {in_fp32 / fp32_rate + settings.tune.steps * step + memory.work_bytes() / disk_rate};
+  Costs costs = {in_tf32 / tf32_rate + solving / fp32_rate + settings.tune.steps * step +
+                 memory.work_bytes() / disk_rate};
   if (gpus == 1) return costs;
   costs.summed_once = sizeof(float) * summed;
   costs.summed_a_step = sizeof(float) * trainable_parameters(config, settings);

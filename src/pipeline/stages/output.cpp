@@ -1,3 +1,4 @@
+#include "base/log.h"
 #include "files/memory.h"
 #include "model/floats.h"
 #include "pipeline/publish.h"
@@ -34,7 +35,11 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Round
   context.timed("export", [&] {
     publication.add_model(source, layers);
     if (is_single_file(job.output)) return;
-    context.fitted("export", [&] { publication.add_text(trace_file, trace(job, start, tuned, context.device())); });
+    try {
+      context.fitted("export", [&] { publication.add_text(trace_file, trace(job, start, tuned, context.device())); });
+    } catch (const c10::Error& error) {
+      warn("the model is written without the trace that vqround report reads: {}", error.what_without_backtrace());
+    }
   });
   result.runtimes = publication.runtimes(source, grid);
   result.times = context.log->times;

@@ -1,3 +1,4 @@
+#include "base/log.h"
 #include "model/sampling.h"
 #include "model/stored.h"
 #include "pipeline/stages/stages.h"
@@ -19,8 +20,13 @@ Tensor sampled_text(const Job& job, const Context& context) {
   const Tensors stored = context.stored(context.folders.text, name, [&] {
     LazyTensors tensors;
     if (context.processes.is_main()) {
-      const Decoder model =
-          load_decoder(job.checkpoint).to(context.device(), context.memory.fitting_blocks(Phase::sample));
+      const int64_t resident = context.memory.fitting_blocks(Phase::sample);
+      if (!context.device().is_cpu() && resident < job.checkpoint.config.block_count()) {
+        warn(
+            "the model does not fit on the GPU, so --calib self copies weights for every token, which may take days: "
+            "give --calib a text");
+      }
+      const Decoder model = load_decoder(job.checkpoint).to(context.device(), resident);
       const CalibrationOptions& text = settings.calibration;
       Sampler sampler;
       if (!context.device().is_cpu()) sampler = {context.memory.sampling_batch(), scalar_type(job.checkpoint.type)};
