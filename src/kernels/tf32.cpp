@@ -15,8 +15,8 @@ void set_product_precision(at::Float32Precision precision) {
 
 }  // namespace
 
-Tf32Products::Tf32Products() : before_(static_cast<int>(product_precision())) {
-  set_product_precision(at::Float32Precision::TF32);
+Tf32Products::Tf32Products(bool is_on) : before_(static_cast<int>(product_precision())) {
+  set_product_precision(is_on ? at::Float32Precision::TF32 : at::Float32Precision::IEEE);
 }
 
 Tf32Products::~Tf32Products() { set_product_precision(static_cast<at::Float32Precision>(before_)); }

@@ -7,7 +7,8 @@ namespace vqround {
 /// It changes nothing on a CPU.
 class Tf32Products {
  public:
-  Tf32Products();
+  /// With `is_on` false, it switches that off for its scope instead.
+  explicit Tf32Products(bool is_on = true);
   ~Tf32Products();
   Tf32Products(const Tf32Products&) = delete;
   Tf32Products& operator=(const Tf32Products&) = delete;

@@ -3,6 +3,8 @@
 #include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 
+#include "kernels/tf32.h"
+
 namespace vqround {
 namespace {
 
@@ -20,6 +22,7 @@ Tensor decay_of(const Tensor& logarithm) { return logarithm.to(at::kFloat).clamp
 // That is a triangular system for the chunk's u, whose matrix does not depend on S.
 
 DeltaOutputs chunked_delta_rule(const DeltaInputs& inputs) {
+  const Tf32Products in_full_precision(false);  // The state carries each error on to all later tokens.
   const int64_t tokens = inputs.key.size(2);
   const int64_t size = std::min(tokens, delta_chunk);
   const int64_t chunks = ceil_div(tokens, size);

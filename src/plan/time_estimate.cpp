@@ -75,9 +75,9 @@ double product_rate(ScalarType precision) {
   const Tensor x = at::ones({rows, inner}), weight = at::ones({columns, inner}), y = at::empty({rows, columns});
   multiply(y, x, weight.t(), precision);
   const Stopwatch clock;
-  double products = 0;
+  int64_t products = 0;
   for (; products == 0 || clock.seconds() < 0.1; ++products) multiply(y, x, weight.t(), precision);
-  return 2 * products * rows * inner * columns / clock.seconds();
+  return 2.0 * products * rows * inner * columns / clock.seconds();
 }
 
 /// `settings` with about half the text, or nothing once less would be too thin for the Hessians.

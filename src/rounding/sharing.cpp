@@ -25,6 +25,7 @@ Rounded joined_rounding(const SharedLayer& shared, const std::map<MatrixId, Roun
   const auto join = [&](Tensor& whole, const std::function<Tensor(const Rounded&)>& part_of) {
     if (!whole.defined()) return;
     std::vector<Tensor> parts;
+    parts.reserve(shared.count);
     for (int64_t i = 0; i < shared.count; ++i) parts.push_back(part_of(layers.at({id.block, id.index + i})));
     whole = at::cat(parts);
   };

@@ -84,7 +84,7 @@ def test_every_kind_of_preset_runs_on_uneven_levels(vqround, words, tiny_model, 
         (["--bits", 4, "--sym"], "int", {"Q4_0"}),
         (["--bits", 3, "--widen"], "int", {"Q4_0"}),
     ],
-    ids=str,
+    ids=lambda value: str(sorted(value) if isinstance(value, set) else value),
 )
 def test_gguf_takes_the_k_type_of_a_bare_width(vqround, words, tiny_model, tmp_path, flags, recorded, types):
     model = tiny_model(**WIDE_ROWS)

@@ -29,7 +29,9 @@ TEST(Initializer, CompensationAndThenDriftCorrectionBringUnseenTextCloser) {
       options.drift = 1;
       EXPECT_LT(compensated, nearest) << family;
       // Gemma 4 has a norm after every writer, and one on its values, so little of the drift can be mended.
-      const double share = std::string_view(family) == "gemma4_text" ? 0.98 : 0.9;
+      // A random delta net magnifies its inputs' errors, and there the correction mends about 5%.
+      const std::string_view name = family;
+      const double share = name == "gemma4_text" || name.starts_with("qwen3_5") ? 0.98 : 0.9;
       EXPECT_LT(stream_error(model, grid, options), share * compensated) << family;
     }
   }

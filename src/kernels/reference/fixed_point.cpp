@@ -37,9 +37,10 @@ Expanded expand(const FixedPointWeights& fixed, int64_t first, int64_t rows) {
 /// Calls `visit` with the rows from `first` on, some at a time, and with the rows of `matrix` that match them.
 template <class Visit>
 void for_each_part(const FixedPointWeights& fixed, int64_t first, const Tensor& matrix, const Visit& visit) {
-  for (const Tensor& part : matrix.split(ceil_div(most_expanded_weights, matrix.size(1)))) {
-    visit(expand(fixed, first, part.size(0)), part);
-    first += part.size(0);
+  const int64_t step = ceil_div(most_expanded_weights, matrix.size(1));
+  for (int64_t row = 0; row < matrix.size(0); row += step) {
+    const Tensor part = matrix.slice(0, row, row + step);
+    visit(expand(fixed, first + row, part.size(0)), part);
   }
 }
 
