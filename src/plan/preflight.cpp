@@ -227,8 +227,6 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   const Settings& settings = job.plan.recipe.settings();
   const CalibrationOptions& text = settings.calibration;
   const ModelConfig config = job.checkpoint.config;
-  if (device.is_cpu() && launch.rank == 0 && may_run_long(config, settings))
-    warn_of_long_run(config, settings, measure_product_rates(settings).of_processes(launch.size));
 
   const bool reads_text = split_windows(settings).reads_text();
   const ModelChoice choice = {request.model, request.adapter};
@@ -266,6 +264,8 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   remark_on_format(job.checkpoint, settings.grid, job.output);
   remark_on_steps(job.checkpoint.config, settings);
   warn_of_waste(config, settings, launch.size);
+  if (device.is_cpu() && launch.rank == 0 && may_run_long(config, settings))
+    warn_of_long_run(config, settings, measure_product_rates(settings).of_processes(launch.size));
   return job;
 }
 

@@ -181,3 +181,14 @@ def test_the_cuda_build_holds_every_kernel_for_sm_80_and_newer():
     (command,) = (entry["command"] for entry in commands if entry["file"].endswith("launch.cu"))
     assert "code=[sm_80]" in command and "code=[compute_90,sm_90]" in command
     assert b"ProcessGroupNCCL" in content
+
+
+def test_a_run_of_days_on_a_cpu_says_so_before_it_starts(vqround, tiny_model, quick, tmp_path):
+    command = ["quantize", "--model", tiny_model(), *quick, "--device", "cpu", "--out", tmp_path / "out"]
+    brief = vqround.succeed(*command, "--dry-run", "--json")
+    assert "without a GPU" not in brief.stderr
+    days = [*command, "--steps", 10**7, "--set", "tune.batch=1000"]
+    assert vqround.json(*days, "--dry-run")["estimated_seconds"] > 1000 * json.loads(brief.stdout)["estimated_seconds"]
+    with vqround.start(*days) as run:
+        warning = next(line for line in run.stderr if "without a GPU" in line or "running on" in line)
+    assert "days" in warning and "--steps" in warning
