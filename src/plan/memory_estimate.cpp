@@ -174,13 +174,11 @@ PhaseMemory distilling(const Buffers& b, const ModelConfig& config, const Settin
 }
 
 PhaseMemory writing(const Buffers& b, const ModelConfig& config, const Settings& settings) {
-  constexpr double file_buffers = 16e6;
   const double codes_and_packed = std::max(4 * b.matrix_weights, 2 * b.rounded_table);
   const BlockSpec& middle = config.blocks[config.blocks.size() / 2];
   const auto drawn = static_cast<double>(middle.matrices[middle.branches.front().writer].weights());
   const double figures_of_the_latent = 4 * fp32 * drawn + fitting_bytes(b, settings.codebook, drawn);
-  return {.host = codes_and_packed + file_buffers,
-          .device = settings.tune.rounding != Learned::none ? figures_of_the_latent : 0};
+  return {.host = codes_and_packed, .device = settings.tune.rounding != Learned::none ? figures_of_the_latent : 0};
 }
 
 PhaseMemory measuring(const Buffers& b, bool keeps_soft) {
@@ -229,8 +227,9 @@ MemoryEstimate estimate_memory(const Checkpoint& checkpoint, const Settings& set
   if (hardware.measures) phases[Phase::measure] = measuring(b, hardware.keeps_soft);
 
   const double libraries = hardware.on_gpu ? 1.5e9 : 200e6;
+  constexpr double file_buffers = 16e6;  // Every stage writes files.
   const double tokens = split.reads_text() ? static_cast<double>(sizeof(int64_t)) * text.samples * text.seqlen : 0;
-  return {libraries + tokens, stage_file_bytes(checkpoint, settings), phases};
+  return {libraries + file_buffers + tokens, stage_file_bytes(checkpoint, settings), phases};
 }
 
 }  // namespace vqround

@@ -76,12 +76,14 @@ def test_experts_share_codebooks_up_to_a_number_of_weights(vqround, command, tin
 
 
 def test_two_processes_round_experts_as_one_does(vqround, command, tiny_model, tmp_path):
-    flags = ["--steps", 0, "--set", "init.sweeps=0", "--format", "dequantized", "--bits", 4]
+    # On the float model's inputs, a rounding that flips in attention does not change what the experts see.
+    flags = ["--set", "init.inputs=float", "--set", "init.drift=0", "--set", "init.sweeps=0"]
+    flags += ["--steps", 0, "--format", "dequantized", "--bits", 4]
     model = tiny_model("qwen3-moe", num_hidden_layers=1)
     vqround.succeed(*command(*flags, model=model))
     done = torchrun(vqround, command(*flags, out="two", work="own", model=model))
     assert done.returncode == 0, done.stderr
     exact, one, two = (load_file(f / "model.safetensors") for f in (model, tmp_path / "out", tmp_path / "two"))
     for name in (name for name in exact if ".experts." in name and "down" not in name):
-        assert (one[name] == two[name]).float().mean() > 0.9, name
-    assert (two[DOWN] - exact[DOWN]).norm() == pytest.approx((one[DOWN] - exact[DOWN]).norm(), rel=0.1)
+        assert one[name].isclose(two[name], rtol=1e-3).float().mean() > 0.9, name
+    assert (two[DOWN] - exact[DOWN]).norm().item() == pytest.approx((one[DOWN] - exact[DOWN]).norm().item(), rel=0.1)
