@@ -7,7 +7,7 @@ import torch
 from checkpoints import change_tensors
 from safetensors.torch import load_file
 from test_presets import PRESETS, perplexity_in_transformers
-from test_processes import torchrun
+from test_processes import IN_FP32, torchrun
 from tiny_models import load_model, token_ids
 
 DOWN = "model.layers.0.mlp.experts.5.down_proj.weight"
@@ -78,7 +78,7 @@ def test_experts_share_codebooks_up_to_a_number_of_weights(vqround, command, tin
 def test_two_processes_round_experts_as_one_does(vqround, command, tiny_model, tmp_path):
     # On the float model's inputs, a rounding that flips in attention does not change what the experts see.
     flags = ["--set", "init.inputs=float", "--set", "init.drift=0", "--set", "init.sweeps=0"]
-    flags += ["--steps", 0, "--format", "dequantized", "--bits", 4]
+    flags += [*IN_FP32, "--steps", 0, "--format", "dequantized", "--bits", 4]
     model = tiny_model("qwen3-moe", num_hidden_layers=1)
     vqround.succeed(*command(*flags, model=model))
     done = torchrun(vqround, command(*flags, out="two", work="own", model=model))

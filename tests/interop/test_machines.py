@@ -12,7 +12,7 @@ import uuid
 
 import pytest
 from program import environment, wait_for, weights_in
-from test_processes import LOOPBACK, assert_alike, free_port, slurm_tasks
+from test_processes import IN_FP32, LOOPBACK, assert_alike, free_port, slurm_tasks
 
 ADDRESSES = ["192.0.2.1", "192.0.2.2"]  # Set aside for examples.
 LINK = "link0"
@@ -75,7 +75,7 @@ def machines(vqround):
 
 
 def test_a_cut_link_ends_both_and_the_run_resumes_to_one_machines_result(vqround, command, machines, tmp_path):
-    flags = ["--steps", 60, "--set", "tune.batch=2", "--set", "tune.checkpoint_seconds=0", "--json"]
+    flags = [*IN_FP32, "--steps", 60, "--set", "tune.batch=2", "--set", "tune.checkpoint_seconds=0", "--json"]
     ranks = machines.torchrun(command(*flags))
     wait_for(ranks[0], tmp_path / "work", "*/tune-*/*checkpoint*")
     machines.set_link("down")

@@ -37,6 +37,10 @@ def slurm_tasks(program, *commands):
         ]
 
 
+# Products of int16 round by the batch, which depends on the processes. That would hide a small fault in their sums.
+IN_FP32 = ["--set", "tune.precision=fp32"]
+
+
 def assert_alike(folder, other):
     """Sums in another order may flip a weight that lay on a tie, and a few more after it."""
     ours, theirs = load_file(folder / "model.safetensors"), load_file(other / "model.safetensors")
@@ -48,7 +52,7 @@ def assert_alike(folder, other):
 
 
 def test_two_processes_under_torchrun_match_one(vqround, command, tmp_path):
-    flags = ["--samples", 41, "--set", "tune.batch=2", "--set", "tune.checkpoint_seconds=0", "--json"]
+    flags = [*IN_FP32, "--samples", 41, "--set", "tune.batch=2", "--set", "tune.checkpoint_seconds=0", "--json"]
     done = torchrun(vqround, command(*flags))
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("the work directory") == 1
@@ -66,7 +70,7 @@ def test_two_processes_under_torchrun_match_one(vqround, command, tmp_path):
     ids=["block by block", "every stage"],
 )
 def test_three_tasks_match_one(vqround, command, tmp_path, flags):
-    flags = [*flags, "--samples", 20, "--set", "tune.batch=3"]
+    flags = [*flags, *IN_FP32, "--samples", 20, "--set", "tune.batch=3"]
     with slurm_tasks(vqround, *[command(*flags)] * 3) as tasks:
         outputs = [task.communicate(timeout=120) for task in tasks]
     assert [task.returncode for task in tasks] == [0, 0, 0], outputs

@@ -11,7 +11,7 @@ from nearest_rounding import logits
 from safetensors.torch import load_file, save_file
 from test_formats import assert_same, decode_gguf
 from test_grid_types import WIDE_ROWS
-from test_processes import torchrun
+from test_processes import IN_FP32, torchrun
 from tiny_models import load_model
 
 TABLES = ("token_embd.weight", "output.weight")
@@ -204,7 +204,7 @@ def test_a_mix_in_a_recipe_is_not_undone_by_its_size(vqround, words, tmp_path):
 
 
 def test_two_processes_share_out_a_size_as_one_does(vqround, words, tiny_model, text_file, tmp_path):
-    flags = ["--format", "gguf", "--size", "600kB", "--set", "tune.batch=2"]
+    flags = [*IN_FP32, "--format", "gguf", "--size", "600kB", "--set", "tune.batch=2"]
     vqround.succeed(*words(*flags, out="one.gguf"))
     done = torchrun(vqround, words(*flags, out="two.gguf", work="own"))
     assert done.returncode == 0, done.stderr
