@@ -40,7 +40,7 @@ ModelConfig read_architecture(GgufSource& gguf) {
            is_routed ? "some" : "no", gguf.architecture());
   }
   std::ranges::sort(supported);
-  supported.erase(std::ranges::unique(supported).begin(), supported.end());
+  supported.erase(std::unique(supported.begin(), supported.end()), supported.end());
   refuse("{} has the architecture {}, which is not supported: choose a model of {}", quote(gguf.path()),
          quote(gguf.architecture()), join(supported));
 }
