@@ -10,7 +10,7 @@ namespace vqround {
 struct EvalRequest {
   std::string model;  ///< A folder, float or written by vqround; a Hub id with an optional @revision; or an alias.
   std::vector<std::string> data = {"wikitext2"};
-  int64_t seqlen = 2048;   ///< Falls to the model's limit where that is lower.
+  int64_t seqlen = 2048;   ///< Capped at the model's context length.
   int64_t max_tokens = 0;  ///< Zero reads all.
   std::string reference;   ///< A model to compare with, if any.
   std::string device = "auto";
@@ -23,7 +23,7 @@ struct EvalResult {
   double perplexity = 0;
   int64_t tokens = 0;  ///< In all the windows.
   int64_t seqlen = 0;
-  std::optional<double> kl;    ///< KL(reference ‖ model), the mean of a token.
+  std::optional<double> kl;    ///< KL(reference ‖ model), averaged over tokens.
   std::optional<double> top1;  ///< The share of tokens where both models' likeliest token is the same.
 };
 
@@ -36,7 +36,17 @@ struct TaskRequest {
   std::vector<std::string> tasks;
   int64_t limit = 0;  ///< The first questions of each; zero takes all.
   std::string device = "auto";
-  std::string adapter = {};  ///< A LoRA adapter to merge into `model`, as a folder or a Hub id.
+  std::string adapter = {};    ///< A LoRA adapter to merge into `model`, as a folder or a Hub id.
+  std::string reference = {};  ///< A model to compare with, question by question, if any.
+};
+
+/// How a model's answers differ from a reference's on the same questions.
+struct PairedAccuracy {
+  double reference = 0;          ///< The reference's accuracy.
+  double difference = 0;         ///< The model's accuracy less that.
+  double difference_stderr = 0;  ///< Standard error of `difference`, computed from the per-question differences.
+  double flips = 0;              ///< The share of the questions that one of the two gets right and the other wrong.
+  double changed = 0;            ///< The share on which they choose differently, even if both are wrong.
 };
 
 /// Zero-shot accuracy, as lm-evaluation-harness measures it.
@@ -47,6 +57,7 @@ struct TaskResult {
   double acc_stderr = 0;
   double acc_norm_stderr = 0;
   int64_t items = 0;
+  std::optional<PairedAccuracy> paired = {};  ///< For `acc`, if the request has a reference.
 };
 
 /// One result for each of `request.tasks`. Throws InputError before any scoring if one of them cannot be used.

@@ -41,7 +41,7 @@ struct Validation {
   int64_t kept_step = 0;  ///< Zero if tuning did not help.
 };
 
-/// The perplexity on `data` after a stage, with the weights as they lie between their codes and as they round.
+/// The perplexity on `data` after a stage, with soft (between two codes) and with hard-rounded weights.
 struct SoftEval {
   std::string after;
   std::string data;
@@ -63,7 +63,7 @@ struct QuantizeResult {
   std::vector<EvalResult> eval;
   std::vector<Runtime> runtimes;
   std::vector<std::string> reused = {};  ///< The stages whose whole result was in the work directory.
-  uint64_t work_dir_bytes = 0;           ///< What that holds now, of all runs.
+  uint64_t work_dir_bytes = 0;           ///< The current size of the work directory, including other runs' files.
   std::vector<SoftEval> soft_eval = {};
 };
 

@@ -78,6 +78,8 @@ class TokenForest {
   std::map<int64_t, std::vector<Target>> targets_;  ///< By the node that predicts them.
 };
 
+int64_t likeliest(const std::vector<double>& scores) { return std::ranges::max_element(scores) - scores.begin(); }
+
 }  // namespace
 
 std::vector<std::vector<double>> score_choices(const Decoder& model, const std::vector<Question>& questions) {
@@ -114,11 +116,30 @@ Accuracy accuracy(const std::vector<Question>& questions, const std::vector<std:
     std::vector<double> own = scores[i];
     for (size_t j = 0; by_length && j < own.size(); ++j)
       own[j] /= static_cast<double>(questions[i].choices[j].characters);
-    right += std::ranges::max_element(own) - own.begin() == questions[i].answer ? 1 : 0;
+    right += likeliest(own) == questions[i].answer ? 1 : 0;
   }
   const auto count = static_cast<double>(questions.size());
   const double mean = right / count;
   return {mean, count > 1 ? std::sqrt(mean * (1 - mean) / (count - 1)) : 0};
+}
+
+PairedAccuracy paired_accuracy(const std::vector<Question>& questions, const std::vector<std::vector<double>>& scores,
+                               const std::vector<std::vector<double>>& reference_scores) {
+  double gained = 0, lost = 0, changed = 0;
+  for (size_t i = 0; i < questions.size(); ++i) {
+    const int64_t own = likeliest(scores[i]);
+    const int64_t theirs = likeliest(reference_scores[i]);
+    if (own == theirs) continue;
+    ++changed;
+    gained += own == questions[i].answer ? 1 : 0;
+    lost += theirs == questions[i].answer ? 1 : 0;
+  }
+  const auto count = static_cast<double>(questions.size());
+  const double difference = (gained - lost) / count;
+  // A question's difference is 1, 0 or −1, so the mean of its square is the share that flips.
+  const double flips = (gained + lost) / count;
+  const double error = count > 1 ? std::sqrt((flips - difference * difference) / (count - 1)) : 0;
+  return {accuracy(questions, reference_scores, false).mean, difference, error, flips, changed / count};
 }
 
 }  // namespace vqround

@@ -2,6 +2,7 @@
 
 #include "corpus/tasks.h"
 #include "model/decoder.h"
+#include "vqround/evaluate.h"
 
 namespace vqround {
 
@@ -20,5 +21,9 @@ struct Accuracy {
 /// With `by_length`, each score is first divided by the choice's characters. Of equal scores the first wins.
 Accuracy accuracy(const std::vector<Question>& questions, const std::vector<std::vector<double>>& scores,
                   bool by_length);
+
+/// Compares two models' answers to the same questions.
+PairedAccuracy paired_accuracy(const std::vector<Question>& questions, const std::vector<std::vector<double>>& scores,
+                               const std::vector<std::vector<double>>& reference_scores);
 
 }  // namespace vqround

@@ -36,7 +36,7 @@ struct Context {
   /// it runs again with less there, and so resumes from what it has stored. Throws Error if nothing is left to spare.
   void fitted(std::string_view name, const std::function<void()>& work) const;
 
-  /// Both, while no other run can work on `cache`. `work` returns whether it found nothing left to do.
+  /// Combines timed() and fitted(), with `cache` locked. `work` returns whether it found nothing left to do.
   void run_stage(std::string_view stage, const StageCache& cache, const std::function<bool()>& work) const;
 
   /// The file `name` of `folder`. If that is not there, `make` gives it, in time that counts as initialization's.

@@ -41,6 +41,37 @@ void check_score(double score, const std::string& data) {
   if (std::isnan(score)) refuse("the logits on {} are not finite: check the weights for NaN or infinity", quote(data));
 }
 
+using TaskQuestions = std::vector<std::vector<Question>>;
+
+/// Beyond this many tokens, a question's attention mask would grow too large.
+constexpr int64_t longest_question = 2048;
+
+/// The questions of each task, in the tokens of `model`.
+TaskQuestions read_tasks(const TaskRequest& request, const ModelChoice& model) {
+  const ModelFolder folder = locate_any_model(model, ModelFiles::tokenizer);
+  const ModelConfig config = read_model_config(folder).config;
+  const Tokenizer tokenizer = Tokenizer::load(folder);
+  TaskQuestions tasks;
+  for (const std::string& task : request.tasks) {
+    tasks.push_back(read_task(task, tokenizer, request.limit, std::min(config.positions, longest_question)));
+    for (const Question& question : tasks.back()) {
+      for (const Choice& choice : question.choices) checked_tokens({choice.tokens}, config);
+    }
+  }
+  return tasks;
+}
+
+/// What score_choices() gives for each task. The model is in memory only during the call.
+auto score_tasks(const TaskRequest& request, const ModelChoice& choice, const TaskQuestions& tasks, Device device) {
+  const Decoder model = load_model(choice, device, longest_question);
+  std::vector<std::vector<std::vector<double>>> scores;
+  for (size_t i = 0; i < tasks.size(); ++i) {
+    for (const std::vector<double>& some : scores.emplace_back(score_choices(model, tasks[i])))
+      check_score(std::accumulate(some.begin(), some.end(), 0.0), check_task(request.tasks[i]));
+  }
+  return scores;
+}
+
 }  // namespace
 
 std::vector<EvalResult> evaluate(const EvalRequest& request) {
@@ -92,29 +123,20 @@ std::vector<TaskResult> evaluate_tasks(const TaskRequest& request) {
   for (const std::string& task : request.tasks) results.push_back({check_task(task)});
 
   const ModelChoice chosen = {request.model, request.adapter};
-  const ModelFolder folder = locate_any_model(chosen, ModelFiles::tokenizer);
-  const ModelConfig config = read_model_config(folder).config;
-  const Tokenizer tokenizer = Tokenizer::load(folder);
-  // Beyond this, a question's attention mask would grow too large.
-  constexpr int64_t longest = 2048;
-  std::vector<std::vector<Question>> tasks;
-  for (const std::string& task : request.tasks) {
-    for (const Question& question :
-         tasks.emplace_back(read_task(task, tokenizer, request.limit, std::min(config.positions, longest)))) {
-      for (const Choice& choice : question.choices) checked_tokens({choice.tokens}, config);
-    }
-  }
+  const TaskQuestions tasks = read_tasks(request, chosen);
+  const bool is_paired = !request.reference.empty();
+  const TaskQuestions theirs = is_paired ? read_tasks(request, {request.reference}) : TaskQuestions();
 
   start_device(device);
-  const Decoder model = load_model(chosen, device, longest);
+  const auto scores = score_tasks(request, chosen, tasks, device);
   for (size_t i = 0; i < tasks.size(); ++i) {
-    const std::vector<std::vector<double>> scores = score_choices(model, tasks[i]);
-    for (const std::vector<double>& some : scores)
-      check_score(std::accumulate(some.begin(), some.end(), 0.0), results[i].task);
-    const Accuracy plain = accuracy(tasks[i], scores, false);
-    const Accuracy by_length = accuracy(tasks[i], scores, true);
+    const Accuracy plain = accuracy(tasks[i], scores[i], false);
+    const Accuracy by_length = accuracy(tasks[i], scores[i], true);
     results[i] = {results[i].task, plain.mean, by_length.mean, plain.error, by_length.error, std::ssize(tasks[i])};
   }
+  if (!is_paired) return results;
+  const auto reference = score_tasks(request, {request.reference}, theirs, device);
+  for (size_t i = 0; i < tasks.size(); ++i) results[i].paired = paired_accuracy(tasks[i], scores[i], reference[i]);
   return results;
 }
 

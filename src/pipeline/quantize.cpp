@@ -37,7 +37,8 @@ QuantizeResult run_recipe(const Job& job, const Context& planned) {
   const ModelGrid grid = choose_grid(job, model, windows, curvature, on_text);
   const Context context = stored_by_choice(on_text, grid, settings);
   const Tables tables = round_tables(model, curvature, grid, settings, context);
-  const RoundedModel start = initialize(model, windows, grid, tables, settings, context);
+  const OutputHessians outputs = find_output_hessians(model, windows, settings, context);
+  const RoundedModel start = initialize(model, windows, grid, tables, outputs, settings, context);
   const Clustered clustered = cluster(start, settings, context);
   const RoundedModel tuned = tune(model, windows, clustered, settings, context);
 

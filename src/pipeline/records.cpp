@@ -69,12 +69,20 @@ Json record_head(const Output& output) {
 std::string json(const EvalResult& result) { return json_line(fields(result)); }
 
 std::string json(const TaskResult& result) {
-  return json_line({{"task", result.task},
-                    {"acc", result.acc},
-                    {"acc_norm", result.acc_norm},
-                    {"items", result.items},
-                    {"acc_stderr", result.acc_stderr},
-                    {"acc_norm_stderr", result.acc_norm_stderr}});
+  Json all = {{"task", result.task},
+              {"acc", result.acc},
+              {"acc_norm", result.acc_norm},
+              {"items", result.items},
+              {"acc_stderr", result.acc_stderr},
+              {"acc_norm_stderr", result.acc_norm_stderr}};
+  if (const auto& paired = result.paired) {
+    all["paired"] = {{"reference", paired->reference},
+                     {"difference", paired->difference},
+                     {"difference_stderr", paired->difference_stderr},
+                     {"flips", paired->flips},
+                     {"changed", paired->changed}};
+  }
+  return json_line(all);
 }
 
 std::string json(const QuantizeResult& result) { return json_line(fields(result)); }

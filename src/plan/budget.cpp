@@ -20,6 +20,7 @@ WindowSplit split_windows(const Settings& settings) {
 
   WindowSplit split;
   if (settings.init.compensate || settings.clipping.epochs > 0) split.init = {0, tune_end - fresh};
+  if (settings.init.compensate) split.gradients = {0, std::min(split.init.end, settings.init.gradient_windows)};
   constexpr int64_t enough_to_rank_layers = 16;
   const WindowRange first_few = {0, std::min(tune_end - fresh, enough_to_rank_layers)};
   if (settings.mix.extra_bits > 0) split.sensitivity = first_few;

@@ -14,7 +14,7 @@ struct WindowRange {
 
 /// Which windows each stage reads. Validation's follow tuning's directly, and a stage that does not run has none.
 struct WindowSplit {
-  WindowRange init, sensitivity, curvature, tune, validation;
+  WindowRange init, sensitivity, curvature, gradients, tune, validation;
 
   /// Those of tuning and validation together, which the teacher runs on.
   WindowRange teacher() const { return {tune.begin, validation.end}; }

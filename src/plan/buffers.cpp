@@ -5,6 +5,7 @@
 #include "kernels/reference/twins.h"
 #include "plan/budget.h"
 #include "plan/mixer_buffers.h"
+#include "quant/output_hessians.h"
 #include "rounding/sharing.h"
 
 namespace vqround {
@@ -103,6 +104,10 @@ double add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, 
       raise(b.grid_trials,
             trial_bytes(matrix, settings.mix.has_size() ? std::nullopt : std::optional(settings.grid.type), on_gpu));
     raise(b.matrix_weights, matrix.weights());
+    if (split_windows(settings).gradients.size() > 0) {
+      b.output_hessians += fp32 * output_hessian_values(matrix);
+      raise(b.output_hessian, fp32 * output_hessian_values(matrix));
+    }
     raise(b.hessian, fp32 * inputs * inputs);
     raise(b.solver_chunk,
           fp32 * inputs * std::min(matrix.outputs, chunk_rows(matrix.inputs, on_gpu ? at::kCUDA : at::kCPU)));

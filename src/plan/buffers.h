@@ -50,6 +50,8 @@ struct Buffers {
   double tuned_block = 0;    ///< As fixed-point weights and their indices.
   double pinned = 0;         ///< Through which blocks go to a GPU.
   double hessian = 0;
+  double output_hessians = 0;   ///< Those of all matrices, in fp32.
+  double output_hessian = 0;    ///< That of one.
   double solver_chunk = 0;      ///< The rows that the solver takes at a time, in fp32.
   double tile = 0;              ///< The rows that a product decodes at a time.
   double logits = 0;            ///< As many as are held at a time.

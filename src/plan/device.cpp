@@ -85,7 +85,7 @@ void start_device(Device device) {
   std::string faults = faults_of(check_kernels(device));
   if (!faults.empty() && kernels_on(device) != Kernels::reference) {
     warn(
-        "the {} failed their self-check ({}), so their slower twins run; please report this with the output of "
+        "the {} failed their self-check ({}), so slower fallbacks run; please report this with the output of "
         "vqround doctor",
         kernels_text(device), faults);
     trust_hand_kernels(device, false);

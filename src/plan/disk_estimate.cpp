@@ -52,7 +52,8 @@ StageFiles stage_files(const Buffers& b, const ModelConfig& config, const Settin
   const double scales = settings.tune.scale_rate > 0 ? b.block_groups : 0;
   const double parameters_and_moments = 3 * fp32 * b.block_equivalents * (b.block_parameters + scales);
   const double entries = matrix_entry * static_cast<double>(all_matrices(config).size());
-  return {.start = sampled_text + rotated + curvature + b.rounded_tables + positions + small + sample_bytes(config),
+  return {.start = sampled_text + rotated + curvature + b.output_hessians / 2 + b.rounded_tables + positions + small +
+                   sample_bytes(config),
           .factors = is_learned ? b.block_equivalents * b.block_factors() : 0,
           .result = bit_plane + small,
           .checkpoint = parameters_and_moments + (settings.tune.harden ? 2 * bit_plane : 0) + entries};

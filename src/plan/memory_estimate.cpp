@@ -54,10 +54,9 @@ PhaseMemory transforming(const Buffers& b, const ModelConfig& config) {
   return {.host = std::max(block_and_turned, tables_and_turned), .device = sizeof(double) * (4.5 * rows + factors)};
 }
 
-/// `b` is for products in fp32.
-PhaseMemory measuring_sensitivity(const Buffers& b) {
+/// `b` is for products in fp32. `sums` is what the gauges hold.
+PhaseMemory measuring_sensitivity(const Buffers& b, double sums) {
   const double passing = b.blocks_in_transit * b.float_block;
-  const double sums = 2 * b.table_hessian + b.blocks * b.block_samples / 8;
   const double block_inputs_and_ends = (b.blocks + 4) * b.window_state + b.pass;
   const double temporaries = std::max({b.window_graph + b.window_gradients + b.window_writer_input + b.tile,
                                        drawing_copies * b.logits + b.capped_logits + b.head_tile, 6 * b.solver_chunk});
@@ -65,6 +64,15 @@ PhaseMemory measuring_sensitivity(const Buffers& b) {
           .device = b.outer_weights + passing + sums + block_inputs_and_ends + temporaries,
           .per_block = b.float_block + b.mean_graph - b.window_state,
           .passing = passing};
+}
+
+/// The same passes, with the sums of the outputs' Hessians. One that has been spilled comes to the device in its turn.
+PhaseMemory measuring_gradients(const Buffers& b) {
+  PhaseMemory memory = measuring_sensitivity(b, 0);
+  memory.device += b.output_hessian;
+  memory.passing += b.output_hessian;
+  memory.spillable = b.output_hessians;
+  return memory;
 }
 
 /// How many streams carry the windows through initialization: the float model's, the rounded one's, or both.
@@ -102,7 +110,9 @@ PhaseMemory initializing(const Buffers& b, const Settings& settings, double wind
   const double codes = reads_rounded ? b.block_weights : 0;
   const double drift_target = settings.init.drift > 0 ? fp32 * b.matrix_weights : 0;
   const double factorizing = 3 * b.hessian;
-  const double solving = 2 * b.hessian + rounding;
+  // Rows that make up for one another are all there in fp32, with their couplings.
+  const double coupled_rows = b.output_hessian > 0 ? fp32 * b.matrix_weights + b.output_hessian : 0;
+  const double solving = 2 * b.hessian + coupled_rows + rounding;
   // While the rounded model's branch runs, the float model's results are still there.
   const double results =
       std::min(windows, b.batch_windows) * (streams > 1 ? b.window_writer_input + 2 * b.window_state : 0);
@@ -204,11 +214,12 @@ MemoryEstimate estimate_memory(const Checkpoint& checkpoint, const Settings& set
   std::map<Phase, PhaseMemory> phases;
   if (split.reads_text() && text.data == own_text) phases[Phase::sample] = sampling(b, checkpoint.config, text);
   if (settings.transform.rotate) phases[Phase::transform] = transforming(b, checkpoint.config);
-  if (split.sensitivity.size() + split.curvature.size() > 0) {
-    Settings in_fp32 = settings;
-    in_fp32.tune = {.precision = Precision::fp32};
-    phases[Phase::sensitivity] = measuring_sensitivity(buffer_sizes(checkpoint, in_fp32, hardware.on_gpu));
-  }
+  Settings in_fp32 = settings;
+  in_fp32.tune = {.precision = Precision::fp32};
+  const Buffers gauged = buffer_sizes(checkpoint, in_fp32, hardware.on_gpu);
+  if (split.sensitivity.size() + split.curvature.size() > 0)
+    phases[Phase::sensitivity] = measuring_sensitivity(gauged, 2 * b.table_hessian + b.blocks * b.block_samples / 8);
+  if (split.gradients.size() > 0) phases[Phase::gradients] = measuring_gradients(gauged);
   if (settings.mix.quantizes_head()) phases[Phase::tables] = rounding_tables(b);
   Settings solving = settings;
   if (joins_windows(settings, checkpoint.config, split.init.size()))

@@ -24,7 +24,19 @@ struct Hardware {
 };
 
 /// The parts of a run that use memory each in their own way, one after another.
-enum class Phase { sample, transform, sensitivity, tables, initialize, cluster, teacher, tune, write, measure };
+enum class Phase {
+  sample,
+  transform,
+  sensitivity,
+  tables,
+  gradients,
+  initialize,
+  cluster,
+  teacher,
+  tune,
+  write,
+  measure
+};
 
 /// The bytes that one process asks for in a phase.
 struct PhaseMemory {

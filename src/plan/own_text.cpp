@@ -12,7 +12,7 @@ OwnText plan_own_text(const Tokenizer& tokenizer, const CalibrationOptions& text
   if (text.chat_template && has_chat_template(tokenizer)) {
     const std::optional<ConversationFrame> frame = conversation_frame(tokenizer);
     if (!frame) {
-      note("the model's chat template does not mark out plain turns, so the model samples text and not conversations");
+      note("no turn boundaries were found in the chat template, so the model samples text and not conversations");
     } else if (2 * std::ssize(frame->opening) > text.seqlen) {
       warn(
           "the model's chat template opens with {} tokens, so the model samples text and not conversations; raise "

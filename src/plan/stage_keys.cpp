@@ -106,10 +106,12 @@ StageFolders stage_folders(const std::string& weights, const Settings& settings,
   folders.costs = folder_for("costs", {folders.curvature, is_ggml_type(settings.grid.type) ? "ggml" : "integer",
                                        keys({"grid.group_size", "grid.symmetric", "grid.search", "init."})});
   folders.tables = folder_for("tables", {folders.curvature, keys({"grid.search", "init."})});
-  const std::string measured = split.sensitivity.size() > 0 ? folders.sensitivity : "";
+  folders.gradients = folder_for("gradients", {folders.transform, text_of(split.gradients), keys({"seed"})});
+  const std::string measured = (split.sensitivity.size() > 0 ? folders.sensitivity : "") +
+                               (split.curvature.size() > 0 ? folders.curvature : "") +
+                               (split.gradients.size() > 0 ? folders.gradients : "");
   folders.initialize = folder_for(
-      "initialize", {folders.transform, text_of(split.init), keys({"grid.", "init."}), types,
-                     measured + (split.curvature.size() > 0 ? folders.curvature : ""),
+      "initialize", {folders.transform, text_of(split.init), keys({"grid.", "init."}), types, measured,
                      settings.clipping.epochs > 0 ? keys({"clipping.", "tune.batch", "tune.precision", "seed"}) : "",
                      keeps_soft || settings.tune.rounding != Learned::none ? "soft" : "hard"});
   folders.cluster = folder_for("cluster", {folders.initialize, keys({"codebook.", "tune.rounding", "seed"})});

@@ -16,10 +16,10 @@ std::string digest_weights(const Checkpoint& checkpoint);
 /// That leaves out the device, the threads, the processes and the memory, which change nothing but rounding errors.
 /// Keys that switch a part off are left out too, so the folders keep their names when a release adds a key.
 struct StageFolders {
-  std::string text, transform, sensitivity, curvature, costs, tables, initialize, cluster, teacher, tune;
+  std::string text, transform, sensitivity, curvature, costs, tables, gradients, initialize, cluster, teacher, tune;
 
   std::vector<std::string> all() const {
-    return {text, transform, sensitivity, curvature, costs, tables, initialize, cluster, teacher, tune};
+    return {text, transform, sensitivity, curvature, costs, tables, gradients, initialize, cluster, teacher, tune};
   }
 };
 

@@ -7,6 +7,7 @@
 #include "model/layout.h"
 #include "plan/budget.h"
 #include "plan/own_text.h"
+#include "quant/output_hessians.h"
 #include "rounding/sharing.h"
 #include "tune/trainer.h"
 
@@ -23,6 +24,7 @@ struct ModelSums {
   double attention = 0;    ///< Operations for one token.
   double hessians = 0;     ///< Operations for one token, without those of drift correction.
   double drift = 0;
+  double output_hessians = 0;
   double solver = 0;  ///< Operations of the whole model's factorizations and passes.
 };
 
@@ -39,6 +41,10 @@ ModelSums sums_of(const ModelConfig& config, const Settings& settings) {
       sums.active += share_of_tokens(matrix) * matrix.weights();
       sums.activations += share_of_tokens(matrix) * matrix.outputs;
       sums.solver += passes * matrix.weights() * matrix.inputs;
+      if (settings.init.gradient_windows == 0) continue;
+      const auto values = static_cast<double>(output_hessian_values(matrix));
+      sums.output_hessians += values;
+      sums.solver += values * (matrix.inputs + 2 * values / matrix.outputs);
     }
     for (const BranchSpec& branch : block.branches) {
       for (const int64_t writer : branch.all_writers()) {
@@ -117,9 +123,12 @@ Operations count_operations(const ModelConfig& config, const Settings& settings)
     all.elementwise += windows * (length * (100 * passes * sums.activations + 50 * head_passes * config.head.outputs));
   };
   all.elementwise += sums.weights * (settings.grid.search ? 6000 : 2000);
+  if (init.column_scales) all.elementwise += 6000 * sums.weights;
   if (init.compensate) {
     add_passes(all.calibration, split.init.size(), init.drift > 0 ? 2 : 1, 0);
     all.calibration += split.init.size() * length * (sums.hessians + (init.drift > 0 ? sums.drift : 0));
+    add_passes(all.calibration, split.gradients.size(), 2, 2);
+    all.calibration += split.gradients.size() * length * sums.output_hessians;
     all.plain += sums.solver;
   }
   add_passes(all.tuning, split.init.size() * settings.clipping.epochs, 3, 0);

@@ -14,8 +14,8 @@ namespace {
 namespace fs = std::filesystem;
 
 /// As stage_folders() names them.
-const std::vector<std::string> stage_names = {"text",   "transform",  "sensitivity", "curvature", "costs",
-                                              "tables", "initialize", "cluster",     "teacher",   "tune"};
+const std::vector<std::string> stage_names = {"text",      "transform",  "sensitivity", "curvature", "costs", "tables",
+                                              "gradients", "initialize", "cluster",     "teacher",   "tune"};
 
 std::string stage_of(const std::string& name) { return name.substr(0, name.find('-')); }
 

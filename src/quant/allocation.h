@@ -12,7 +12,7 @@ namespace vqround {
 /// the integer grid at each width.
 std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix);
 
-/// Matrices that must have one grid, and what they take on each that they may have.
+/// A set of matrices that must use the same grid, with their size on each candidate grid.
 struct Claim {
   struct Choice {
     GridOptions grid;

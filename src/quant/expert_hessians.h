@@ -14,7 +14,7 @@
 
 namespace vqround {
 
-/// From some rows of a matrix, and the first one's index, to what is rounded in their place.
+/// Given some rows of a matrix and the index of the first, returns the drift-corrected rows to round instead.
 using Correction = std::function<Tensor(const Tensor&, int64_t)>;
 /// What is done with a matrix, given by its index, when its turn comes.
 using LayerTask = std::function<void(int64_t, const Hessian*, const Correction&)>;

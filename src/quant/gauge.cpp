@@ -47,15 +47,15 @@ class GaugedLinear final : public Linear {
 };
 
 /// The gradient by the head's input [1, T, E] of the loss on one token drawn from each prediction.
-Tensor drawn_loss_gradient(const Decoder& model, const Tensor& hidden, Random& random) {
+Tensor drawn_loss_gradient(const Decoder& model, const Tensor& hidden, ScalarType precision, Random& random) {
   std::vector<Tensor> parts;
   for (const Tensor& some : hidden[0].split(logit_rows)) {
-    const Tensor logits = model.logits(some);
+    const Tensor logits = model.head.logits(some, precision);
     const auto gradient = [&] {
       const Tensor drawn = upload(draw_tokens(logits, 1, random), logits.device()).unsqueeze(1);
       return logits.softmax(1).scatter_add_(1, drawn, logits.new_full(drawn.sizes(), -1));
     };
-    parts.push_back(model.head.hidden_gradient(logits, gradient, at::kFloat));
+    parts.push_back(model.head.hidden_gradient(logits, gradient, precision));
   }
   return at::cat(parts).unsqueeze(0);
 }
@@ -67,13 +67,13 @@ std::shared_ptr<const Linear> gauged_linear(std::shared_ptr<const Linear> inner,
 }
 
 void GaugedPasses::run(const Decoder& model, const Gauge& at_head) const {
-  const Pass pass = model.pass(0, windows.length(), processes.device());
+  const Pass pass = model.pass(0, windows.length(), processes.device(), precision);
   Progress progress("sensitivity", windows.size());
   for (int64_t window = 0; window < windows.size(); ++window, progress.advance()) {
     if (!processes.owns(window)) continue;
     Random random(seed + window, "sensitivity");
     backpropagate(model, windows.slice(window, window + 1), pass, kept_blocks, [&](const Tensor& hidden) {
-      Tensor gradient = drawn_loss_gradient(model, hidden, random);
+      Tensor gradient = drawn_loss_gradient(model, hidden, precision, random);
       if (at_head) at_head(hidden[0], gradient[0]);
       return gradient;
     });

@@ -8,7 +8,7 @@
 
 namespace vqround {
 
-/// Is shown a product's input [T, K] and its output's gradient [T, N].
+/// A callback that receives a matrix product's input [T, K] and the gradient of its output [T, N].
 using Gauge = std::function<void(const Tensor& x, const Tensor& y_gradient)>;
 
 /// `inner`, posing as a layer that is being tuned, so that the backward pass shows each product to `gauge`.
@@ -21,6 +21,7 @@ struct GaugedPasses {
   int64_t kept_blocks = 0;  ///< See backpropagate().
   uint64_t seed = 0;
   ProcessGroup processes;
+  ScalarType precision = at::kFloat;  ///< Of the matrix products.
 
   /// Takes the loss on drawn tokens backward through `model`, for each of this process's windows.
   /// `at_head`, if given, is shown the head's input [T, E], and that input's gradient.

@@ -4,11 +4,17 @@
 #include "kernels/transfer.h"
 #include "quant/balance.h"
 #include "quant/by_rows.h"
+#include "quant/row_solver.h"
 
 namespace vqround {
 namespace {
 
 Tensor token_rows(const Tensor& activations) { return activations.flatten(0, 1); }
+
+/// The token rows, each times its factor if there are any.
+Tensor weighted_rows(const Tensor& activations, const Tensor& factors) {
+  return factors.defined() ? token_rows(activations) * factors : token_rows(activations);
+}
 
 /// What a branch makes of some tokens in the float model: its writer's output, and the stream with that added.
 struct BranchOutput {
@@ -50,8 +56,10 @@ Streams::Follow Initializer::streams_for(const InitOptions& options) {
   return options.drift > 0 ? Streams::Follow::both : Streams::Follow::rounded;
 }
 
-RoundedBlock Initializer::round_block(const Block& block) {
+RoundedBlock Initializer::round_block(const Block& block, const OutputHessians& outputs) {
+  outputs_ = outputs;
   walk_block(block, std::bind_front(&Initializer::round_layer, this));
+  outputs_ = {};
   return std::exchange(result_, {});
 }
 
@@ -65,7 +73,9 @@ void Initializer::walk_block(const Block& block, const LayerTask& task) {
   if (options_.compensate) {
     for (const BranchSpec& branch : block.spec().branches) {
       if (branch.experts() != nullptr) {
-        const auto factorize_sums = std::bind_front(&Initializer::factorized, this);
+        const auto factorize_sums = [this](Tensor upper, const Tensor& other) {
+          return factorized(std::move(upper), other, 1);
+        };
         rare_experts_ += walk_experts({streams_, options_, exact_block_, rounded_block_, factorize_sums, task}, branch);
         continue;
       }
@@ -88,13 +98,16 @@ void Initializer::walk_readers(const BranchSpec& branch, const LayerTask& task) 
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor drift = options_.drift > 0 ? at::zeros({size, size}, device_) : Tensor();
   const ScalarType precision = streams_.pass().precision;
-  const auto read = [&](const Tensor& stream) { return token_rows(exact_block_.read(branch, stream)); };
+  FirstTokenWeight first_token = first_token_weight(branch.readers);
   streams_.update([&](int64_t, const StreamBatch& batch) {
-    const Tensor x = read(batch.rounded.defined() ? batch.rounded : batch.exact);
+    const Tensor input = exact_block_.read(branch, batch.rounded.defined() ? batch.rounded : batch.exact);
+    const Tensor factors = first_token.factors(input, {});
+    const Tensor x = weighted_rows(input, factors);
     add_upper_gram(sum, x, precision);
-    if (drift.defined()) multiply_add(drift, (read(batch.exact) - x).t(), x, precision);
+    if (!drift.defined()) return;
+    multiply_add(drift, weighted_rows(exact_block_.read(branch, batch.exact) - input, factors).t(), x, precision);
   });
-  const Hessian hessian = factorized(std::move(sum), drift);
+  const Hessian hessian = factorized(std::move(sum), drift, first_token.usual_share(streams_.processes()));
   const Tensor shift = drift.defined() ? solve(hessian, drift) : drift;
   for (const int64_t reader : branch.readers) {
     task(reader, &hessian, [&](const Tensor& rows, int64_t) { return rows.addmm(rows, shift, 1, options_.drift); });
@@ -114,6 +127,7 @@ void Initializer::walk_writer(const BranchSpec& branch, const LayerTask& task) {
   const int64_t size = writer.weight->inputs();
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor wanted = options_.drift > 0 ? at::zeros({writer.weight->outputs(), size}, device_) : Tensor();
+  FirstTokenWeight first_token = first_token_weight({branch.writer});
   streams_.update([&](int64_t index, StreamBatch& batch) {
     Mixed mixed;
     BranchOutput exact;
@@ -127,9 +141,10 @@ void Initializer::walk_writer(const BranchSpec& branch, const LayerTask& task) {
       batch.rounded = mixed.state;
       keep_input(index, mixed.values);
     }
-    const Tensor factor =
-        options_.balance ? writer_balance(branch, exact.sum.defined() ? exact : finish(mixed)) : Tensor();
-    const Tensor x = factor.defined() ? token_rows(mixed.values) * factor : token_rows(mixed.values);
+    const Tensor factor = first_token.factors(
+        mixed.values,
+        options_.balance ? writer_balance(branch, exact.sum.defined() ? exact : finish(mixed)) : Tensor());
+    const Tensor x = weighted_rows(mixed.values, factor);
     add_upper_gram(sum, x, pass.precision);
     if (wanted.defined()) {
       // W X + D, which the writer would have to add to the rounded stream to make it the float one.
@@ -139,7 +154,7 @@ void Initializer::walk_writer(const BranchSpec& branch, const LayerTask& task) {
       multiply_add(wanted, (factor.defined() ? output.mul_(factor) : output).t(), x, pass.precision);
     }
   });
-  const Hessian hessian = factorized(std::move(sum), wanted);
+  const Hessian hessian = factorized(std::move(sum), wanted, first_token.usual_share(streams_.processes()));
   // As H is X̃ᵀX̃ + λ, the corrected matrix is also (wanted + λW) H⁻¹.
   task(branch.writer, &hessian, [&](const Tensor& rows, int64_t first) {
     return rows.lerp(solve(hessian, wanted.narrow(0, first, rows.size(0)).add(rows, hessian.damping)), options_.drift);
@@ -168,12 +183,23 @@ void Initializer::round_layer(int64_t index, const Hessian* hessian, const Corre
   if (traits_of(grid.type).has_matrix_scale()) grid.largest_weight = largest_fused_weight(exact_block_, index, device_);
   const Linear& linear = *exact_block_.matrices[index].weight;
   const Tensor importance = hessian != nullptr ? column_importance(*hessian) : at::ones({linear.inputs()}, device_);
-  const Rounded rounded =
-      round_by_rows(linear, grid, at::kShort, streams_.processes(), [&](const Tensor& rows, int64_t first) {
-        if (hessian == nullptr) return round_nearest(rows, fit_grid(rows, importance, grid, scale_types_));
-        const Tensor target = options_.drift > 0 ? corrected(rows, first) : rows;
-        return solve_columns(target, *hessian, fit_grid(target, importance, grid, scale_types_), options_);
-      });
+  const ProcessGroup& processes = streams_.processes();
+  const RowTask<Tensor> target = [&](const Tensor& rows, int64_t first) {
+    return hessian != nullptr && options_.drift > 0 ? corrected(rows, first) : rows;
+  };
+  const RowTask<Rounded> round = [&](const Tensor& rows, int64_t) {
+    const Grid fitted = fit_grid(rows, importance, grid, scale_types_);
+    return hessian != nullptr ? solve_columns(rows, *hessian, fitted, options_) : round_nearest(rows, fitted);
+  };
+  Rounded rounded;
+  if (const auto output = outputs_.of(exact_block_.spec().matrices[index])) {
+    rounded = solve_rows(
+        change_by_rows(linear, processes, target), output->tiles, options_.output_damping, grid,
+        [&](const Tensor& rows) { return round_by_rows(*float_linear(rows), grid, at::kShort, processes, round); });
+  } else {
+    rounded = round_by_rows(linear, grid, at::kShort, processes,
+                            [&](const Tensor& rows, int64_t first) { return round(target(rows, first), first); });
+  }
   result_.layers[id] = rounded;
   result_.samples[id] = sample_rows(linear);
   if (hessian != nullptr && options_.inputs == Inputs::quantized_model) {
@@ -181,13 +207,24 @@ void Initializer::round_layer(int64_t index, const Hessian* hessian, const Corre
   }
 }
 
-Hessian Initializer::factorized(Tensor upper, const Tensor& other) {
+FirstTokenWeight Initializer::first_token_weight(const std::vector<int64_t>& matrices) const {
+  double share = 0;
+  for (const int64_t index : matrices) {
+    const auto output = outputs_.of(exact_block_.spec().matrices[index]);
+    if (output && options_.first_token) share += output->first_token_share / static_cast<double>(matrices.size());
+  }
+  return {share, device_};
+}
+
+Hessian Initializer::factorized(Tensor upper, const Tensor& other, double damped_share) {
   for (const Tensor& sum : {upper, other}) {
     if (!sum.defined()) continue;
     streams_.processes().sum({sum});
     sum.mul_(2.0 / static_cast<double>(streams_.windows()));
   }
-  Hessian hessian = factorize(std::move(upper), options_, ordering_for(grid_));
+  InitOptions options = options_;
+  options.damping *= damped_share;
+  Hessian hessian = factorize(std::move(upper), options, ordering_for(grid_));
   raised_dampings_ += hessian.was_raised ? 1 : 0;
   return hessian;
 }

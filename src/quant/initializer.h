@@ -1,6 +1,8 @@
 #pragma once
 
 #include "quant/expert_hessians.h"
+#include "quant/first_token.h"
+#include "quant/output_hessians.h"
 #include "quant/rounded_block.h"
 #include "quant/solver.h"
 #include "store/streams.h"
@@ -17,7 +19,8 @@ class Initializer {
   static Streams::Follow streams_for(const InitOptions& options);
 
   /// `block` is the next of the float model. The result is on the device.
-  RoundedBlock round_block(const Block& block);
+  /// A matrix that is not in `outputs` has each row rounded on its own.
+  RoundedBlock round_block(const Block& block, const OutputHessians& outputs = {});
 
   /// Rounds nothing, but shows each matrix's index and Hessian to `visit`. That is null unless the options compensate.
   /// Their inputs must be the float model's.
@@ -34,8 +37,11 @@ class Initializer {
   void walk_writer(const BranchSpec& branch, const LayerTask& task);
   void advance_rounded(const BranchSpec& branch);
   void round_layer(int64_t index, const Hessian* hessian, const Correction& corrected);
-  /// Sums `upper` and `other`, if that is defined, over the processes, and normalizes both.
-  Hessian factorized(Tensor upper, const Tensor& other);
+  /// Sums `upper` and `other`, if that is defined, over the processes, and normalizes both. Damping follows
+  /// `damped_share` of the diagonal.
+  Hessian factorized(Tensor upper, const Tensor& other, double damped_share);
+  /// For the input that these matrices share.
+  FirstTokenWeight first_token_weight(const std::vector<int64_t>& matrices) const;
   void keep_input(int64_t batch, const Tensor& x);
 
   Streams& streams_;
@@ -48,6 +54,7 @@ class Initializer {
   /// The writer's inputs, flat, for as many batches as memory has room for. The others' are computed twice.
   std::vector<Tensor> kept_inputs_;
 
+  OutputHessians outputs_;
   Block exact_block_;
   Block rounded_block_;
   RoundedBlock result_;

@@ -53,7 +53,7 @@ struct MixOptions {
 
   /// The type of the embedding and the head. Without one they stay float, unless the choice is open.
   std::optional<GridType> head = {};
-  bool is_head_open = false;  ///< Once the grid's type is settled, that leaves the choice to the size.
+  bool is_head_open = false;  ///< Once the grid type is settled, lets the size budget choose the head's type.
 
   /// The most bytes of the whole output, or the mix whose file gives that number. At most one is set.
   uint64_t size = 0;
@@ -78,6 +78,10 @@ struct InitOptions {
   bool balance = false;
   int64_t sweeps = 0;
   Remainder remainder = Remainder::fraction;
+  int64_t gradient_windows = 0;
+  double output_damping = 1;
+  bool first_token = false;
+  bool column_scales = false;
 };
 
 }  // namespace vqround

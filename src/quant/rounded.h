@@ -4,7 +4,7 @@
 
 namespace vqround {
 
-/// A weight matrix on its way to codes: each weight lies a remainder from 0 to 1 above a base, which is a code or −1.
+/// A weight matrix before hard rounding. Each weight is a base (a code, or −1) plus a remainder from 0 to 1.
 struct Rounded {
   Grid grid;
   /// [N, K]. As int16, the base and below it fraction_bits() of the remainder. As uint8, hard codes.

@@ -27,7 +27,7 @@ Block with_rounding(const Block& block, const RoundedBlock& rounded);
 // In a file, tensors go by the names of their modules, so one file may hold any number of blocks.
 
 void add_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor position);
-/// A tuned layer, in an eighth of a byte a weight. It is read together with its start.
+/// Stores a tuned layer in one bit per weight. Reading it back also needs its initial rounding.
 void add_tuned_layer(LazyTensors& tensors, const std::string& name, const Grid& grid, LazyTensor parity);
 void add_floats(LazyTensors& tensors, const Tensors& floats);
 

@@ -6,7 +6,7 @@
 
 namespace vqround {
 
-/// Those of token_tables() that are quantized.
+/// Which of the embedding and the head (see token_tables()) are quantized.
 using Tables = std::map<MatrixId, Quantized>;
 
 /// The float weights of one of token_tables().

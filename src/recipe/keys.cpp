@@ -70,6 +70,16 @@ std::vector<Key> declare_keys() {
   KEY(init.balance, "", "Weigh each token's error relative to its residual stream", on_off);
   KEY(init.sweeps, "", "Passes that round each column again, given all the others", whole, 0, 100);
   KEY(init.remainder, "", "Where a weight's soft rounding starts", choice, {"fraction", "paper", "optimum"});
+  NEW_KEY(init.gradient_windows, "",
+          "Windows whose gradients give each matrix a Hessian on its output side too; at 0 it has none", whole, 0,
+          1 << 20);
+  NEW_KEY(init.output_damping, "", "Share of that Hessian's mean diagonal added to its diagonal", real, 0.01, 1000);
+  NEW_KEY(init.first_token, "", "Weigh each window's first token in the Hessians by its share of those gradients",
+          on_off);
+  NEW_KEY(
+      init.column_scales, "",
+      "Search a scale for each input column, which folds into the norm or matrix before it; only with one grid a row",
+      on_off);
 
   LATER_KEY(clipping.epochs, "",
             "Passes over the windows in which each block learns its clipping; twice as many at 2 bits", whole, 0,
@@ -98,6 +108,7 @@ std::vector<Key> declare_keys() {
   KEY(tune.rate, "", "Adam's learning rate", real, 0, 1000);
   LATER_KEY(tune.scale_rate, "", "The same for the logarithms of the grids' scales; at 0 they stay fixed", real, 0, 10);
   LATER_KEY(tune.gain_rate, "", "The same for the logarithms of the norms' gains; at 0 they stay fixed", real, 0, 10);
+  NEW_KEY(tune.rates_by_bits, "", "Take those two rates to be for 3 bits, and halve them for each further bit", on_off);
   KEY(tune.temperature, "", "Temperature of the distillation loss", real, 0.01, 100);
   KEY(tune.regularizer, "", "Weight of the term that pushes each rounding to 0 or 1", real, 0, 1000);
   KEY(tune.adaptive, "",
@@ -176,13 +187,13 @@ void check_settings(const Settings& settings) {
   check_size(settings);
   const InitOptions& init = settings.init;
   if (init.compensate && init.drift > 0 && init.inputs != Inputs::quantized_model) {
-    refuse("init.drift is {}, but float inputs do not drift: set init.inputs=quantized or init.drift=0", init.drift);
+    refuse("init.drift is {}, but it needs quantized inputs: set init.inputs=quantized or init.drift=0", init.drift);
   }
   if (init.compensate && init.sweeps > 0 && init.remainder == Remainder::paper) {
-    refuse("init.remainder=paper has no place for init.sweeps: set that to 0, or choose another remainder");
+    refuse("init.remainder=paper cannot be used with init.sweeps: set init.sweeps=0, or choose another remainder");
   }
   if (init.compensate && settings.clipping.epochs > 0) {
-    refuse("clipping.epochs and init.compensate are two ways to start: set init.compensate=false or clipping.epochs=0");
+    refuse("clipping.epochs and init.compensate cannot be combined: set init.compensate=false or clipping.epochs=0");
   }
   if (settings.calibration.tune_share + settings.calibration.validation_share >= 1) {
     refuse("calibration.tune_share and calibration.validation_share leave no window to initialize on: lower one");

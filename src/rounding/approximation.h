@@ -13,7 +13,7 @@ struct ErrorDensity {
 };
 constexpr int64_t density_bins = 81;
 
-/// How well a form stands for a layer's rounding before any tuning: the paper's A − Â and H − Ĥ.
+/// How well a parameterization approximates a layer's rounding before any tuning: the paper's A − Â and H − Ĥ.
 struct Approximation {
   int64_t parameters = 0;
   ErrorDensity latent;

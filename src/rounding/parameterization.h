@@ -18,7 +18,7 @@ struct Factors {
   std::vector<Tensor> parameters;
 };
 
-/// A way to stand for a latent matrix: parameters in, entries out.
+/// A parameterization of the latent matrix: it maps trainable parameters to the entries that the matrix reads.
 class Parameterization {
  public:
   virtual ~Parameterization() = default;

@@ -49,7 +49,7 @@ Grid current_grid(const SoftLayer& layer);
 /// Where the weights lie now, on the device: as they are, or as the codes that they round to.
 Rounded current_rounding(const SoftLayer& layer, bool is_soft);
 
-/// Fixes the most decided weights for good, until about `share` of all are still soft. Those are then the members.
+/// Permanently rounds the weights furthest from a tie, until about `share` stay soft. The soft ones become `members`.
 void harden_to_share(SoftLayer& layer, double share);
 
 /// Makes every weight a member of a latent layer, as the paper's regularizer has it.

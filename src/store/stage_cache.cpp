@@ -106,7 +106,7 @@ void StageCache::build_on(const std::string& basis) const {
   if (has(name)) {
     if (!processes_.any(processes_.is_main() && !load(name).at(name).equal(noted))) return;
     if (processes_.is_main()) {
-      warn("{} was built on results that have since been made anew, so it is made again", quote(folder_));
+      warn("{} depends on results that have since been recomputed, so it is recomputed too", quote(folder_));
       for (const auto& entry : std::filesystem::directory_iterator(folder_)) {
         if (entry.path().extension() == stored_extension && entry != file(name)) std::filesystem::remove(entry);
       }

@@ -1,1 +1,1 @@
-vqround_library(transform TENSORS SOURCES orthogonal.cpp rotation.cpp scaling.cpp LINK vqround_model)
+vqround_library(transform TENSORS SOURCES orthogonal.cpp rotation.cpp scale_search.cpp scaling.cpp LINK vqround_quant)

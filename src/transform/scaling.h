@@ -4,8 +4,8 @@
 
 namespace vqround {
 
-/// OmniQuant's equivalent scaling. The matrices that read one input have their columns multiplied by a factor for
-/// each channel, and the norm or matrix that makes that input is divided by it.
+/// Equivalent scaling, as in AWQ and OmniQuant. The matrices that read one input have their columns multiplied by a
+/// factor for each channel, and the norm or matrix that makes that input is divided by it.
 ///
 /// Each is the logarithm of the factors, by the index of the last matrix that reads the input.
 using ChannelScales = std::map<int64_t, Tensor>;
@@ -14,7 +14,16 @@ using ChannelScales = std::map<int64_t, Tensor>;
 /// mixer has linear_outputs(). Branches with float_readers() are left as they are.
 ChannelScales neutral_scales(const BlockSpec& block, Device device);
 
-/// A block with the same function, which is differentiable by `scales`. The weights that change are fp32.
+/// From a factor for each channel of a writer's input to one for each of its columns. They differ where several heads
+/// read each head of values.
+Tensor column_factors(const BranchSpec& branch, const Tensor& of_channels);
+/// The way back: sums the last dimension of `of_columns` over the columns that read each channel.
+Tensor channel_sums(const BranchSpec& branch, const Tensor& of_columns);
+/// What each row is divided by, of the matrix that makes these `outputs`.
+Tensor row_divisors(const BlockSpec& block, const OutputRange& outputs, const Tensor& of_channels);
+
+/// A block with the same function. If `scales` want a gradient, it is differentiable by them, and the weights that
+/// change are copies in fp32.
 Block rescaled(const Block& block, const ChannelScales& scales);
 
 }  // namespace vqround

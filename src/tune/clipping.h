@@ -10,7 +10,7 @@ namespace vqround {
 /// `bounds` is [2, N, G]: lower, then upper. Gradients pass straight through both roundings.
 Tensor clipped_rounding(const Tensor& weight, const Tensor& bounds, const GridOptions& grid);
 
-/// OmniQuant: a start whose grids, and perhaps channel scales, are learned block by block.
+/// OmniQuant: an initial rounding whose grids, and perhaps channel scales, are learned block by block.
 struct Clipping {
   GridOptions grid;
   ClippingOptions options;

@@ -2,7 +2,7 @@
 
 #include "tune/student.h"
 
-// All that hardening changes of a weight is to move it from its start to one of two codes. So a checkpoint takes two
+// Hardening only moves a weight from its initial value to one of two codes. So a checkpoint takes two
 // bits for it: whether it is still soft, and its code's lowest bit.
 
 namespace vqround {

@@ -40,7 +40,7 @@ class Trainer {
   /// The share of the weights whose soft rounding is not within 0.01 of either end.
   double undecided_share() const;
 
-  /// All that the steps so far have changed, and the way back to it.
+  /// Saves and restores all the state that the tuning steps so far have changed.
   LazyTensors state() const;
   void restore(const Tensors& state);
 
@@ -53,6 +53,7 @@ class Trainer {
   TuneOptions options_;
   ProcessGroup processes_;
   Adam rounding_, scales_, gains_;
+  double float_rate_factor_;  ///< On the rates of the scales and the gains.
 };
 
 }  // namespace vqround

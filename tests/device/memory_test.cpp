@@ -18,6 +18,7 @@ const std::map<std::string, std::vector<Phase>> phases_of_stages = {{"text", {Ph
                                                                     {"curvature", {Phase::sensitivity}},
                                                                     {"costs", {Phase::initialize, Phase::tables}},
                                                                     {"tables", {Phase::tables}},
+                                                                    {"gradients", {Phase::gradients}},
                                                                     {"initialize", {Phase::initialize}},
                                                                     {"cluster", {Phase::cluster}},
                                                                     {"teacher", {Phase::teacher}},

@@ -156,7 +156,7 @@ TEST_F(OnStandIn, AStepNeverMakesTheHostWait) {
     const FloatModel source = {job.checkpoint, load_decoder(job.checkpoint)};
     const Decoder& model = source.decoder;
     const ModelGrid grid = choose_grid(job, source, windows, {}, context);
-    const Clustered clustered = cluster(initialize(source, windows, grid, {}, settings, context), settings, context);
+    const Clustered clustered = cluster(initialize(source, windows, grid, {}, {}, settings, context), settings, context);
     Student student;
     SpillAllocator allocator = context.allocator(Phase::tune);
     for (const Block& block : model.blocks) {

@@ -6,15 +6,16 @@ import shutil
 import pytest
 from program import ROOT, weights_in
 
-FIXTURES = ROOT / "tests" / "fixtures" / "v1"
+FIXTURES = ROOT / "tests" / "fixtures"
+VERSIONS = {"0.1": "v1", "0.2": "v1", "0.3": "v2"}
 
 
 @pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(FIXTURES, tmp_path / "v1")
+def stored(tmp_path, release):
+    return shutil.copytree(FIXTURES / VERSIONS[release], tmp_path / "stored")
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", VERSIONS)
 def test_an_output_is_scored_exported_and_reported(vqround, stored, release):
     out = stored / f"output-{release}"
     recorded = json.loads((out / "vqround.json").read_text())["eval"][0]
@@ -26,7 +27,7 @@ def test_an_output_is_scored_exported_and_reported(vqround, stored, release):
     assert f"{recorded['perplexity']:.4g}" in (stored / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", VERSIONS)
 def test_a_recorded_recipe_keeps_its_values_and_its_outputs_name(vqround, stored, release):
     record = json.loads((stored / f"output-{release}" / "vqround.json").read_text())
     flags = ["--model", "model", "--config", f"output-{release}/vqround.json", "--dry-run"]
@@ -36,13 +37,27 @@ def test_a_recorded_recipe_keeps_its_values_and_its_outputs_name(vqround, stored
         assert plan["recipe"][section] == (plan["recipe"][section] | values if isinstance(values, dict) else values)
 
 
-def test_a_work_directory_gives_its_result_and_resumes_its_checkpoint(vqround, stored):
-    command = ["quantize", "--model", "model", "--config", "output-0.2/vqround.json", "--work-dir", "work"]
+@pytest.mark.parametrize(("release", "rotated"), [("0.2", ["transform"]), ("0.3", [])])
+def test_a_work_directory_gives_its_result_and_resumes_its_checkpoint(vqround, stored, release, rotated):
+    command = ["quantize", "--model", "model", "--config", f"output-{release}/vqround.json", "--work-dir", "work"]
     result = vqround.json(*command, "--out", "again", cwd=stored)
-    assert result["reused"] == ["transform", "initialize", "cluster", "teacher", "tune"]
-    assert weights_in(stored / "again") == weights_in(stored / "output-0.2")
+    assert result["reused"] == [*rotated, "initialize", "cluster", "teacher", "tune"]
+    assert weights_in(stored / "again") == weights_in(stored / f"output-{release}")
 
     done = vqround.succeed(*command, "--steps", 200, "--out", "resumed", "--json", cwd=stored)
     assert "tuning resumes after step" in done.stderr
     scores = json.loads(done.stdout)["validation"]
     assert scores["kl_after"] < scores["kl_before"]
+
+
+@pytest.mark.parametrize("release", ["0.3"])
+def test_a_stored_snapshot_and_output_hessians_give_what_a_new_run_does(vqround, stored, release):
+    command = ["quantize", "--model", "model", "--config", f"output-{release}/vqround.json", "--bits", 4, "--json"]
+    (hessians,) = stored.glob("work/*/gradients-*/*.safetensors")
+    written = hessians.stat().st_mtime_ns
+    done = vqround.succeed(*command, "--work-dir", "work", "--out", "resumed", cwd=stored)
+    assert "initialize resumes after 1 of 2 blocks" in done.stderr and "damaged" not in done.stderr
+    assert hessians.stat().st_mtime_ns == written
+    new = json.loads(vqround.succeed(*command, "--work-dir", "empty", "--out", "new", cwd=stored).stdout)
+    # Another CPU may round a few weights the other way.
+    assert json.loads(done.stdout)["validation"]["kl_before"] == pytest.approx(new["validation"]["kl_before"], rel=0.3)

@@ -89,6 +89,49 @@ def test_scores_and_metrics_equal_one_text_at_a_time(vqround, tiny_model, tmp_pa
     assert vqround.json("eval", "--model", folder, "--task", named) == pytest.approx(expected)
 
 
+def test_a_reference_gives_the_paired_figures_of_single_questions(vqround, tiny_model, tmp_path):
+    folders, named = (
+        [tiny_model("llama"), tiny_model("mistral")],
+        f"arc_easy={write_rows(tmp_path / 'a.jsonl', 'arc_easy')}",
+    )
+    questions = [arc(i) for i in range(COUNT)]
+
+    def choices(folder):
+        model = load_model(folder)
+        return torch.tensor(
+            [torch.tensor([plain_score(model, folder, *o) for o in options]).argmax() for _, options, _ in questions]
+        )
+
+    ours, theirs = map(choices, folders)
+    answers = torch.tensor([answer for _, _, answer in questions])
+    differences = (ours == answers).double() - (theirs == answers).double()
+    assert differences.abs().sum() > 0
+    (tmp_path / "text.txt").write_text(corpus_text(200))
+    flags = [
+        "--model",
+        folders[0],
+        "--reference",
+        folders[1],
+        "--task",
+        named,
+        "--data",
+        tmp_path / "text.txt",
+        "--seqlen",
+        16,
+    ]
+    result = json.loads(vqround.succeed("eval", *flags, "--json").stdout.splitlines()[-1])
+    assert result["paired"] == pytest.approx(
+        {
+            "reference": (theirs == answers).double().mean().item(),
+            "difference": differences.mean().item(),
+            "difference_stderr": differences.std().item() / COUNT**0.5,
+            "flips": differences.abs().mean().item(),
+            "changed": (ours != theirs).double().mean().item(),
+        }
+    )
+    assert f"{100 * differences.mean():+.1f} ± " in vqround.succeed("eval", *flags).stdout
+
+
 @pytest.mark.parametrize(
     ("task", "repository", "name"),
     [

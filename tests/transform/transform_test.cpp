@@ -5,6 +5,7 @@
 #include "support/files.h"
 #include "support/tensors.h"
 #include "transform/rotation.h"
+#include "transform/scale_search.h"
 #include "transform/scaling.h"
 
 namespace vqround {
@@ -117,6 +118,52 @@ TEST(Scaling, LeavesTheLogitsUnchangedAlsoOnceFoldedIntoTheFloats) {
     const int64_t writer = before.config->blocks[0].branches[family == "gemma4_text" ? 1 : 0].writer;
     EXPECT_TRUE(has_moved(before, scaled, {0, writer})) << family << changes;
   }
+}
+
+/// A block whose matrices each have a few columns of huge weights.
+Block with_outlier_columns(Block block) {
+  for (Projection& projection : block.matrices) {
+    const Tensor weight = projection.weight->matrix().clone();
+    weight.slice(1, 0, {}, 11).mul_(4);
+    projection.weight = float_linear(weight);
+  }
+  return block;
+}
+
+TEST(ScaleSearch, KeepsTheFunctionAndLowersTheErrorOfRounding) {
+  const GridOptions grid = {3, 0, false, true};
+  for (const char* family : {"llama", "opt", "phi3", "gemma3_text"}) {
+    Decoder before = load_decoder(tiny_checkpoint(family));
+    Decoder after = before;
+    for (Block& block : before.blocks) {
+      block = with_outlier_columns(block);
+      after.blocks[block.index] = search_column_scales(block, grid, {}, at::kFloat, ProcessGroup(at::kCPU)).block;
+    }
+    EXPECT_TRUE(is_close(logits_of(after), logits_of(before), 2e-4)) << family;
+    // Each error is taken back to the column's first scale, where the two can be compared.
+    const MatrixId id = {0, before.config->blocks[0].branches[0].readers[0]};
+    const Tensor weight = before[id].weight->matrix();
+    const auto error = [&](const Tensor& scaled) {
+      const Grid fitted = fit_grid(scaled, at::ones({scaled.size(1)}), grid, {});
+      const Tensor rounded = dequantize(nearest_codes(scaled, fitted), fitted);
+      return (rounded * (weight[0] / scaled[0]) - weight).square().sum().item<double>();
+    };
+    EXPECT_LT(error(after[id].weight->matrix()), 0.8 * error(weight)) << family;
+  }
+}
+
+TEST(ScaleSearch, GainsAreExactInTheModelsTypeAndGroupsAreLeftAlone) {
+  const Decoder before = load_decoder(tiny_checkpoint("llama"));
+  const Block block = with_outlier_columns(before.blocks[0]);
+  const ScaledBlock scaled =
+      search_column_scales(block, {3, 0, false, true}, {}, at::kBFloat16, ProcessGroup(at::kCPU));
+  const auto queries = [](const Block& of) {
+    return of.matrices[llama::query](of.read(of.spec().branches[0], normal({1, 5, of.config->hidden}, 1)), at::kFloat);
+  };
+  EXPECT_TRUE(is_close(queries(scaled.block), queries(block), 1e-4));
+  ASSERT_FALSE(scaled.floats.empty());
+  for (const auto& [name, values] : scaled.floats) EXPECT_TRUE(is_close(values.to(at::kBFloat16), values, 0)) << name;
+  EXPECT_TRUE(search_column_scales(block, {3, 16}, {}, at::kFloat, ProcessGroup(at::kCPU)).floats.empty());
 }
 
 }  // namespace

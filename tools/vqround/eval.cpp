@@ -6,6 +6,22 @@
 #include "corpus/tasks.h"
 
 namespace vqround {
+namespace {
+
+void print_task(const TaskResult& result) {
+  print(strfmt("{}: accuracy {:.1f}% ± {:.1f}, by length {:.1f}% ± {:.1f} ({} questions)\n", result.task,
+               100 * result.acc, 100 * result.acc_stderr, 100 * result.acc_norm, 100 * result.acc_norm_stderr,
+               result.items));
+  if (const auto& paired = result.paired) {
+    print(strfmt(
+        "  against the reference's {:.1f}%: {:+.1f} ± {:.1f} points; {:.1f}% of the answers differ, and {:.1f}% flip "
+        "between right and wrong\n",
+        100 * paired->reference, 100 * paired->difference, 100 * paired->difference_stderr, 100 * paired->changed,
+        100 * paired->flips));
+  }
+}
+
+}  // namespace
 
 Command eval_command() {
   const auto request = std::make_shared<EvalRequest>();
@@ -18,7 +34,8 @@ Command eval_command() {
        [request](const std::string& value) { request->data.push_back(value); }, Flag::Kind::repeated},
       count_flag("--seqlen", "Tokens in a window; falls to the model's limit [2048]", request->seqlen),
       count_flag("--max-tokens", "Score only the first tokens of each text [all]", request->max_tokens),
-      {"--reference", "MODEL", "Also measure KL and top-token agreement against this model",
+      {"--reference", "MODEL",
+       "Compare with this model: KL and top-token agreement on text, and paired answers on tasks",
        [request](const std::string& value) { request->reference = value; }},
       {"--no-chat-template", "", "Score chats as the plain text of their turns",
        [request](const std::string&) { request->chat_template = false; }, Flag::Kind::toggle},
@@ -28,6 +45,7 @@ Command eval_command() {
 
   const auto run = [request, quiz, usual](const Shared& shared) {
     quiz->model = request->model;
+    quiz->reference = request->reference;
     quiz->adapter = request->adapter;
     quiz->device = request->device = shared.device;
     if (quiz->limit > 0 && quiz->tasks.empty())
@@ -38,12 +56,8 @@ Command eval_command() {
       for (const EvalResult& result : evaluate(*request)) shared.json ? print(json(result) + "\n") : print_eval(result);
     }
     if (quiz->tasks.empty()) return;
-    for (const TaskResult& result : evaluate_tasks(*quiz)) {
-      print(shared.json ? json(result) + "\n"
-                        : strfmt("{}: accuracy {:.1f}% ± {:.1f}, by length {:.1f}% ± {:.1f} ({} questions)\n",
-                                 result.task, 100 * result.acc, 100 * result.acc_stderr, 100 * result.acc_norm,
-                                 100 * result.acc_norm_stderr, result.items));
-    }
+    for (const TaskResult& result : evaluate_tasks(*quiz))
+      shared.json ? print(json(result) + "\n") : print_task(result);
   };
   return {"eval",
           "Measure perplexity, KL against a reference model, and zero-shot accuracy",

@@ -72,7 +72,7 @@ void refuse_word(const Command& command, const Words& words, const std::string& 
   for (size_t i = 1; i < words.size(); ++i) {
     const Flag* before = words[i] == word ? find_flag(command, words[i - 1]) : nullptr;
     if (before != nullptr && before->kind == Flag::Kind::toggle) {
-      refuse("{} takes no value: leave out {}, and to switch it off the flag too", words[i - 1], quote(word));
+      refuse("{} takes no value: leave out {}; to switch it off, omit the flag", words[i - 1], quote(word));
     }
   }
   refuse("{} follows no flag: repeat a flag for each value, and put quotes around a value with spaces", quote(word));

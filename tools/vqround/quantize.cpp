@@ -58,7 +58,7 @@ void check_size_flags(const QuantizeArguments& arguments) {
   const bool names_mix =
       was_typed(arguments, "grid.type") && arguments.request.recipe.settings().grid.type != GridType::integer;
   if (names_mix && was_typed(arguments, "grid.size"))
-    refuse("the name of a mix is a size already: leave out --type or --size");
+    refuse("a llama.cpp mix such as Q4_K_M already sets the size: leave out --type or --size");
 }
 
 /// A type decides the width and the format, so flags that ask for others would be ignored.
@@ -206,7 +206,7 @@ Command quantize_command() {
                    "Where stages are kept, to resume and to reuse [.vqround-work beside the output]",
                    [&request](const std::string& value) { request.work_dir = value; }});
   flags.push_back(size_flag("--max-memory",
-                            "Spill what would take the GPU, or without one the host, past this size [what is free]",
+                            "Offload tensors to keep GPU memory (RAM without a GPU) below this size [what is free]",
                             request.max_memory));
   flags.push_back({"--dry-run", "", "Print the recipe and what the run would need, and stop",
                    [arguments](const std::string&) { arguments->dry_run = true; }, Flag::Kind::toggle});

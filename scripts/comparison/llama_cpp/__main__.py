@@ -62,7 +62,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--points", type=point, nargs="+", default=mixes, metavar="POINT", help="default: Q2_K Q3_K_M Q4_K_M")
     add("--tools", nargs="*", choices=TOOLS, default=TOOLS, metavar="TOOL", help="default: llama.cpp vqround")
     count("--seqlen", 512, "tokens a window, to calibrate and to judge")
-    count("--samples", 64, "calibration windows of each tool")
+    count("--samples", 64, "calibration windows of vqround")
+    count("--imatrix-samples", 256, "those of llama-imatrix, which needs more to take as long")
     count("--chunks", 16, "windows to judge on")
     count("--threads", 1, "threads of each run")
     add("--steps", type=int, default=25, metavar="N", help="vqround's tuning steps (default: 25)")
@@ -101,7 +102,7 @@ def table(panels: dict[str, list[Result]]) -> str:
 
 def compare(args: argparse.Namespace) -> dict[str, list[Result]]:
     options = ["--steps", str(args.steps), *(word for setting in args.set for word in ("--set", setting))]
-    sizes = args.seqlen, args.samples, args.chunks, args.threads
+    sizes = args.seqlen, args.samples, args.imatrix_samples, args.chunks, args.threads
     settings = Settings(args.calib, args.wikitext2, *sizes, args.cache, args.vqround, options)
     panels = {}
     for source in args.model:
@@ -111,6 +112,7 @@ def compare(args: argparse.Namespace) -> dict[str, list[Result]]:
                 bench.complete(tool, chosen, args.redo)
         if results := bench.results():
             panels[source.name()] = results
+            print(f"llama-imatrix took {bench.importance_seconds():,.0f} CPU s on {source.name()}.\n")
     return panels
 
 

@@ -40,6 +40,7 @@ class Settings:
     text: Path
     seqlen: int
     samples: int
+    imatrix_samples: int
     chunks: int
     threads: int
     cache: Path
@@ -53,7 +54,7 @@ class Bench:
     def __init__(self, model: Model, settings: Settings, results: Path) -> None:
         self._model = model
         self._settings = settings
-        lengths = f"{RELEASE} {settings.seqlen} {settings.samples} {settings.chunks}"
+        lengths = f"{RELEASE} {settings.seqlen} {settings.samples} {settings.imatrix_samples} {settings.chunks}"
         digest = fingerprint(lengths, model.folder, settings.calib, settings.text)
         self._folder = results / f"{model.name()}-gguf-{digest}"
 
@@ -68,6 +69,10 @@ class Bench:
         """Every judged file of llama.cpp, and of vqround with these options, from the smallest up."""
         verdicts = [path for tool in (PEER, "vqround") for path in self._tool_folder(tool).glob("*/verdict.json")]
         return sorted((Result.load(path.parent) for path in verdicts), key=lambda result: result.bytes)
+
+    def importance_seconds(self) -> float:
+        """The CPU time of llama-imatrix, which all of llama.cpp's files share."""
+        return Cost(**json.loads(self._importance().with_name("cost.json").read_text())).cpu_seconds
 
     def _tool_folder(self, tool: str) -> Path:
         options = hashlib.sha256(json.dumps(self._settings.vqround_options).encode()).hexdigest()[:8]
@@ -130,8 +135,8 @@ class Bench:
     def _importance(self) -> Path:
         def commands(out: Path) -> list[list[object]]:
             settings, text = self._settings, out.with_name("text.txt")
-            draw = [self._model.folder, settings.calib, settings.seqlen, settings.samples, text]
-            collect = self._running("llama-imatrix", self._float_model(), settings.samples)
+            draw = [self._model.folder, settings.calib, settings.seqlen, settings.imatrix_samples, text]
+            collect = self._running("llama-imatrix", self._float_model(), settings.imatrix_samples)
             # --process-output gives the head an importance too, as vqround's has a Hessian.
             collect += ["--file", text, "--no-escape", "--process-output", "--no-ppl", "--output", out]
             return [[sys.executable, "-m", "comparison.llama_cpp.calibration", *draw], collect]
@@ -144,8 +149,10 @@ class Bench:
         with exclusive(out.parent):
             if not out.exists():
                 partial = out.with_stem("partial")
-                for command in commands(partial):
-                    self._execute(f"making {name}", command, out.with_name("log"))
+                costs = [
+                    self._execute(f"making {name}", command, out.with_name("log")) for command in commands(partial)
+                ]
+                write_json(out.with_name("cost.json"), asdict(costs[-1]))
                 partial.rename(out)
         return out
 

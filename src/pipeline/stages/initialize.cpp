@@ -6,6 +6,7 @@
 #include "quant/initializer.h"
 #include "store/blockwise.h"
 #include "store/snapshot.h"
+#include "transform/scale_search.h"
 #include "tune/clipping.h"
 #include "tune/trainer.h"
 
@@ -26,7 +27,7 @@ std::string basis_of(const ModelGrid& grid, const Tables& tables) {
 
 /// Rounds the blocks after the first `stored`.
 void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGrid& grid, const Tables& tables,
-                  int64_t stored, const Settings& settings, const Context& context) {
+                  const OutputHessians& outputs, int64_t stored, const Settings& settings, const Context& context) {
   const StageCache cache = context.cache(context.folders.initialize);
   const bool clips = settings.clipping.epochs > 0;
   const Decoder rounded_ends = with_tables(model, tables);
@@ -39,9 +40,17 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
 
   const RoundedModel earlier = stored_blocks(grid, tables, cache);
   const auto replay = [&](int64_t index) { return with_rounding(model.blocks[index], earlier.block(index)); };
+  const auto solve = [&](const Block& block) {
+    if (!settings.init.column_scales) return initializer.round_block(block, outputs);
+    const ScaledBlock scaled = search_column_scales(block.to(context.device()), grid.options, outputs,
+                                                    grid.scale_types.at(0), context.processes);
+    RoundedBlock rounded = initializer.round_block(scaled.block, scaled.outputs);
+    rounded.floats = scaled.floats;
+    return rounded;
+  };
   const auto work = [&](int64_t index) {
     const Block& block = model.blocks[index];
-    const RoundedBlock rounded = clips ? clipping.round_block(block, streams) : initializer.round_block(block);
+    const RoundedBlock rounded = clips ? clipping.round_block(block, streams) : solve(block);
     const bool is_soft = context.keeps_soft || settings.tune.rounding != Learned::none;
     cache.save_in_background(block_file(index), block_tensors(rounded, *model.config, is_soft));
   };
@@ -52,7 +61,7 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
   for (const BlockSpec& block : std::span(model.config->blocks).subspan(stored))
     experts += block.experts() != nullptr ? std::ssize(block.experts()->routed) : 0;
   if (experts > 0 && settings.init.compensate) {
-    note("{} of {} experts{} saw fewer tokens than they have inputs, and rest on their blocks' statistics",
+    note("{} of {} experts{} saw fewer tokens than they have inputs, so they rely on their block's average statistics",
          initializer.rare_experts(), experts, stored > 0 ? " since the run resumed" : "");
   }
 }
@@ -68,7 +77,7 @@ RoundedModel stored_blocks(const ModelGrid& grid, const Tables& tables, const St
 }
 
 RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid, const Tables& tables,
-                        const Settings& settings, const Context& context) {
+                        const OutputHessians& outputs, const Settings& settings, const Context& context) {
   const int64_t blocks = grid.config->block_count();
   const StageCache cache = context.cache(context.folders.initialize);
   context.run_stage("initialize", cache, [&] {
@@ -77,7 +86,7 @@ RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, cons
         count_stored("initialize", blocks, [&](int64_t block) { return cache.has(block_file(block)); });
     TokenBatch own = windows_in(windows, split_windows(settings).init);
     if (joins_windows(settings, *grid.config, own.size())) own = joined_windows(own.tokens, grid.config->positions);
-    if (stored < blocks) round_blocks(model.decoder, own, grid, tables, stored, settings, context);
+    if (stored < blocks) round_blocks(model.decoder, own, grid, tables, outputs, stored, settings, context);
     remove_snapshot(cache);
     return stored == blocks;
   });

@@ -2,6 +2,7 @@
 
 #include "pipeline/context.h"
 #include "plan/budget.h"
+#include "quant/output_hessians.h"
 #include "quant/rounded_block.h"
 #include "quant/tables.h"
 #include "rounding/soft_layer.h"
@@ -54,6 +55,10 @@ FloatModel transform(const Checkpoint& checkpoint, const Settings& settings, con
 Curvature find_curvature(const FloatModel& model, const TokenBatch& windows, const Settings& settings,
                          const Context& context);
 
+/// The Hessian of each matrix's outputs. There are none unless the recipe has windows for gradients.
+OutputHessians find_output_hessians(const FloatModel& model, const TokenBatch& windows, const Settings& settings,
+                                    const Context& context);
+
 /// Gives each matrix its type and width. Where the recipe has bits or bytes to share out, it measures what they gain.
 ModelGrid choose_grid(const Job& job, const FloatModel& model, const TokenBatch& windows, const Curvature& curvature,
                       const Context& context);
@@ -64,7 +69,7 @@ Tables round_tables(const FloatModel& model, const Curvature& curvature, const M
 
 /// The rounding that tuning starts from.
 RoundedModel initialize(const FloatModel& model, const TokenBatch& windows, const ModelGrid& grid, const Tables& tables,
-                        const Settings& settings, const Context& context);
+                        const OutputHessians& outputs, const Settings& settings, const Context& context);
 
 Clustered cluster(const RoundedModel& start, const Settings& settings, const Context& context);
 
