@@ -6,6 +6,7 @@
 #include "plan/buffers.h"
 #include "plan/disk_estimate.h"
 #include "plan/positions.h"
+#include "quant/output_hessians.h"
 
 namespace vqround {
 namespace {
@@ -56,9 +57,10 @@ PhaseMemory transforming(const Buffers& b, const ModelConfig& config) {
 
 /// `b` is for products in fp32. `sums` is what the gauges hold.
 PhaseMemory measuring_sensitivity(const Buffers& b, double sums) {
-  const double passing = b.blocks_in_transit * b.float_block;
+  // A block that is not kept has its graph made again.
+  const double passing = b.blocks_in_transit * b.float_block + b.window_graph;
   const double block_inputs_and_ends = (b.blocks + 4) * b.window_state + b.pass;
-  const double temporaries = std::max({b.window_graph + b.window_gradients + b.window_writer_input + b.tile,
+  const double temporaries = std::max({b.window_gradients + b.window_writer_input + b.tile,
                                        drawing_copies * b.logits + b.capped_logits + b.head_tile, 6 * b.solver_chunk});
   return {.host = b.pinned,
           .device = b.outer_weights + passing + sums + block_inputs_and_ends + temporaries,
@@ -112,7 +114,8 @@ PhaseMemory initializing(const Buffers& b, const Settings& settings, double wind
   const double factorizing = 3 * b.hessian;
   // Rows that make up for one another are all there in fp32, with their couplings.
   const double coupled_rows = b.output_hessian > 0 ? fp32 * b.matrix_weights + b.output_hessian : 0;
-  const double solving = 2 * b.hessian + coupled_rows + rounding;
+  const double coupling = 7 * std::min<double>(b.output_hessian, fp32 * output_tile * output_tile);
+  const double solving = 2 * b.hessian + coupled_rows + std::max(coupling, rounding);
   // While the rounded model's branch runs, the float model's results are still there.
   const double results =
       std::min(windows, b.batch_windows) * (streams > 1 ? b.window_writer_input + 2 * b.window_state : 0);

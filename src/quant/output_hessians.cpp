@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "files/pages.h"
 #include "kernels/products.h"
+#include "kernels/tf32.h"
 #include "kernels/transfer.h"
 
 namespace vqround {
@@ -94,6 +95,7 @@ LazyTensors measure_output_hessians(const Decoder& model, const GaugedPasses& pa
     const auto add = [&own, &passes](const Tensor&, const Tensor& gradient) { own.add(gradient, passes.precision); };
     gauged[matrix.id].weight = gauged_linear(gauged[matrix.id].weight, add, device);
   }
+  const Tf32Products on_tensor_cores;
   passes.run(gauged);
 
   LazyTensors tensors;

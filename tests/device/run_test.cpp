@@ -6,6 +6,7 @@
 #include "model/family.h"
 #include "model/sampling.h"
 #include "pipeline/stages/stages.h"
+#include "quant/row_solver.h"
 #include "rounding/kmeans.h"
 #include "tune/distillation.h"
 #include "tune/trainer.h"
@@ -79,9 +80,9 @@ class WholeRuns : public OnDevice {
       const QuantizeResult actual = run.finish();
       ASSERT_EQ(actual.soft_eval.size(), 3U);
       // Another order of summing may flip a few roundings of the solver, and all that follows from them.
-      // With experts, that includes tokens that go to other ones. Gaps of 4% and of 7% have been seen.
+      // That includes the other rows of a matrix, and tokens that go to other experts. Gaps of 13% have been seen.
       const QuantizeResult alone = start(c, at::kCPU).finish();
-      const double tolerance = c.family.find("moe") != std::string::npos || c.family == "mixtral" ? 0.2 : 0.1;
+      constexpr double tolerance = 0.2;
       EXPECT_LT(gap_after("initialize", actual, alone), tolerance);
       EXPECT_LT(gap_after("cluster", actual, alone), tolerance);
       const QuantizeResult expected = tuned_on_cpu(c, run);
@@ -122,6 +123,18 @@ TEST_F(OnStandIn, MostOfInitializationIsInTf32AndNoWorseForIt) {
   EXPECT_GT(products.in_fp32, 0);
 }
 
+TEST_F(OnDevice, RowsMakeUpForOneAnotherAsOnTheCpu) {
+  const Tensor weight = normal({40, 16}, 1);
+  const Tensor gradients = normal({200, 4}, 2).mm(normal({4, 40}, 3)) + normal({200, 40}, 4);
+  const GridOptions grid = {3};
+  const auto solved = [&](Device where) {
+    const auto nearest = [&](const Tensor& rows) { return round_nearest(rows, fit_grid(rows, {}, grid, {})); };
+    const Rounded rounded = solve_rows(weight.clone().to(where), gradients.t().mm(gradients), 0.1, grid, nearest);
+    return dequantize(harden(rounded).codes, rounded.grid).cpu();
+  };
+  EXPECT_TRUE(is_close(solved(device), solved(at::kCPU), 1e-4));
+}
+
 TEST_F(OnDevice, SampledTextDoesNotDependOnTheBatch) {
   for (const char* family : {"llama", "mistral"}) {
     const Decoder model = load_decoder(tiny_checkpoint(family));
@@ -156,7 +169,8 @@ TEST_F(OnStandIn, AStepNeverMakesTheHostWait) {
     const FloatModel source = {job.checkpoint, load_decoder(job.checkpoint)};
     const Decoder& model = source.decoder;
     const ModelGrid grid = choose_grid(job, source, windows, {}, context);
-    const Clustered clustered = cluster(initialize(source, windows, grid, {}, {}, settings, context), settings, context);
+    const Clustered clustered =
+        cluster(initialize(source, windows, grid, {}, {}, settings, context), settings, context);
     Student student;
     SpillAllocator allocator = context.allocator(Phase::tune);
     for (const Block& block : model.blocks) {

@@ -82,7 +82,8 @@ void dump_trace(const std::string& folder, const std::vector<std::string>& words
 
   const FloatModel model = transform(job.checkpoint, settings, context);
   const ModelGrid grid = choose_grid(job, model, job.windows, {}, context);
-  const Clustered clustered = cluster(initialize(model, job.windows, grid, {}, {}, settings, context), settings, context);
+  const Clustered clustered =
+      cluster(initialize(model, job.windows, grid, {}, {}, settings, context), settings, context);
   Student student;
   SpillAllocator allocator = context.allocator(Phase::tune);
   for (int64_t block = 0; block < grid.config->block_count(); ++block) {

@@ -140,13 +140,13 @@ TEST(ScaleSearch, KeepsTheFunctionAndLowersTheErrorOfRounding) {
       after.blocks[block.index] = search_column_scales(block, grid, {}, at::kFloat, ProcessGroup(at::kCPU)).block;
     }
     EXPECT_TRUE(is_close(logits_of(after), logits_of(before), 2e-4)) << family;
-    // Each error is taken back to the column's first scale, where the two can be compared.
+    // Each error is taken back to the weight's first scale, where the two can be compared.
     const MatrixId id = {0, before.config->blocks[0].branches[0].readers[0]};
     const Tensor weight = before[id].weight->matrix();
     const auto error = [&](const Tensor& scaled) {
       const Grid fitted = fit_grid(scaled, at::ones({scaled.size(1)}), grid, {});
       const Tensor rounded = dequantize(nearest_codes(scaled, fitted), fitted);
-      return (rounded * (weight[0] / scaled[0]) - weight).square().sum().item<double>();
+      return (rounded * (weight / scaled) - weight).square().sum().item<double>();
     };
     EXPECT_LT(error(after[id].weight->matrix()), 0.8 * error(weight)) << family;
   }
