@@ -6,6 +6,7 @@
 #include "model/layout.h"
 #include "plan/budget.h"
 #include "plan/memory_plan.h"
+#include "quant/output_hessians.h"
 #include "recipe/recipe_json.h"
 
 namespace vqround {
@@ -22,9 +23,12 @@ struct Costs {
 };
 
 Costs costs_of(const ModelConfig& config, const Settings& settings, const MemoryPlan& memory, int gpus) {
-  double weights = 0, solving = 0, summed = 0;
+  double weights = 0, solving = 0, summed = 0, output_hessians = 0;
   for (const BlockSpec& block : config.blocks) {
-    for (const MatrixSpec& matrix : block.matrices) solving += 10.0 * matrix.weights() * matrix.inputs / gpus;
+    for (const MatrixSpec& matrix : block.matrices) {
+      solving += 10.0 * matrix.weights() * matrix.inputs / gpus;
+      output_hessians += output_hessian_values(matrix);
+    }
     weights += block.weights();
     for (const BranchSpec& branch : block.branches) {
       // One Hessian and one drift for the readers, which have D inputs, and one of each for the writer.
@@ -39,8 +43,9 @@ Costs costs_of(const ModelConfig& config, const Settings& settings, const Memory
   const WindowSplit split = split_windows(settings);
   const auto length = static_cast<double>(settings.calibration.seqlen);
   const double forward = 2 * weights + 2 * length * config.hidden * config.block_count();  // Of one token.
-  const double in_tf32 =
-      (split.init.size() * (2 * forward + 1.5 * summed) + split.teacher().size() * forward) * length / gpus;
+  const double in_tf32 = (split.gradients.size() * (2 * forward + output_hessians) +
+                          split.init.size() * (2 * forward + 1.5 * summed) + split.teacher().size() * forward) *
+                         length / gpus;
 
   // Each weight is decoded twice and its gradient gathered: about 24 bytes move. What is spilled is uploaded twice.
   const double recomputed = 1 - static_cast<double>(memory.fitting_blocks(Phase::tune)) / config.block_count();
@@ -52,7 +57,7 @@ Costs costs_of(const ModelConfig& config, const Settings& settings, const Memory
   Costs costs = {in_tf32 / tf32_rate + solving / fp32_rate + settings.tune.steps * step +
                  memory.work_bytes() / disk_rate};
   if (gpus == 1) return costs;
-  costs.summed_once = sizeof(float) * summed;
+  costs.summed_once = sizeof(float) * (summed + output_hessians);
   costs.summed_a_step = sizeof(float) * trainable_parameters(config, settings);
   costs.seconds += 2 * (costs.summed_once + settings.tune.steps * costs.summed_a_step) / link_rate;
   return costs;
