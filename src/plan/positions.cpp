@@ -3,6 +3,8 @@
 #include <numbers>
 #include <numeric>
 
+#include "plan/budget.h"
+
 namespace vqround {
 
 bool spreads_windows(const CalibrationOptions& options, const ModelConfig& config) {
@@ -21,9 +23,12 @@ Tensor spread_positions(int64_t count, int64_t length, int64_t context) {
   return positions;
 }
 
-TokenBatch placed_windows(const Tensor& tokens, const CalibrationOptions& options, const ModelConfig& config) {
-  if (!spreads_windows(options, config)) return {tokens};
-  return {tokens, spread_positions(tokens.size(0), tokens.size(1), config.positions)};
+TokenBatch placed_windows(const Tensor& tokens, const Settings& settings, const ModelConfig& config) {
+  if (!spreads_windows(settings.calibration, config)) return {tokens};
+  const Tensor positions = spread_positions(tokens.size(0), tokens.size(1), config.positions);
+  if (const WindowRange init = split_windows(settings).init; joins_windows(settings, config, init.size()))
+    positions.slice(0, init.end).copy_(at::arange(tokens.size(1), at::kLong));
+  return {tokens, positions};
 }
 
 bool joins_windows(const Settings& settings, const ModelConfig& config, int64_t count) {

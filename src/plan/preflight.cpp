@@ -235,7 +235,7 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
   if (reads_text && text.data != own_text) {
     const Windows windows =
         calibration_windows(text.data, *tokenizer, text.samples, text.seqlen, settings.seed, text.chat_template);
-    job.windows = placed_windows(checked_tokens(windows, config), text, config);
+    job.windows = placed_windows(checked_tokens(windows, config), job.settings(), config);
   } else if (reads_text) {
     job.own_text = plan_own_text(*tokenizer, text, config);
   }

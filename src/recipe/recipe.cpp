@@ -94,7 +94,7 @@ void apply_recipe(Settings& settings, const Json& recipe, std::string_view origi
     if (name == "grid.type") apply_key(settings, name, value, origin);
   }
   if (states_size && size() != stated)
-    refuse("{}: the name of a mix in grid.type is a size already: leave out grid.type or grid.size", origin);
+    refuse("{}: a llama.cpp mix in grid.type already sets the size: leave out grid.type or grid.size", origin);
 }
 
 Json recipe_json(const Settings& settings) {

@@ -18,7 +18,7 @@ void run_blockwise(const Decoder& model, Streams& streams, const StageCache& cac
     if (block >= stage.stored_blocks) {
       stage.work(block);
     } else {
-      streams.advance(&StreamBatch::exact, model.blocks[block]);
+      streams.advance(&StreamBatch::exact, stage.float_block ? stage.float_block(block) : model.blocks[block]);
       if (stage.stored_block) streams.advance(&StreamBatch::rounded, stage.stored_block(block));
     }
     release_pages();

@@ -13,6 +13,8 @@ struct BlockwiseStage {
   /// Makes and stores a block's result, and leaves the streams behind that block.
   std::function<void(int64_t)> work;
   double snapshot_seconds = 0;
+  /// A block as `work` passes the float stream through it, if that is not the model's own.
+  std::function<Block(int64_t)> float_block = {};
 };
 
 /// Takes `streams` through all blocks of `model`. They are too large to store at each, so they are stored every so

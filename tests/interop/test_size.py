@@ -200,7 +200,7 @@ def test_a_mix_in_a_recipe_is_not_undone_by_its_size(vqround, words, tmp_path):
     recipe.write_text(json.dumps({"grid": {"type": "Q4_K_M", "size": "none"}}))
     assert vqround.json(*words("--config", recipe, "--dry-run"))["recipe"]["grid"]["size"] == "Q4_K_M"
     recipe.write_text(json.dumps({"grid": {"size": "3GB", "type": "Q4_K_M"}}))
-    assert "a size already" in vqround.refusal(*words("--config", recipe))
+    assert "already sets the size" in vqround.refusal(*words("--config", recipe))
 
 
 def test_two_processes_share_out_a_size_as_one_does(vqround, words, tiny_model, text_file, tmp_path):
@@ -219,7 +219,7 @@ def test_two_processes_share_out_a_size_as_one_does(vqround, words, tiny_model, 
         (["--size", 4], "4.2GB"),
         (["--size", "1MB", "--bits", 3], "leave out --bits"),
         (["--size", "1MB", "--type", "Q4_K"], "leave out --type"),
-        (["--size", "1MB", "--type", "Q4_K_M"], "a size already"),
+        (["--size", "1MB", "--type", "Q4_K_M"], "already sets the size"),
         (["--size", "Q4_K_M", "--sym"], "integer grid"),
         (["--size", "9MB", "--format", "dequantized"], "dequantized"),
         (["--size", "9MB", "--widen"], "--widen"),

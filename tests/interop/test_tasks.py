@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -9,7 +10,7 @@ import pytest
 import torch
 from loopback_hub import LoopbackHub
 from program import Program
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 from tiny_models import corpus_text, load_model, token_ids
 
 WORDS = corpus_text(2000).replace("\n", " ").split()
@@ -90,11 +91,12 @@ def test_scores_and_metrics_equal_one_text_at_a_time(vqround, tiny_model, tmp_pa
 
 
 def test_a_reference_gives_the_paired_figures_of_single_questions(vqround, tiny_model, tmp_path):
-    folders, named = (
-        [tiny_model("llama"), tiny_model("mistral")],
-        f"arc_easy={write_rows(tmp_path / 'a.jsonl', 'arc_easy')}",
-    )
-    questions = [arc(i) for i in range(COUNT)]
+    folders = [tiny_model("llama"), shutil.copytree(tiny_model("llama"), tmp_path / "other")]
+    tensors = load_file(folders[1] / "model.safetensors")
+    tensors["model.norm.weight"] *= -1  # So it prefers other answers.
+    save_file(tensors, folders[1] / "model.safetensors", {"format": "pt"})
+    named = f"winogrande={write_rows(tmp_path / 'a.jsonl', 'winogrande')}"
+    questions = [winogrande(i) for i in range(COUNT)]
 
     def choices(folder):
         model = load_model(folder)

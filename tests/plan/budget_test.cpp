@@ -46,12 +46,27 @@ TEST(Positions, JoinedWindowsKeepTheirOrderAndLoseNoToken) {
 }
 
 TEST(Positions, OnlyLearnedOnesAreSpreadAndRotaryOnesWouldNotNotice) {
-  const CalibrationOptions options = {.seqlen = 16, .spread = true};
+  Settings options;
+  options.calibration = {.seqlen = 16, .spread = true};
   const Tensor tokens = whole_numbers({2, 16}, 96, 1).to(at::kLong);
   EXPECT_TRUE(placed_windows(tokens, options, tiny_checkpoint("opt").config).positions.defined());
   const Decoder rotary = load_decoder(tiny_checkpoint("llama"));
   EXPECT_FALSE(placed_windows(tokens, options, *rotary.config).positions.defined());
   EXPECT_TRUE(is_close(rotary.hidden({tokens}, rotary.pass(40, 16, at::kCPU)), rotary.hidden(tokens), 1e-4));
+}
+
+TEST(Positions, WindowsForTuningStayInPlaceIfTheSolverJoinsItsOwn) {
+  const ModelConfig config = tiny_checkpoint("opt").config;
+  Settings settings = preset_settings("default");
+  settings.calibration.seqlen = config.positions / 8;
+  for (const auto& [samples, joins] : {std::pair{40, true}, {8, false}}) {
+    settings.calibration.samples = samples;
+    const Tensor tokens = at::zeros({samples, settings.calibration.seqlen}, at::kLong);
+    const Tensor is_moved = placed_windows(tokens, settings, config).positions.select(1, 1) != 1;
+    const WindowSplit split = split_windows(settings);
+    EXPECT_TRUE(is_moved.slice(0, 0, split.gradients.end).any().item<bool>());
+    EXPECT_EQ(is_moved.slice(0, split.tune.begin).any().item<bool>(), !joins);
+  }
 }
 
 const std::map<std::string, std::string> papers_models = {

@@ -40,21 +40,26 @@ void round_blocks(const Decoder& model, const TokenBatch& windows, const ModelGr
 
   const RoundedModel earlier = stored_blocks(grid, tables, cache);
   const auto replay = [&](int64_t index) { return with_rounding(model.blocks[index], earlier.block(index)); };
-  const auto solve = [&](const Block& block) {
-    if (!settings.init.column_scales) return initializer.round_block(block, outputs);
-    const ScaledBlock scaled = search_column_scales(block.to(context.device()), grid.options, outputs,
-                                                    grid.scale_types.at(0), context.processes);
+  const auto rescale = [&](int64_t index) -> ScaledBlock {
+    const Block& block = model.blocks[index];
+    if (clips || !settings.init.column_scales) return {block, {}, outputs};
+    return search_column_scales(block.to(context.device()), grid.options, outputs, grid.scale_types.at(0),
+                                context.processes);
+  };
+  const auto solve = [&](const ScaledBlock& scaled) {
     RoundedBlock rounded = initializer.round_block(scaled.block, scaled.outputs);
     rounded.floats = scaled.floats;
     return rounded;
   };
   const auto work = [&](int64_t index) {
-    const Block& block = model.blocks[index];
-    const RoundedBlock rounded = clips ? clipping.round_block(block, streams) : solve(block);
+    const RoundedBlock rounded = clips ? clipping.round_block(model.blocks[index], streams) : solve(rescale(index));
     const bool is_soft = context.keeps_soft || settings.tune.rounding != Learned::none;
     cache.save_in_background(block_file(index), block_tensors(rounded, *model.config, is_soft));
   };
-  run_blockwise(model, streams, cache, {"initialize", stored, replay, work, settings.tune.checkpoint_seconds});
+  // Scales change the last bits of a block's output, so a resumed run must apply them too.
+  const auto float_block = [&](int64_t index) { return rescale(index).block; };
+  run_blockwise(model, streams, cache,
+                {"initialize", stored, replay, work, settings.tune.checkpoint_seconds, float_block});
   if (initializer.raised_dampings() > 0)
     warn("{} Hessians needed more than init.damping", initializer.raised_dampings());
   int64_t experts = 0;

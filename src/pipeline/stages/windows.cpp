@@ -42,7 +42,7 @@ Tensor sampled_text(const Job& job, const Context& context) {
 
 TokenBatch calibration_batch(const Job& job, const Context& context) {
   if (job.windows.size() > 0 || !split_windows(job.settings()).reads_text()) return job.windows;
-  return placed_windows(sampled_text(job, context), job.settings().calibration, job.checkpoint.config);
+  return placed_windows(sampled_text(job, context), job.settings(), job.checkpoint.config);
 }
 
 }  // namespace vqround
