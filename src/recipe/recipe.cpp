@@ -68,6 +68,14 @@ void apply_key(Settings& settings, std::string_view name, const Json& value, std
   }
 }
 
+/// Gives the keys that a stored recipe leaves out the values that they had when its version was released.
+void restore_version_1(Settings& settings) {
+  for (const Key& key : recipe_keys()) {
+    if (key.is_off_if_absent) key.set(settings, key.get({}));
+  }
+  if (settings.preset == "default" || settings.preset == "best") settings.tune.regularizer = 0.3;
+}
+
 void apply_recipe(Settings& settings, const Json& recipe, std::string_view origin) {
   if (!recipe.is_object())
     refuse(R"({} is not a recipe: it should hold an object like {{"grid": {{"bits": 3}}}})", origin);
@@ -79,9 +87,7 @@ void apply_recipe(Settings& settings, const Json& recipe, std::string_view origi
     if (!recipe["preset"].is_string()) refuse("{}: preset is {}, but must be a name", origin, shown(recipe["preset"]));
     settings = preset_settings(recipe["preset"].get<std::string>());
   }
-  for (const Key& key : recipe_keys()) {
-    if (key.is_off_if_absent && recipe.contains("version")) key.set(settings, key.get({}));
-  }
+  if (recipe.contains("version")) restore_version_1(settings);
   // The name of a mix in grid.type sets the size too. So that key comes last, and must not undo the recipe's size.
   const Entries entries = entries_of(recipe);
   const auto size = [&] { return std::pair(settings.mix.size, settings.mix.named_size.value_or(NamedMix()).name); };

@@ -126,9 +126,9 @@ def test_a_stored_recipe_of_0_2_1_still_reads_chats_as_plain_text(vqround, comma
     chats = write_rows(tmp_path / "chats.jsonl", [{"messages": chat} for chat in CHATS])
     texts = write_rows(tmp_path / "texts.jsonl", [{"text": "\n\n".join(filter(None, pair))} for pair in PAIRS])
     update_json(tmp_path / "recipe.json", version=1, preset="default")
-    runs = {"text": [texts], "stored": [chats, "--config", tmp_path / "recipe.json"], "new": [chats]}
+    runs = {"text": [texts], "stored": [chats], "new": [chats, "--set", "calibration.chat_template=true"]}
     for out, words in runs.items():
-        vqround.succeed(*command("--calib", *words, model=model, out=out))
+        vqround.succeed(*command("--calib", *words, "--config", tmp_path / "recipe.json", model=model, out=out))
     assert weights_in(tmp_path / "text") == weights_in(tmp_path / "stored") != weights_in(tmp_path / "new")
 
 

@@ -48,7 +48,9 @@ def assert_alike(folder, other):
     same = torch.cat([(ours[name].view(torch.uint8) == theirs[name].view(torch.uint8)).flatten() for name in packed])
     assert same.float().mean() > 0.99
     losses = [json.loads((path / "vqround-trace.json").read_text())["history"]["loss"] for path in (folder, other)]
-    assert losses[0] == pytest.approx(losses[1], rel=0.01)
+    # Those flips add up, so that in a long run only the first steps agree one by one.
+    assert losses[0][:16] == pytest.approx(losses[1][:16], rel=0.01)
+    assert sum(losses[0]) == pytest.approx(sum(losses[1]), rel=0.01)
 
 
 def test_two_processes_under_torchrun_match_one(vqround, command, tmp_path):

@@ -36,6 +36,8 @@ TEST(Recipe, AStoredOneHasOffTheKeysThatItLacks) {
   const Recipe stored = loaded(R"({"version": 1, "preset": "best"})");
   EXPECT_FALSE(stored.settings().calibration.spread);
   EXPECT_TRUE(stored.settings().transform.rotate);
+  EXPECT_EQ(stored.settings().tune.regularizer, 0.3);
+  EXPECT_EQ(loaded(Recipe("best").json()).settings().tune.regularizer, 0);
 }
 
 TEST(Recipe, KeysMayBeNestedDottedOrWithinARecord) {
