@@ -11,14 +11,14 @@ Tensor output_hessian(int64_t size, uint64_t seed) {
   return gradients.t().mm(gradients);
 }
 
-Tensor values_of(const Rounded& rounded) { return dequantize(harden(rounded).codes, rounded.grid); }
+Tensor hard_values(const Rounded& rounded) { return dequantize(harden(rounded).codes, rounded.grid); }
 
 Rounded nearest(const Tensor& rows, const GridOptions& grid) {
   return round_nearest(rows, fit_grid(rows, {}, grid, {}));
 }
 
 Tensor solved(const Tensor& weight, const Tensor& tiles, double damping, const GridOptions& grid = {3}) {
-  return values_of(
+  return hard_values(
       solve_rows(weight.clone(), tiles, damping, grid, [&](const Tensor& rows) { return nearest(rows, grid); }));
 }
 
@@ -40,7 +40,8 @@ TEST(RowSolver, EqualsSolvingForTheRemainingRowsAfterEveryTurn) {
     const Tensor errors = (expected - start).slice(0, 0, done);
     const Tensor best = start.slice(0, done) -
                         g.slice(0, done).slice(1, done).inverse().mm(g.slice(0, done).slice(1, 0, done).mm(errors));
-    expected.narrow(0, done, rows_a_turn).copy_(values_of(nearest(best.narrow(0, 0, rows_a_turn).to(at::kFloat), {3})));
+    expected.narrow(0, done, rows_a_turn)
+        .copy_(hard_values(nearest(best.narrow(0, 0, rows_a_turn).to(at::kFloat), {3})));
   }
   EXPECT_TRUE(is_close(solved(weight, hessian, 0.2).index_select(0, order), expected, 1e-4));
 }
@@ -53,7 +54,7 @@ TEST(RowSolver, LowersTheLossOnEveryKindOfGrid) {
   };
   for (const GridOptions& grid : {GridOptions{3}, GridOptions{4, 32}, GridOptions{.type = GridType::q2_k}.of({}),
                                   GridOptions{.type = GridType::iq4_xs}.of({})}) {
-    EXPECT_LT(loss(solved(weight, hessian, 0.1, grid)), 0.6 * loss(values_of(nearest(weight, grid)))) << grid.label();
+    EXPECT_LT(loss(solved(weight, hessian, 0.1, grid)), 0.6 * loss(hard_values(nearest(weight, grid)))) << grid.label();
   }
 }
 
@@ -72,7 +73,7 @@ TEST(RowSolver, AHessianThatSaysNothingOrIsIndefiniteLeavesEachRowOnItsOwn) {
   weight[3].zero_();
   const Tensor indefinite = at::ones({20}).diag() * 10 - 9 * at::ones({20, 20});
   for (const Tensor& hessian : {at::zeros({20, 20}), indefinite})
-    EXPECT_TRUE(is_close(solved(weight, hessian, 0.01), values_of(nearest(weight, {3})), 1e-6));
+    EXPECT_TRUE(is_close(solved(weight, hessian, 0.01), hard_values(nearest(weight, {3})), 1e-6));
 }
 
 }  // namespace
