@@ -95,7 +95,8 @@ LazyTensors measure_output_hessians(const Decoder& model, const GaugedPasses& pa
     const auto add = [&own, &passes](const Tensor&, const Tensor& gradient) { own.add(gradient, passes.precision); };
     gauged[matrix.id].weight = gauged_linear(gauged[matrix.id].weight, add, device);
   }
-  const Tf32Products on_tensor_cores;
+  // The backward pass of a delta net solves triangular systems, which need full precision.
+  const Tf32Products on_tensor_cores(!has_recurrence(*model.config));
   passes.run(gauged);
 
   LazyTensors tensors;
