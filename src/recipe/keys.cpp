@@ -108,7 +108,6 @@ std::vector<Key> declare_keys() {
   KEY(tune.rate, "", "Adam's learning rate", real, 0, 1000);
   LATER_KEY(tune.scale_rate, "", "The same for the logarithms of the grids' scales; at 0 they stay fixed", real, 0, 10);
   LATER_KEY(tune.gain_rate, "", "The same for the logarithms of the norms' gains; at 0 they stay fixed", real, 0, 10);
-  NEW_KEY(tune.rates_by_bits, "", "Take those two rates to be for 3 bits, and halve them for each further bit", on_off);
   KEY(tune.temperature, "", "Temperature of the distillation loss", real, 0.01, 100);
   KEY(tune.regularizer, "", "Weight of the term that pushes each rounding to 0 or 1", real, 0, 1000);
   KEY(tune.adaptive, "",

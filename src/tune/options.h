@@ -19,7 +19,6 @@ struct TuneOptions {
   double rate = 0.01;
   double scale_rate = 0;
   double gain_rate = 0;
-  bool rates_by_bits = false;
   double temperature = 1;
   double regularizer = 0;
   bool adaptive = false;

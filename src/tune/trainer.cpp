@@ -32,16 +32,6 @@ std::vector<Tensor> gain_parameters(const Student& student) {
   return all;
 }
 
-double mean_bits(const Student& student) {
-  double bits = 0;
-  double weights = 0;
-  for (const auto& [id, layer] : student.layers) {
-    bits += static_cast<double>(layer.grid.bits * layer.weights());
-    weights += static_cast<double>(layer.weights());
-  }
-  return bits / weights;
-}
-
 /// 2h − 1 for each entry, before clipping, where h is the mean soft rounding of its members.
 Tensor mean_lean(const Members& members, const Tensor& offsets) {
   return offsets.detach().addcdiv(members.remainder_sum, members.count.clamp_min(1)).mul_(2).sub_(1);
@@ -101,8 +91,7 @@ Trainer::Trainer(Student& student, const Objective& objective, const TuneOptions
       processes_(std::move(processes)),
       rounding_(rounding_parameters(student)),
       scales_(scale_parameters(student)),
-      gains_(gain_parameters(student)),
-      float_rate_factor_(options.rates_by_bits ? std::exp2(3 - mean_bits(student)) : 1) {
+      gains_(gain_parameters(student)) {
   for (auto& [id, layer] : student_.layers) {
     layer.fixed.straight_through = options.straight_through;
     if (options.harden) continue;  // The first step will find the members.
@@ -137,9 +126,8 @@ void Trainer::regularize(const SoftLayer& layer, const StepSettings& settings) c
 void Trainer::update(int64_t step) {
   const StepSettings settings = schedule(options_, objective_.width(), step);
   rounding_.step(settings.rate);
-  // Scales and gains make up for rounding errors, which halve with each bit. Larger steps only add noise.
-  scales_.step(float_rate_factor_ * settings.scale_rate);
-  gains_.step(float_rate_factor_ * settings.gain_rate);
+  scales_.step(settings.scale_rate);
+  gains_.step(settings.gain_rate);
 }
 
 double Trainer::score(int64_t begin, int64_t end) const {

@@ -53,7 +53,6 @@ class Trainer {
   TuneOptions options_;
   ProcessGroup processes_;
   Adam rounding_, scales_, gains_;
-  double float_rate_factor_;  ///< On the rates of the scales and the gains.
 };
 
 }  // namespace vqround
