@@ -246,7 +246,8 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   for (const Rope& rope : config.ropes) b.pass += fp32 * window * (rope.size + 1);
   // A twin has some twenty arrays of the size of the weights that it takes at a time. Decoding alone has half as many.
   if (uses_twins) b.twin = 19 * fp32 * std::min<double>(b.layer_weights, reference::most_expanded_weights);
-  if (settings.grid.search && settings.grid.traits().is_ggml()) b.grid_trials = trial_bytes(b, b.solver_chunk);
+  const GridTraits& traits = settings.grid.traits();
+  if ((settings.grid.search && traits.is_ggml()) || traits.is_lattice()) b.grid_trials = trial_bytes(b, b.solver_chunk);
   // An index and its sorted copy in 32 bits, the order in 64, and as much again while sorting.
   if (on_gpu && b.has_codebook) b.sorted_vectors = 32 * b.layer_weights / settings.codebook.dim;
   if (settings.mix.quantizes_head()) add_embeddings(b, config, on_gpu);

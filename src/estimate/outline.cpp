@@ -104,7 +104,13 @@ Operations RunOutline::rounding(const MatrixSpec& matrix, bool is_solved) const 
   const GridTraits& traits = grid.of(matrix.id).traits();
   const double search = traits.is_configurable() ? 4000 : (traits.has_minimum ? 7000 : 2700) * (is_solved ? 3 : 1);
   const double trials = is_solved && traits.is_configurable() && settings.init.trials > 1 ? settings.init.trials : 0;
-  Operations all = {.elementwise = weights * (2000 + (settings.grid.search ? search : 0))};
+  Operations all = {.elementwise = weights * (2000 + (settings.grid.search && !traits.is_lattice() ? search : 0))};
+  if (traits.is_lattice()) {
+    // One search of the table chooses the sub-scale, one the vector, and each sweep makes another.
+    const double searches = 3 + (is_solved ? static_cast<double>(settings.init.sweeps) : 0);
+    all.elementwise +=
+        weights * searches * (1500 + 3.0 * traits.lattice.rows * (traits.lattice.shift_size > 0 ? 2 : 1));
+  }
   if (is_solved)
     all.plain += weights * matrix.inputs *
                  (trials + (settings.init.sweeps > 0 ? 3 : 1) + (settings.init.remainder == Remainder::joint ? 2 : 0));

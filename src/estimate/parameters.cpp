@@ -11,7 +11,8 @@ std::vector<SharedLayer> learned_layers(const BlockSpec& block, const Settings& 
   if (!learns_rounding(settings.tune.rounding)) return {};
   std::vector<SharedLayer> layers = shared_layers(block, settings.tune.rounding, settings.codebook, grid.float_layers);
   std::erase_if(layers, [&](const SharedLayer& layer) {
-    return settings.init.compact && soft_weight_bytes(grid.of(layer.first.id).bits) > 1;
+    const GridOptions own = grid.of(layer.first.id);
+    return !has_soft_rounding(own.traits(), own.bits, settings.init.compact);
   });
   return layers;
 }
@@ -30,7 +31,7 @@ int64_t rounding_parameters(const ModelConfig& config, const Settings& settings)
 int64_t tunable_scales(const GridOptions& grid, const MatrixSpec& matrix) {
   if (grid.traits().is_configurable()) return grid.group_size > 0 ? matrix.weights() / grid.group_size : matrix.outputs;
   const GridTraits& traits = traits_of(type_for_row(grid.type, matrix.inputs));
-  return traits.has_matrix_scale() ? 0 : matrix.weights() / traits.block_size;
+  return traits.has_tunable_scales() ? matrix.weights() / traits.block_size : 0;
 }
 
 int64_t trainable_parameters(const ModelConfig& config, const Settings& settings) {

@@ -31,9 +31,10 @@ const std::vector<std::string>& format_names() {
 Format native_format(GridType type) { return traits_of(type).is_ggml() ? Format::gguf : Format::compressed_tensors; }
 
 void check_type_format(GridType type, Format format) {
-  if (traits_of(type).is_configurable() || format == native_format(type) || !traits_of(format).is_packed) return;
-  refuse("{} cannot hold {} weights: use --format {} or dequantized", traits_of(format).name, traits_of(type).name,
-         traits_of(native_format(type)).name);
+  const FormatTraits& asked = traits_of(format);
+  if (traits_of(type).is_configurable() || format == native_format(type) || asked.is_gguf || !asked.is_packed) return;
+  refuse("{} cannot hold {} weights: use --format {} or dequantized", asked.name, traits_of(type).name,
+         traits_of(type).is_ggml() ? "gguf" : "compressed-tensors, gguf");
 }
 
 }  // namespace vqround

@@ -23,6 +23,15 @@ void check_family(const ModelConfig& config, Format format) {
   }
 }
 
+/// Only some of llama.cpp's architectures multiply all their products by the matrices' own scales.
+void check_matrix_scales(const ModelConfig& config, const Scheme& scheme) {
+  static const std::set<std::string> able = {"llama", "qwen3", "qwen3moe", "qwen35", "qwen35moe"};
+  if (!scheme.traits().is_gguf || !scheme.grid.traits().has_matrix_scale() || able.contains(config.gguf.architecture))
+    return;
+  refuse("llama.cpp would ignore the matrix scales of {} in this {} model: use MXFP4, or --format compressed-tensors",
+         scheme.grid.label(), config.gguf.architecture);
+}
+
 /// transformers decodes all packed experts by one scheme, and leaves out their zero points.
 void check_experts(const ModelConfig& config, const Scheme& scheme) {
   if (!scheme.traits().has_one_expert_grid || !scheme.grid.traits().is_configurable()) return;
@@ -140,6 +149,7 @@ Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Ou
   }
   check_family(source.config, output.format);
   check_experts(source.config, scheme);
+  check_matrix_scales(source.config, scheme);
   check_shapes(source.config, scheme);
   if (scheme.traits().has_one_expert_grid && grid.traits().is_configurable() && grid.group_size == 0 &&
       has_experts(source.config)) {

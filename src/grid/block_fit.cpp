@@ -25,7 +25,7 @@ std::pair<Tensor, Tensor> spanning_scales(const Tensor& groups, const Grid& grid
   }
   // The lowest level is the furthest from 0, so the scale takes the sign that puts the extreme weight there.
   const Tensor scale = extreme(groups) / (grid.levels().at(0) - static_cast<float>(traits.zero));
-  return {traits.sub_scale == SubScale::fp8 ? scale.abs() : scale, {}};
+  return {traits.has_matrix_scale() || traits.has_power_scale ? scale.abs() : scale, {}};
 }
 
 /// A power of two, so that every weight is exact even in bf16, in which transformers decodes them. It leaves room for

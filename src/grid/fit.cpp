@@ -4,6 +4,7 @@
 
 #include "grid/block_fit.h"
 #include "grid/group_factors.h"
+#include "grid/lattice_fit.h"
 #include "kernels/search.h"
 
 namespace vqround {
@@ -67,6 +68,8 @@ Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options
 }
 
 Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types) {
+  if (options.traits().is_lattice())
+    return span_lattice(weight, importance.defined() ? importance : weight.new_ones({weight.size(1)}), options.type);
   if (!options.traits().is_configurable()) {
     const Grid spanning = span_blocks(weight, options.type, options.largest_weight);
     return options.search ? search_groups(weight, importance, spanning) : spanning;
@@ -86,6 +89,7 @@ Grid empty_grid(int64_t outputs, int64_t inputs, GridOptions options, Device dev
 }
 
 Tensor nearest_codes(const Tensor& weight, const Grid& grid) {
+  TORCH_CHECK(!grid.traits().is_lattice(), "the weights of ", grid.traits().name, " cannot be rounded one by one");
   return weight_affine(grid, weight.size(1)).nearest_codes(weight);
 }
 

@@ -20,12 +20,13 @@ Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options
 
 /// The grid of `options.type` that spans each group's values. With `options.search`, whichever of some near it leaves
 /// the least Σ importance × error²; `importance` is [K]. Only an integer grid heeds `types`.
+/// A lattice gets only its block scales here: its search is part of the rounding.
 Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types);
 
 /// Room for the grid of a matrix [N, K].
 Grid empty_grid(int64_t outputs, int64_t inputs, GridOptions options, Device device);
 
-/// The nearest codes [N, K], as floats.
+/// The nearest codes [N, K], as floats, on any type but a lattice.
 Tensor nearest_codes(const Tensor& weight, const Grid& grid);
 
 /// The values of `codes` [N, K], which may be of any type.

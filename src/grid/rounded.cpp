@@ -2,6 +2,7 @@
 
 #include "device/transfer.h"
 #include "grid/bit_planes.h"
+#include "grid/lattice_fit.h"
 
 namespace vqround {
 
@@ -96,7 +97,12 @@ Rounded around_codes(const Grid& grid, const Tensor& codes, const Tensor& positi
   return rounded_at(grid, codes + whole, shift.sub_(whole));
 }
 
-Rounded round_nearest(const Tensor& weight, const Grid& grid) {
+Rounded round_nearest(const Tensor& weight, const Grid& grid, const Tensor& importance) {
+  if (grid.traits().is_lattice()) {
+    const Quantized nearest =
+        nearest_vectors(weight, importance.defined() ? importance : weight.new_ones({weight.size(1)}), grid);
+    return rounded_at(nearest.grid, nearest.codes.to(at::kFloat), weight.new_zeros(weight.sizes()));
+  }
   const AffineGrid affine = weight_affine(grid, weight.size(1));
   return around_codes(grid, affine.nearest_codes(weight), affine.steps(weight).add_(affine.zero));
 }

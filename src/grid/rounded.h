@@ -44,11 +44,18 @@ Quantized harden(const Rounded& rounded);
 /// As near to `position` [N, K], in codes, as can be while it still hardens to exactly `codes`.
 Rounded around_codes(const Grid& grid, const Tensor& codes, const Tensor& position);
 
-/// Rounds each of `weight` [N, K] to its nearest grid value.
-Rounded round_nearest(const Tensor& weight, const Grid& grid);
+/// Rounds each of `weight` [N, K] to its nearest grid value. On a lattice that is the nearest vector, by `importance`
+/// [K] if it is given, and the result has sub-scales of its own.
+Rounded round_nearest(const Tensor& weight, const Grid& grid, const Tensor& importance = {});
 
 /// What tuning keeps for each weight on a grid of `bits`.
 constexpr int soft_weight_bytes(int64_t bits) { return bits > 6 ? 2 : 1; }
+
+/// Whether tuning can learn the rounding on a grid of this type and width. A lattice has no choice between up and down,
+/// and a start that `is_compact` has no room for remainders beside 8 bits.
+inline bool has_soft_rounding(const GridTraits& traits, int64_t bits, bool is_compact) {
+  return !traits.is_lattice() && (!is_compact || soft_weight_bytes(bits) == 1);
+}
 
 /// The weights as tuning holds them, with code and remainder in soft_weight_bytes(). Without `keeps_remainder`, every
 /// remainder is ½. A weight whose two choices clip to the same code is hard. So is one that is further from a tie than

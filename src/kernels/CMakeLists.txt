@@ -1,9 +1,10 @@
 pkg_check_modules(hwy REQUIRED IMPORTED_TARGET GLOBAL libhwy>=1.0)
 
-vqround_library(grid_types SOURCES grid_type.cpp LINK vqround_base)
+vqround_library(grid_types SOURCES grid_type.cpp lattice.cpp LINK vqround_base)
+target_link_libraries(vqround_grid_types PRIVATE ggml)
 
 vqround_library(cpu_kernels SOURCES cpu/activations.cpp cpu/fixed_point.cpp cpu/columns.cpp
-                                    cpu/int16_product.cpp cpu/products.cpp cpu/search.cpp)
+                                    cpu/int16_product.cpp cpu/products.cpp cpu/search.cpp cpu/table_search.cpp)
 # Each of Highway's files includes itself once for each instruction set.
 set_target_properties(vqround_cpu_kernels PROPERTIES UNITY_BUILD OFF)
 target_link_libraries(vqround_cpu_kernels PRIVATE PkgConfig::hwy)
@@ -12,6 +13,7 @@ target_compile_definitions(vqround_cpu_kernels PRIVATE HWY_DISABLED_TARGETS=HWY_
 vqround_library(kernels TENSORS
   SOURCES activations.cpp autograd.cpp columns.cpp storable.cpp reference/columns.cpp dispatch.cpp fixed_point.cpp grid.cpp grouped.cpp products.cpp search.cpp
           self_check.cpp cuda/kernels.cpp reference/activations.cpp reference/fixed_point.cpp reference/search.cpp
+          vectors.cpp reference/vectors.cpp
   LINK vqround_device vqround_grid_types vqround_cpu_kernels)
 
 if(VQROUND_HAS_NVCC)

@@ -42,7 +42,8 @@ GroupFactors GroupFactors::groups(int64_t first, int64_t count) const {
 }
 
 CandidateRules candidate_rules(const GridTraits& traits) {
-  constexpr StorableNumbers halves = {-65504, 65504, 0x1p-10, 0x1p-24};
+  constexpr StorableNumbers halves = {-65504, 65504, 0x1p-10, 0x1p-24}, powers = {0x1p-24, 0x1p15, 1, 0x1p-24};
+  if (traits.has_power_scale) return {3, false, false, false, 0.5, powers, powers};
   const auto least = static_cast<float>(traits.least_sub_scale), most = static_cast<float>(traits.most_sub_scale);
   const bool is_plain = traits.sub_scale == SubScale::none, is_whole = traits.sub_scale == SubScale::whole;
   return {.steps = traits.has_minimum ? 11 : 25,
@@ -57,35 +58,38 @@ CandidateRules candidate_rules(const GridTraits& traits) {
           .minima = is_plain ? halves : StorableNumbers{0, most, 0, 1}};
 }
 
-Tensor round_columns(const ColumnBlock& block) {
-  if (kernels_for(block.values) == Kernels::reference) return reference::round_columns(block);
+ColumnView view_of(const ColumnBlock& block, const Tensor& errors) {
   TORCH_CHECK(block.values.size(0) <= ColumnView::most_columns, "a block of ", block.values.size(0),
               " columns is too large");
+  const auto& [levels, scale, zero, minimum] = block.affine;
+  return {.values = block.values.data_ptr<float>(),
+          .anchors = (block.anchors.defined() ? block.anchors : block.values).const_data_ptr<float>(),
+          .scale = scale.data_ptr<float>(),
+          .zero = zero.const_data_ptr<float>(),
+          .minimum = writable_or_null(minimum),
+          .coupling = data_or_null<float>(block.coupling),
+          .codes = block.codes.data_ptr<float>(),
+          .errors = errors.data_ptr<float>(),
+          .columns = errors.size(0),
+          .rows = errors.size(1),
+          .rows_each = errors.size(1) / (block.coupling.defined() ? block.coupling : block.importance).size(0),
+          .levels = levels,
+          .search = block.factors ? search_view(*block.factors, block.importance) : SearchView()};
+}
+
+Tensor round_columns(const ColumnBlock& block) {
+  if (kernels_for(block.values) == Kernels::reference) return reference::round_columns(block);
   // A CPU gathers what a column takes from the earlier ones, and a GPU spreads what it gives to the later ones.
   const bool on_cpu = use_cpu_kernels(block.values);
-  const Tensor coupling = (on_cpu ? block.coupling.mT() : block.coupling).contiguous();
-  const Tensor importance = block.factors ? block.importance.contiguous() : Tensor();
-  const auto& [levels, scale, zero, minimum] = block.affine;
+  ColumnBlock own = block;
+  own.coupling = (on_cpu ? block.coupling.mT() : block.coupling).contiguous();
+  own.importance = block.factors ? block.importance.contiguous() : Tensor();
   Tensor errors = block.values.new_empty(block.values.sizes());
-  const ColumnView view = {.values = block.values.data_ptr<float>(),
-                           .anchors = (block.anchors.defined() ? block.anchors : block.values).const_data_ptr<float>(),
-                           .scale = scale.data_ptr<float>(),
-                           .zero = zero.const_data_ptr<float>(),
-                           .minimum = writable_or_null(minimum),
-                           .coupling = coupling.const_data_ptr<float>(),
-                           .codes = block.codes.data_ptr<float>(),
-                           .errors = errors.data_ptr<float>(),
-                           .columns = errors.size(0),
-                           .rows = errors.size(1),
-                           .rows_each = errors.size(1) / coupling.size(0),
-                           .levels = levels,
-                           .search = block.factors ? search_view(*block.factors, importance) : SearchView()};
+  const ColumnView view = view_of(own, errors);
   if (on_cpu) {
     share_out_rows(view, cpu::round_columns);
   } else {
-    const GroupFactors factors = block.factors.value_or(GroupFactors());
-    cuda::round_columns(view, {block.values, block.anchors, scale, zero, minimum, coupling, block.codes, importance,
-                               factors.scale_unit, factors.scale, factors.minimum_unit, factors.minimum});
+    cuda::round_columns(view, own);
   }
   return errors;
 }

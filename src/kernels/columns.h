@@ -33,6 +33,9 @@ struct ColumnBlock {
   Tensor importance = {};  ///< [B, C]
 };
 
+/// For a `block` whose parts are all contiguous, and whose errors go to `errors`.
+ColumnView view_of(const ColumnBlock& block, const Tensor& errors);
+
 /// Rounds the block's columns in turn. Returns the errors [C, R], anchor − rounded.
 Tensor round_columns(const ColumnBlock& block);
 

@@ -12,6 +12,12 @@ constexpr std::array<float, 16> iq4_levels = {-127, -104, -83, -65, -49, -35, -2
 /// FP4 (E2M1) has 16 codes, two of which are 0.
 constexpr std::array<float, 15> fp4_levels = {-6, -4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6};
 
+/// −1, 0 and 1, each shifted down and up by an eighth.
+constexpr std::array<float, 6> iq1_levels = {-1.125, -0.875, -0.125, 0.125, 0.875, 1.125};
+constexpr std::array<float, 6> iq2_levels = {-5.375, -3.125, -1, 1, 3.125, 5.375};
+constexpr std::array<float, 16> iq3_xxs_levels = {-15.5, -13, -11, -9, -7, -5, -3, -1, 1, 3, 5, 7, 9, 11, 13, 15.5};
+constexpr std::array<float, 16> iq3_s_levels = {-15, -13, -11, -9, -7, -5, -3, -1, 1, 3, 5, 7, 9, 11, 13, 15};
+
 constexpr auto all_types = [] {
   using enum GridType;
   using enum SubScale;
@@ -30,6 +36,15 @@ constexpr auto all_types = [] {
       {iq4_nl, "IQ4_NL", 4, 0, 32, 32, 18, false, none, 0, 0, {}, iq4_levels},
       {iq4_xs, "IQ4_XS", 4, 0, 32, 256, 136, false, whole, -32, 31, iq4_nl, iq4_levels},
       {nvfp4, "NVFP4", 4, 0, 16, 16, 9, false, fp8, 0, 448, {}, fp4_levels},
+      {mxfp4, "MXFP4", 4, 0, 32, 32, 17, false, none, 0, 0, {}, fp4_levels, {}, true},
+      // Then the table's rows, their length and their signs; the usual level; the weights that share a shift.
+      {iq1_s, "IQ1_S", 3, 0, 32, 256, 50, false, odd, 1, 15, iq4_nl, iq1_levels, {2048, 8, Signs::in_table, 0.82, 32}},
+      {iq1_m, "IQ1_M", 3, 0, 16, 256, 56, false, odd, 1, 15, iq4_nl, iq1_levels, {2048, 8, Signs::in_table, 0.82, 8}},
+      {iq2_xxs, "IQ2_XXS", 3, 0, 32, 256, 66, false, odd, 1, 31, iq4_nl, iq2_levels, {256, 8, Signs::even, 2.8}},
+      {iq2_xs, "IQ2_XS", 3, 0, 16, 256, 74, false, odd, 1, 31, iq4_nl, iq2_levels, {512, 8, Signs::even, 2.8}},
+      {iq2_s, "IQ2_S", 3, 0, 16, 256, 82, false, odd, 1, 31, iq4_nl, iq2_levels, {1024, 8, Signs::free, 2.8}},
+      {iq3_xxs, "IQ3_XXS", 4, 0, 32, 256, 98, false, odd, 1, 31, iq4_nl, iq3_xxs_levels, {256, 4, Signs::even, 6.3}},
+      {iq3_s, "IQ3_S", 4, 0, 32, 256, 110, false, odd, 1, 31, iq4_nl, iq3_s_levels, {512, 4, Signs::free, 6.3}},
   });
 }();
 

@@ -187,6 +187,32 @@ Outputs try_grid_search(const Trial& trial) {
   return all;
 }
 
+/// A pass that chooses the scales and then a sweep, on each way that a lattice treats its signs.
+Outputs try_vectors(const Trial& trial) {
+  constexpr int64_t columns = 32, rows = 3;
+  // The shifts make the values irregular, so that no two rows of a table tie.
+  const auto values = [&](int reach) { return (trial.values({columns, rows}, reach) + 0.3).sin() * reach; };
+  Outputs all;
+  for (const GridType type : {GridType::iq1_s, GridType::iq2_xs, GridType::iq3_xxs}) {
+    const GridTraits& traits = traits_of(type);
+    const Tensor zero = at::zeros({columns, rows}, trial.device),
+                 one = zero.slice(0, 0, columns / traits.group_size) + 1;
+    ColumnBlock block = {values(2),
+                         values(3),
+                         {levels_of(type, 0), zero + 1, zero},
+                         trial.values({1, columns, columns}) / 8,
+                         zero.clone(),
+                         GroupFactors{type, one / (8 * traits.lattice.usual_level), one},
+                         trial.values({1, columns}).exp()};
+    all.insert(all.end(), {trial.pick(round_vectors, reference::round_vectors)(block, type), block.values, one});
+    block.factors.reset();
+    block.anchors = block.affine.values(block.codes);
+    block.values = block.anchors + values(1);
+    all.insert(all.end(), {trial.pick(round_vectors, reference::round_vectors)(block, type), block.codes});
+  }
+  return all;
+}
+
 Outputs try_sparse_gradient(const Trial& trial) {
   return trial.on_weights([&](const FixedPointWeights& fixed) {
     return Outputs{trial.pick(sparse_offset_gradient, reference::sparse_offset_gradient)(
@@ -276,7 +302,8 @@ std::vector<CheckResult> check_kernels(Device device) {
   std::vector<Check> checks = {{"decode_rows", try_decoding},         {"hard_codes", try_codes},
                                {"add_offset_gradient", try_gradient}, {"count_by_decidedness", try_counting},
                                {"harden_from_level", try_hardening},  {"grid_errors", try_grid_errors},
-                               {"round_columns", try_columns},        {"improve_factors", try_grid_search, 1e-4}};
+                               {"round_columns", try_columns},        {"improve_factors", try_grid_search, 1e-4},
+                               {"round_vectors", try_vectors}};
   if (device.is_cpu()) {
     checks.insert(checks.end(), {{"sparse_offset_gradient", try_sparse_gradient},
                                  {"nearest_centroids", try_centroids},

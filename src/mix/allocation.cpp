@@ -45,9 +45,20 @@ Step best_step(std::vector<Share>& shares, uint64_t room) {
   return best;
 }
 
+/// Whether a type with small blocks has a rival that is as wide and no larger, and whose large blocks make it more
+/// exact.
+bool is_outdone(const GridTraits& own, const std::vector<GridType>& rivals) {
+  return std::ranges::any_of(rivals, [&](GridType type) {
+    const GridTraits& rival = traits_of(type);
+    return rival.block_size > own.block_size && rival.width() == own.width() &&
+           rival.block_bytes * own.block_size <= own.block_bytes * rival.block_size;
+  });
+}
+
 }  // namespace
 
-std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix) {
+std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix,
+                                         std::span<const GridType> types) {
   std::vector<GridOptions> all;
   GridOptions plain = {grid.bits, grid.group_size, grid.symmetric, grid.search};
   if (grid.traits().is_configurable()) {
@@ -57,15 +68,19 @@ std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSp
     }
     return all;
   }
-  using enum GridType;
-  std::vector<GridType> types = {q2_k, q3_k, iq4_xs, q4_k, q5_k, q6_k, q8_0};
-  // Types with blocks of 32 are less exact for their size. A head may gain from them all the same: see Curvature.
-  if (matrix.inputs % traits_of(q4_k).block_size != 0 || matrix.id.block == outside_blocks) {
-    types.insert(types.end(), {q4_0, iq4_nl, q5_0, q5_1});
+  const auto fits = [&](GridType type) { return matrix.inputs % traits_of(type).block_size == 0; };
+  std::vector<GridType> fitting;
+  std::ranges::copy_if(types, std::back_inserter(fitting), fits);
+  if (fitting.empty()) {
+    for (const GridType type : types) {
+      const GridType fallback = type_for_row(type, matrix.inputs);
+      if (fits(fallback) && std::ranges::count(fitting, fallback) == 0) fitting.push_back(fallback);
+    }
   }
-  for (const GridType type : types) {
+  for (const GridType type : fitting) {
     plain.type = type;
-    if (matrix.inputs % traits_of(type).block_size == 0) all.push_back(plain.of(matrix.id));
+    // A head may gain from small blocks all the same: see Curvature.
+    if (matrix.id.block == outside_blocks || !is_outdone(traits_of(type), fitting)) all.push_back(plain.of(matrix.id));
   }
   return all;
 }

@@ -8,9 +8,10 @@
 
 namespace vqround {
 
-/// The grids among which `matrix` may choose: llama.cpp's types that fit its rows if `grid` is one of those, and else
-/// the integer grid at each width.
-std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix);
+/// The grids among which `matrix` may choose. If `grid` is one of llama.cpp's types, they are those of `types` that fit
+/// its rows, or if none does, their fallbacks. Otherwise they are the integer grid at each width.
+std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix,
+                                         std::span<const GridType> types);
 
 /// A set of matrices that must use the same grid, with their size on each candidate grid.
 struct MatrixGroup {

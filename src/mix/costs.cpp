@@ -21,7 +21,7 @@ Tensor typical_rows(const Linear& linear, const Tensor& shares, int64_t count) {
 
 /// For the matrix at `index` of each of the task's experts. `block` is on the host.
 void add_matrix_costs(Costs& costs, const Block& block, int64_t index, const SolverTask& task,
-                      const Curvature& curvature, const GridOptions& grid, Device device) {
+                      const Curvature& curvature, const Candidates& candidates, Device device) {
   constexpr int64_t sampled_rows = 64;
   const std::span matrices = std::span(block.spec().matrices).subspan(index, task.experts);
   std::vector<Tensor> samples, inputs;
@@ -37,9 +37,9 @@ void add_matrix_costs(Costs& costs, const Block& block, int64_t index, const Sol
     importance = column_importance(*hessian);
     weights = weights * importance / hessian->diagonal.gather(-1, hessian->order.argsort());
   }
-  for (const GridOptions& own : candidate_grids(grid, matrices.front())) {
-    const Grid fitted = fit_grid(rows, importance, own, {});
-    const Tensor squares = dequantize(nearest_codes(rows, fitted), fitted).sub_(rows).square_();
+  for (const GridOptions& own : candidate_grids(candidates.grid, matrices.front(), candidates.types)) {
+    const Quantized rounded = harden(round_nearest(rows, fit_grid(rows, importance, own, {}), importance));
+    const Tensor squares = dequantize(rounded.codes, rounded.grid).sub_(rows).square_();
     const Tensor sums = (squares.unflatten(0, {task.experts, -1}).mean(1) * weights).sum(1).cpu() / 2;
     for (int64_t i = 0; const MatrixSpec& matrix : matrices) costs.tensors[cost_name(matrix, own)] = sums[i++];
   }
@@ -51,7 +51,7 @@ double Costs::of(const MatrixSpec& matrix, const GridOptions& own) const {
   return tensors.at(cost_name(matrix, own)).item<double>();
 }
 
-Costs block_costs(const Decoder& model, const Curvature& curvature, HiddenStates& states, const GridOptions& grid,
+Costs block_costs(const Decoder& model, const Curvature& curvature, HiddenStates& states, const Candidates& candidates,
                   const InitOptions& options) {
   const NoGradients no_gradients;
   const Device device = states.processes().device();
@@ -59,13 +59,14 @@ Costs block_costs(const Decoder& model, const Curvature& curvature, HiddenStates
   on_float_inputs.inputs = Inputs::float_model;
   on_float_inputs.drift = 0;
   on_float_inputs.sweeps = 0;
-  Initializer initializer(states, grid, on_float_inputs, {});
+  Initializer initializer(states, candidates.grid, on_float_inputs, {});
 
   Costs costs;
   Progress progress("compare types", model.config->block_count());
   for (const Block& block : model.blocks) {
     initializer.visit_tasks(block, [&](const SolverTask& task) {
-      for (const int64_t index : task.matrices) add_matrix_costs(costs, block, index, task, curvature, grid, device);
+      for (const int64_t index : task.matrices)
+        add_matrix_costs(costs, block, index, task, curvature, candidates, device);
     });
     release_pages();
     progress.advance();
@@ -73,7 +74,7 @@ Costs block_costs(const Decoder& model, const Curvature& curvature, HiddenStates
   return costs;
 }
 
-Costs embedding_costs(const Decoder& model, const Curvature& curvature, const GridOptions& grid,
+Costs embedding_costs(const Decoder& model, const Curvature& curvature, const Candidates& candidates,
                       const InitOptions& options, Device device) {
   constexpr int64_t sampled_rows = 256;
   const NoGradients no_gradients;
@@ -82,8 +83,10 @@ Costs embedding_costs(const Decoder& model, const Curvature& curvature, const Gr
     const Tensor rows = upload(
         typical_rows(embedding_of(model, embedding), curvature.of_embedding(embedding).rows, sampled_rows), device);
     const Tensor hessian = upload(curvature.of_embedding(embedding).hessian, device);
-    const EmbeddingSolver solver(hessian, options, device);
-    for (const GridOptions& own : candidate_grids(grid, embedding)) {
+    const std::vector<GridOptions> grids = candidate_grids(candidates.grid, embedding, candidates.types);
+    const EmbeddingSolver solver(hessian, options, device,
+                                 std::ranges::any_of(grids, &GridTraits::is_lattice, &GridOptions::traits));
+    for (const GridOptions& own : grids) {
       const Quantized rounded = solver.round(rows, own);
       const Tensor errors = dequantize(rounded.codes, rounded.grid).sub_(rows);
       costs.tensors[cost_name(embedding, own)] = errors.mm(hessian).mul_(errors).sum(1).mean().cpu() / 2 +

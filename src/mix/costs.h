@@ -16,13 +16,19 @@ struct Costs {
   double of(const MatrixSpec& matrix, const GridOptions& own) const;
 };
 
+/// What candidate_grids() is asked for each matrix.
+struct Candidates {
+  GridOptions grid;
+  std::vector<GridType> types;
+};
+
 /// `model` is on the host. `states` follows the float model if `options` compensate, and is used up.
-Costs block_costs(const Decoder& model, const Curvature& curvature, HiddenStates& states, const GridOptions& grid,
+Costs block_costs(const Decoder& model, const Curvature& curvature, HiddenStates& states, const Candidates& candidates,
                   const InitOptions& options);
 
-/// For the embedding and the head. Their Hessians are known whole, so the solver itself is tried. `grid` is one of
+/// For the embedding and the head. Their Hessians are known whole, so the solver itself is tried. The candidates are
 /// llama.cpp's types.
-Costs embedding_costs(const Decoder& model, const Curvature& curvature, const GridOptions& grid,
+Costs embedding_costs(const Decoder& model, const Curvature& curvature, const Candidates& candidates,
                       const InitOptions& options, Device device);
 
 }  // namespace vqround

@@ -15,6 +15,8 @@ struct Place {
   int64_t block = 0;
   int64_t blocks = 0;
   int64_t heads_for_each_value = 1;
+  bool has_experts = false;
+  int64_t earlier_downs = 0;  ///< A block with a shared expert has two tensors of down matrices.
 
   bool is_in_first(int64_t parts) const { return block < blocks / parts; }
   /// The first and the last eighth of the blocks, and every third between them.
@@ -43,14 +45,50 @@ GridType down_type(const NamedMix& mix, const Place& place) {
   return mix.name.ends_with("_M") && place.is_favoured() ? q6_k : mix.base;
 }
 
+bool holds_down(const std::string& gguf_name) { return gguf_name.find(".ffn_down") != std::string::npos; }
+
 bool holds_values(const std::string& gguf_name) {
   return gguf_name.ends_with(".attn_v") || gguf_name.ends_with(".attn_qkv");
 }
 
+/// For IQ1_S to IQ2_M.
+GridType lowest_mix_type(const NamedMix& mix, const std::string& gguf_name, const Place& place) {
+  const GridType better = mix.name == "IQ2_S" || mix.name == "IQ2_M" ? iq3_s : q2_k;
+  if (holds_values(gguf_name)) return place.heads_for_each_value >= 4 || place.has_experts ? q4_k : better;
+  if (holds_down(gguf_name) && place.earlier_downs < place.blocks / 8) return better;
+  if (!gguf_name.ends_with(".attn_output")) return mix.base;
+  return mix.name.starts_with("IQ1") ? iq2_xxs : better == iq3_s ? iq3_s : mix.base;
+}
+
+GridType iq_mix_type(const NamedMix& mix, const std::string& gguf_name, const Place& place) {
+  if (traits_of(mix.base).width() < 3) return lowest_mix_type(mix, gguf_name, place);
+  const bool is_xxs = mix.name == "IQ3_XXS", is_xs = mix.name == "IQ3_XS", is_m = mix.name == "IQ3_M";
+  if (holds_values(gguf_name) && (is_m || place.heads_for_each_value >= 4))
+    return traits_of(mix.base).is_lattice() ? q4_k : q5_k;
+  if (gguf_name.ends_with(".attn_q") || gguf_name.ends_with(".attn_k"))
+    return is_xxs ? iq2_s : is_xs ? iq3_xxs : mix.base;
+  if (gguf_name.ends_with(".attn_output")) return is_xxs ? iq3_s : is_m ? q4_k : mix.base;
+  if (holds_down(gguf_name)) return is_m && place.is_in_first(8) ? q4_k : mix.base;
+  const bool is_in_middle = !place.is_in_first(8) && place.block < 7 * place.blocks / 8;
+  return is_xs && is_in_middle && gguf_name.find(".ffn_") != std::string::npos ? iq3_xxs : mix.base;
+}
+
+bool is_below_iq3_s(const NamedMix& mix) { return traits_of(mix.base).is_lattice() && mix.base != iq3_s; }
+
+GridType head_type(const NamedMix& mix, int64_t inputs) {
+  return is_below_iq3_s(mix) && inputs % traits_of(q5_k).block_size == 0 ? q5_k : q6_k;
+}
+
+GridType embedding_type(const NamedMix& mix) {
+  if (!is_below_iq3_s(mix)) return mix.base;
+  return mix.name == "IQ2_S" || mix.name == "IQ2_M" || mix.name == "IQ3_XXS" ? iq3_s : q2_k;
+}
+
 GridType matrix_type(const NamedMix& mix, const std::string& gguf_name, const Place& place) {
+  if (mix.is_iq()) return iq_mix_type(mix, gguf_name, place);
   if (holds_values(gguf_name)) return value_type(mix, place);
   if (gguf_name.ends_with(".attn_output")) return attention_output_type(mix);
-  return gguf_name.find(".ffn_down") != std::string::npos ? down_type(mix, place) : mix.base;
+  return holds_down(gguf_name) ? down_type(mix, place) : mix.base;
 }
 
 int64_t heads_for_each_value(const ModelConfig& config) {
@@ -68,13 +106,20 @@ uint64_t bytes_on(GridType wanted, int64_t outputs, int64_t inputs) {
 /// The type that llama.cpp wants for each matrix and each of all_embeddings().
 std::map<MatrixId, GridType> types_by_rules(const ModelConfig& config, const NamedMix& mix) {
   std::map<int64_t, int64_t> value_ranks;
+  std::map<std::string, int64_t> down_ranks;
   for (const MatrixSpec& matrix : all_matrices(config)) {
     if (holds_values(matrix.gguf.name)) value_ranks.emplace(matrix.id.block, std::ssize(value_ranks));
+    if (holds_down(matrix.gguf.name)) down_ranks.emplace(matrix.gguf.name, std::ssize(down_ranks));
   }
-  std::map<MatrixId, GridType> types = {
-      {embedding_id, config.tied ? q6_k : mix.base}, {head_id, q6_k}, {per_layer_embedding_id, mix.base}};
+  const GridType head = head_type(mix, config.head.inputs);
+  std::map<MatrixId, GridType> types = {{embedding_id, config.tied ? head : embedding_type(mix)},
+                                        {head_id, head},
+                                        {per_layer_embedding_id, embedding_type(mix)}};
+  const Place of_model = {0, config.block_count(), heads_for_each_value(config), has_experts(config)};
   for (const MatrixSpec& matrix : all_matrices(config)) {
-    Place place = {matrix.id.block, config.block_count(), heads_for_each_value(config)};
+    Place place = of_model;
+    place.block = matrix.id.block;
+    if (holds_down(matrix.gguf.name)) place.earlier_downs = down_ranks.at(matrix.gguf.name);
     if (holds_values(matrix.gguf.name)) {
       place.block = value_ranks.at(matrix.id.block);
       place.blocks = std::ssize(value_ranks);

@@ -81,7 +81,7 @@ GridOptions with_layer_types(const ModelConfig& config, GridOptions grid) {
 }  // namespace
 
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix, const Cost& cost) {
-  if (!grid.traits().is_configurable()) grid.bits = traits_of(grid.type).bits;
+  if (!grid.traits().is_configurable()) grid.bits = grid.traits().width();
   std::vector<Fused> all = fused_layers(config);
   apply_patterns(mix.patterns, all);
   grid.float_layers = float_layers(config, mix.patterns);

@@ -7,6 +7,7 @@
 #include "mix/widths.h"
 #include "model/spec/layout.h"
 #include "plan/locate.h"
+#include "recipe/recipe_json.h"
 #include "recipe/settings.h"
 #include "transform/rotation.h"
 
@@ -28,6 +29,41 @@ void settle_head(Recipe& recipe, Format format) {
   }
 }
 
+/// Only a size has a use for the lattices' costs.
+void settle_mix_types(Recipe& recipe) {
+  const Settings settings = recipe.settings();
+  if (settings.mix.types == all_mix_types() && (!settings.mix.has_size() || !settings.grid.traits().is_ggml()))
+    recipe.set("grid.types", "scalar");
+}
+
+/// About how many bits a weight of the blocks will take, on one of llama.cpp's types or a mix of them.
+double usual_bits(const Settings& settings, const ModelConfig& config) {
+  const GridTraits& traits =
+      settings.mix.named_size ? traits_of(settings.mix.named_size->base) : settings.grid.traits();
+  double weights = 0, bits = 0;
+  for (const std::vector<MatrixSpec>& some : {all_matrices(config), all_embeddings(config)}) {
+    for (const MatrixSpec& matrix : some) {
+      weights += static_cast<double>(matrix.weights());
+      bits += 8.0 * static_cast<double>(
+                        matrix_bytes(type_for_row(traits.type, matrix.inputs), matrix.outputs, matrix.inputs));
+    }
+  }
+  return (settings.mix.size > 0 ? 8 * static_cast<double>(settings.mix.size) : bits) / weights;
+}
+
+/// Each bit halves the errors that scales and gains can make up for, and so their rate. From 4 bits on they gain too
+/// little for the gradient of every weight, which they need.
+void settle_rates(Recipe& recipe, const ModelConfig& config) {
+  const Settings settings = recipe.settings();
+  if (!settings.tune.ggml_scales || !settings.grid.traits().is_ggml()) return;
+  const double bits = usual_bits(settings, config);
+  if (bits >= 4 && !settings.grid.traits().is_lattice()) return;
+  const std::string rate = strfmt("{:.2g}", 0.05 * std::exp2(2 - std::max(bits, 2.0)));
+  const TuneOptions of_preset = preset_settings(settings.preset).tune;
+  if (settings.tune.scale_rate == of_preset.scale_rate) recipe.set("tune.scale_rate", rate);
+  if (settings.tune.gain_rate == of_preset.gain_rate) recipe.set("tune.gain_rate", rate);
+}
+
 }  // namespace
 
 QuantizeRequest settle_grid_type(QuantizeRequest request) {
@@ -47,16 +83,28 @@ QuantizeRequest settle_grid_type(QuantizeRequest request) {
   }
   if (output.format == Output().format) output.format = native_format(request.recipe.settings().grid.type);
   settle_head(request.recipe, output.format);
+  settle_mix_types(request.recipe);
   return request;
 }
 
 void settle_tuning(QuantizeRequest& request, const ModelConfig& config) {
+  if (!request.recipe.settings().tune.runs()) return;
+  settle_rates(request.recipe, config);
   const Settings settings = request.recipe.settings();
-  if (!settings.init.compact || !settings.tune.runs() || settings.mix.has_size()) return;
+  if (settings.mix.has_size()) return;
   const GridOptions grid = choose_widths(config, settings.grid, settings.mix);
-  const auto is_tuned = [&](const MatrixSpec& layer) { return soft_weight_bytes(grid.of(layer.id).bits) == 1; };
-  if (std::ranges::any_of(quantized_layers(config, grid), is_tuned)) return;
-  note("8-bit weights gain nothing from tuning, so it is left out; --set init.compact=false tunes them");
+  const auto is_soft = [&](const MatrixSpec& layer) {
+    return has_soft_rounding(grid.of(layer.id).traits(), grid.of(layer.id).bits, settings.init.compact);
+  };
+  if (std::ranges::any_of(quantized_layers(config, grid), is_soft)) return;
+  if (!grid.traits().is_lattice()) {
+    note("8-bit weights gain nothing from tuning, so it is left out; --set init.compact=false tunes them");
+  } else if (settings.tune.scale_rate > 0 || settings.tune.gain_rate > 0) {
+    return request.recipe.set("tune.rounding", "fixed");
+  } else {
+    note("{} has no rounding to learn, so tuning is left out; --set tune.ggml_scales=true tunes its scales",
+         grid.label());
+  }
   request.recipe.set("tune.rounding", "none");
 }
 

@@ -12,7 +12,8 @@ namespace vqround {
 /// integer grid has. One of llama.cpp's types turns the default format into GGUF.
 QuantizeRequest settle_grid_type(QuantizeRequest request);
 
-/// Switches tuning off, and says so, if init.compact leaves no layer with a soft rounding.
+/// Gives tune.ggml_scales its rates. If no layer has a soft rounding, tunes only scales and gains; or else switches
+/// tuning off, and says so.
 void settle_tuning(QuantizeRequest& request, const ModelConfig& config);
 
 /// Decides a transform.rotate that is `auto`. Rotation pays where each row has one grid of up to 4 bits, because a few

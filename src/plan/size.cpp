@@ -26,7 +26,7 @@ bool follows(const MatrixSpec& matrix, const MatrixSpec& before, Format format, 
 std::map<int64_t, Scheme> integer_schemes(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   std::map<int64_t, Scheme> schemes;
   if (!grid.traits().is_configurable()) return schemes;
-  const std::vector<GridOptions> widths = candidate_grids(grid, source.config.embedding);
+  const std::vector<GridOptions> widths = candidate_grids(grid, source.config.embedding, {});
   for (const GridOptions& width : widths) {
     try {
       schemes.emplace(width.bits, choose_scheme(source, width, output));
@@ -65,10 +65,9 @@ std::vector<MatrixGroup> matrix_groups(const Checkpoint& source, const Settings&
     const bool is_fixed = first.id.block == outside_blocks ? settings.mix.head || first.id == per_layer_embedding_id
                                                            : named.contains(first.id);
     for (const GridOptions& own :
-         is_fixed ? std::vector{unsized.of(first.id)} : candidate_grids(settings.grid, first)) {
+         is_fixed ? std::vector{unsized.of(first.id)} : candidate_grids(settings.grid, first, settings.mix.types)) {
       if (own.traits().is_configurable() && !schemes.contains(own.bits)) continue;
-      // Someone who picks a file by such a name may have a backend without these types, such as OpenCL or Hexagon.
-      if (settings.mix.portable && settings.mix.named_size && !is_fixed && own.label().starts_with("IQ")) continue;
+      if (!is_fixed && settings.mix.avoids(own.type)) continue;
       const Scheme scheme = own.traits().is_configurable() ? schemes.at(own.bits) : Scheme{output.format, own};
       MatrixGroup::Choice& choice = group.choices.emplace_back(MatrixGroup::Choice{own});
       for (const MatrixSpec& matrix : group.matrices) choice.bytes += layer_bytes(scheme, matrix);

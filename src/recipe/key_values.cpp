@@ -119,6 +119,24 @@ std::optional<std::vector<LayerPattern>> read_patterns(const Json& json) {
   return patterns.size() <= most_patterns ? std::optional(patterns) : std::nullopt;
 }
 
+/// From a list of names, or from those with commas between. They come in one order, however they were listed.
+std::optional<std::vector<GridType>> read_types(const Json& json) {
+  if (lower_word(json) == "all") return all_mix_types();
+  if (lower_word(json) == "scalar") return MixOptions().types;
+  Json names = json.is_array() ? json : Json::array();
+  std::istringstream list(lower_word(json));
+  for (std::string name; std::getline(list, name, ',');) names.push_back(name);
+  std::set<GridType> listed;
+  for (const Json& name : names) {
+    const std::optional<GridType> type = find_grid_type(lower_word(name));
+    if (!type || !traits_of(*type).is_ggml()) return {};
+    listed.insert(*type);
+  }
+  std::vector<GridType> types = all_mix_types();
+  std::erase_if(types, [&](GridType type) { return !listed.contains(type); });
+  return types.empty() ? std::nullopt : std::optional(types);
+}
+
 }  // namespace
 
 Key real(const Field<double>& field, double least, double most) {
@@ -204,6 +222,22 @@ Key head_type(const Field<MixOptions>& field) {
     field(settings).is_head_open = name == "auto";
     return true;
   });
+}
+
+Key type_list(const Field<std::vector<GridType>>& field) {
+  const auto get = [=](Settings& settings) {
+    std::vector<std::string> names;
+    for (const GridType type : field(settings)) names.emplace_back(traits_of(type).name);
+    return Json(field(settings) == all_mix_types()      ? "all"
+                : field(settings) == MixOptions().types ? "scalar"
+                                                        : join(names, ","));
+  };
+  return key_with("all, scalar, or a list of llama.cpp's types like Q2_K,IQ3_S", get,
+                  [=](Settings& settings, const Json& json) {
+                    const auto types = read_types(json);
+                    if (types) field(settings) = *types;
+                    return types.has_value();
+                  });
 }
 
 Key output_limit(const Field<MixOptions>& field) {

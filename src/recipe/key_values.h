@@ -23,6 +23,8 @@ Key mean_width(const Field<int64_t>& field);
 /// The name of a type, or `auto`, which sets Settings::is_type_open. The name of a mix also sets the size.
 Key grid_type(const Field<GridType>& field);
 Key head_type(const Field<MixOptions>& field);
+/// `all`, `scalar`, or some of llama.cpp's types with commas between.
+Key type_list(const Field<std::vector<GridType>>& field);
 Key output_limit(const Field<MixOptions>& field);
 Key layer_patterns(const Field<std::vector<LayerPattern>>& field);
 

@@ -36,6 +36,7 @@ class Declarations {
   void mean_width(const KeyText& text, auto member) { declare(text, member, vqround::mean_width); }
   void grid_type(const KeyText& text, auto member) { declare(text, member, vqround::grid_type); }
   void layer_patterns(const KeyText& text, auto member) { declare(text, member, vqround::layer_patterns); }
+  void type_list(const KeyText& text, auto member) { declare(text, member, vqround::type_list); }
   // These two set several members.
   void head_type(const KeyText& text) { declare(text, std::identity(), vqround::head_type); }
   void output_limit(const KeyText& text) { declare(text, std::identity(), vqround::output_limit); }

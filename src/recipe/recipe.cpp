@@ -51,6 +51,7 @@ Settings preset_settings(std::string_view name) {
   }
   Settings settings;
   settings.is_type_open = settings.mix.is_head_open = settings.mix.portable = true;
+  settings.mix.types = all_mix_types();
   settings.calibration.chat_template = settings.calibration.skip_untrained = true;
   apply_recipe(settings, parse_json(found->second, name), name);
   // A path named mix would take the place of the built-in one.

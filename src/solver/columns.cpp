@@ -3,6 +3,7 @@
 #include <ATen/ops/linspace.h>
 #include "grid/group_factors.h"
 #include "kernels/products.h"
+#include "kernels/vectors.h"
 
 namespace vqround {
 namespace {
@@ -23,7 +24,9 @@ class ColumnSolver {
     target_ = reordered(weight.t().contiguous(), hessian_.order);
     affine_ = group_affine(grid).map([&](const Tensor& part) { return reordered(part.t().contiguous(), group); });
     codes_ = at::empty(target_.sizes(), target_.options());
-    if (hessian.ordering != Ordering::groups || grid.traits().is_configurable()) return;
+    TORCH_CHECK(!grid.traits().is_lattice() || hessian.ordering == Ordering::vectors,
+                "this order would break up vectors");
+    if (hessian.ordering == Ordering::columns || grid.traits().is_configurable()) return;
     group_order_ = group.slice(1, 0, {}, group_size_);
     factors_ = reordered(factors_of(grid), group_order_);
   }
@@ -40,7 +43,7 @@ class ColumnSolver {
       ColumnBlock block = block_at(begin, values.slice(0, begin, end), target_.slice(0, begin, end), hessian_.feedback);
       if (factors_) block.factors = factors_->groups(begin / group_size_, (end - begin) / group_size_);
       block.importance = importance.slice(1, begin, end);
-      const Tensor errors = round_columns(block);
+      const Tensor errors = round(block);
       if (end < values.size(0))
         add_product(values.slice(0, end), hessian_.feedback.slice(1, begin, end).slice(2, end).mT(), errors, -1);
     }
@@ -69,8 +72,10 @@ class ColumnSolver {
       const auto part = [&](const Tensor& all) { return all.slice(0, begin, begin + block_size); };
       const AffineGrid affine = affine_.map(part);
       const Tensor before = part(codes_).clone();
-      round_columns(block_at(begin, part(optimum.t()).clone(at::MemoryFormat::Contiguous), affine.values(before),
-                             hessian_.descent));
+      ColumnBlock block = block_at(begin, part(optimum.t()).clone(at::MemoryFormat::Contiguous), affine.values(before),
+                                   hessian_.descent);
+      block.importance = hessian_.diagonal.slice(1, begin, begin + block_size);
+      round(block);
       const Tensor rise =
           (levels_at(affine.levels, part(codes_)) - levels_at(affine.levels, before)).mul_(affine.scale).t();
       const Tensor descent = hessian_.descent.slice(1, begin, begin + block_size);
@@ -100,6 +105,10 @@ class ColumnSolver {
   }
 
  private:
+  Tensor round(const ColumnBlock& block) const {
+    return grid_.traits().is_lattice() ? round_vectors(block, grid_.type) : round_columns(block);
+  }
+
   /// [C, B × N] as a view [B, C, N].
   Tensor by_matrix(const Tensor& columns) const { return columns.unflatten(1, {batch_, -1}).transpose(0, 1); }
 
@@ -149,6 +158,14 @@ class ColumnSolver {
 Rounded solve_columns(const Tensor& weight, const Hessian& hessian, const Grid& grid, const InitOptions& options) {
   ColumnSolver solver(weight, hessian, grid);
   Tensor values = solver.compensate();
+  if (grid.traits().is_lattice()) {
+    if (options.sweeps > 0) {
+      const Tensor optimum = solver.optimum(values);
+      for (int64_t sweep = 0; sweep < options.sweeps; ++sweep) solver.descend(optimum);
+    }
+    // A weight that moved on its own would leave the lattice, so none gets a remainder.
+    return solver.restored(rounded_at(solver.grid(), solver.codes(), values.zero_()));
+  }
   if (options.remainder == Remainder::paper) {
     const Tensor error = (values - solver.rounded()).mul_(solver.pivots());
     const Tensor steps = solver.steps(values);

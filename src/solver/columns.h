@@ -10,6 +10,7 @@ namespace vqround {
 /// If the Hessian is ordered by groups and `grid` is no integer one, each group's scale and minimum are chosen anew
 /// when its turn comes, for the least error that this leaves. So the result has a grid of its own. Then
 /// `options.sweeps` passes round each column again, given all the others. Rows do not affect one another.
+/// A lattice takes eight columns at a time, and needs a Hessian that is ordered by vectors.
 /// With a batch of Hessians, the rows are those of as many matrices, one after another.
 Rounded solve_columns(const Tensor& weight, const Hessian& hessian, const Grid& grid, const InitOptions& options);
 

@@ -19,14 +19,15 @@ Decoder with_embeddings(Decoder model, const Embeddings& embeddings) {
   return model;
 }
 
-EmbeddingSolver::EmbeddingSolver(const Tensor& hessian, const InitOptions& options, Device device) : options_(options) {
+EmbeddingSolver::EmbeddingSolver(const Tensor& hessian, const InitOptions& options, Device device, bool for_lattices)
+    : options_(options) {
   if (!options.compensate || !hessian.defined()) return;
   options_.remainder = Remainder::fraction;
   // A few of a head's inputs can be thousands of times the others, so the damping follows the median, not the mean.
   const Tensor diagonal = hessian.diagonal().cpu();
   const auto mean = diagonal.mean().item<double>();
   if (mean > 0) options_.damping *= diagonal.median().item<double>() / mean;
-  hessian_ = factorize(upload(hessian, device).clone(), options_, Ordering::groups);
+  hessian_ = factorize(upload(hessian, device).clone(), options_, for_lattices ? Ordering::vectors : Ordering::groups);
 }
 
 Quantized EmbeddingSolver::round(const Tensor& rows, const GridOptions& grid) const {

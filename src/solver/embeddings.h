@@ -19,7 +19,8 @@ Decoder with_embeddings(Decoder model, const Embeddings& embeddings);
 class EmbeddingSolver {
  public:
   /// `hessian` [E, E] is read only if `options` compensate. Otherwise each weight takes its nearest level.
-  EmbeddingSolver(const Tensor& hessian, const InitOptions& options, Device device);
+  /// `for_lattices` says whether any of the grids to come is a lattice.
+  EmbeddingSolver(const Tensor& hessian, const InitOptions& options, Device device, bool for_lattices = false);
 
   /// `rows` [N, E] are on the device.
   Quantized round(const Tensor& rows, const GridOptions& grid) const;

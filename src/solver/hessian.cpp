@@ -3,6 +3,7 @@
 #include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 
+#include <algorithm>
 #include "base/errors.h"
 #include "device/transfer.h"
 
@@ -34,9 +35,9 @@ Tensor solving_order(const Tensor& diagonal, bool sorts, Ordering ordering) {
   const int64_t size = diagonal.size(-1);
   Tensor order = at::arange(size, diagonal.options().dtype(at::kLong)).expand_as(diagonal);
   if (!sorts) return order;
-  int64_t length = 1;
+  int64_t length = ordering == Ordering::vectors && size % vector_size == 0 ? vector_size : 1;
   for (const int64_t span : {16, 32}) {
-    if (ordering != Ordering::groups || size % span != 0) break;
+    if (ordering == Ordering::columns || size % span != 0) break;
     order = sort_runs(order, diagonal, std::exchange(length, span), span);
   }
   return sort_runs(order, diagonal, length, size);
@@ -72,6 +73,10 @@ Hessian Hessian::matrices(int64_t first, int64_t count) const {
 }
 
 Ordering ordering_for(const GridOptions& grid) {
+  const auto is_lattice = [](const auto& entry) {
+    return entry.first.block != outside_blocks && traits_of(entry.second).is_lattice();
+  };
+  if (grid.traits().is_lattice() || std::ranges::any_of(grid.layer_types, is_lattice)) return Ordering::vectors;
   return !grid.traits().is_configurable() && grid.search ? Ordering::groups : Ordering::columns;
 }
 

@@ -12,9 +12,11 @@ enum class Ordering {
   /// Runs of 32 columns, their halves, and the columns within those. So a group of any type but `integer` is solved in
   /// one go, and the solver can choose its grid when its turn comes.
   groups,
+  /// The same, but runs of 8 columns stay as they are, for they are the vectors of a lattice.
+  vectors,
 };
 
-/// The ordering that serves layers on `grid` best.
+/// The ordering that serves the blocks' layers on `grid` best.
 Ordering ordering_for(const GridOptions& grid);
 
 /// The damped curvature H of a layer's squared error, ready for the solver. Rows and columns are in solving order.

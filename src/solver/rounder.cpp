@@ -125,7 +125,7 @@ void BlockRounder::round_alike(const SolverTask& task, const GridOptions& grid, 
       tiles.empty()
           ? round_by_rows(joined, grid, at::kShort, processes_, round_target, task.experts > 1 ? rows_each : 1)
           : solve_rows(change_by_rows(joined, processes_, target), tiles, options_.output_damping, grid, round_turn,
-                       options_.remainder == Remainder::joint ? task.hessian : nullptr);
+                       options_.remainder == Remainder::joint && !grid.traits().is_lattice() ? task.hessian : nullptr);
   for (int64_t first = 0; const int64_t index : task.matrices) {
     const MatrixSpec& matrix = block_.spec().matrices[index];
     const auto own = [&](const Tensor& all) {

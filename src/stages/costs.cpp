@@ -34,9 +34,10 @@ CostsStage::CostsStage(const Context& context) : Stage(costs_stage, context), cu
   const auto kind = [](const RunInputs& inputs) -> std::string {
     return inputs.settings.grid.traits().is_ggml() ? "ggml" : "integer";
   };
-  if (read_fact(kind) == "ggml") grid_.type = GridType::q4_k;  // Any of llama.cpp's types stands for all.
-  std::tie(grid_.group_size, grid_.symmetric, grid_.search, init_) =
-      read_keys(&GridOptions::group_size, &GridOptions::symmetric, &GridOptions::search, &Settings::init);
+  GridOptions& grid = candidates_.grid;
+  if (read_fact(kind) == "ggml") grid.type = GridType::q4_k;  // Any of llama.cpp's types stands for all.
+  std::tie(grid.group_size, grid.symmetric, grid.search, init_, candidates_.types) = read_keys(
+      &GridOptions::group_size, &GridOptions::symmetric, &GridOptions::search, &Settings::init, &MixOptions::types);
 }
 
 Costs CostsStage::of_blocks(const Decoder& model) const {
@@ -45,13 +46,13 @@ Costs CostsStage::of_blocks(const Decoder& model) const {
     HiddenStates states(model, init_.compensate ? text.windows : TokenBatch(), HiddenStates::Follow::exact, allocator(),
                         context().processes);
     states.set_precision(text.product_type(device()));
-    return lazily(block_costs(model, curvature_.curvature(), states, grid_, init_).tensors);
+    return lazily(block_costs(model, curvature_.curvature(), states, candidates_, init_).tensors);
   })};
 }
 
 Costs CostsStage::of_embeddings(const Decoder& model) const {
   return {stored("tables", [&] {
-    return lazily(embedding_costs(model, curvature_.curvature(), grid_, init_, device()).tensors);
+    return lazily(embedding_costs(model, curvature_.curvature(), candidates_, init_, device()).tensors);
   })};
 }
 

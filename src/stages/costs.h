@@ -17,7 +17,7 @@ class CostsStage final : public Stage {
 
  private:
   CurvatureStage curvature_;
-  GridOptions grid_;
+  Candidates candidates_;
   InitOptions init_;
 };
 

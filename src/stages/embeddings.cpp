@@ -45,7 +45,7 @@ Embeddings EmbeddingsStage::run(const FloatModel& model, const ModelGrid& grid) 
       const NoGradients no_gradients;
       const bool has_hessian = init_.compensate && matrix.id != per_layer_embedding_id;
       const EmbeddingSolver solver(has_hessian ? curvature_.curvature().of_embedding(matrix).hessian : Tensor(), init_,
-                                   device());
+                                   device(), own.traits().is_lattice());
       const Quantized rounded =
           solver.round(*merged_linear(model.checkpoint, weight_tensor(matrix).name), own, context().processes);
       LazyTensors made;

@@ -47,8 +47,10 @@ double start_bytes(const RunOutline& run) {
   double bytes = run.grid_bytes() + run.small_tensor_bytes();
   for (const MatrixSpec& matrix : all_matrices(run.config)) {
     if (!run.grid.quantizes(matrix.id)) continue;
-    const double packed = packed_row_bytes(matrix.inputs, run.grid.of(matrix.id).bits);
-    bytes += matrix.outputs * (!is_soft ? packed : (run.settings.init.compact ? 1.0 : 2.0) * matrix.inputs);
+    const GridOptions own = run.grid.of(matrix.id);
+    const double packed = packed_row_bytes(matrix.inputs, own.bits);
+    bytes += matrix.outputs *
+             (!is_soft || own.traits().is_lattice() ? packed : (run.settings.init.compact ? 1.0 : 2.0) * matrix.inputs);
     bytes += fp32 * std::min(sampled_rows(matrix), matrix.outputs) * matrix.inputs;
   }
   return bytes;
@@ -69,7 +71,7 @@ double twin_launches(const RunOutline& run) {
       columns += static_cast<double>(turns * (run.config.hidden + writer.inputs));
     }
   }
-  return 7 * columns * static_cast<double>(1 + init.sweeps + (ordering_for(run.grid) == Ordering::groups ? 1 : 0));
+  return 7 * columns * static_cast<double>(1 + init.sweeps + (ordering_for(run.grid) != Ordering::columns ? 1 : 0));
 }
 
 std::optional<StageEstimate> estimate_initialize(const RunOutline& run) {

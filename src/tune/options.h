@@ -32,6 +32,7 @@ struct TuneOptions {
   int64_t vocabulary = 0;
   int64_t short_run = 0;
   bool back_off = false;
+  bool ggml_scales = false;
 
   bool runs() const { return rounding != Learned::none && steps > 0; }
 
@@ -86,6 +87,10 @@ struct TuneOptions {
     keys.add({"back_off", Release::v0_4,
               "Halve the rates, and what has been learned, whenever validation scores worse than before tuning"},
              &TuneOptions::back_off);
+    keys.add({"ggml_scales", Release::v0_4,
+              "On llama.cpp's types below 4 bits, tune scales and gains at rates that follow the width, unless you set "
+              "others"},
+             &TuneOptions::ggml_scales);
   }
 };
 

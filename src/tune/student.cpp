@@ -38,7 +38,7 @@ void add_layer(Student& student, MatrixId id, SoftLayer layer, SpillAllocator& a
     if (layer.form) indices = allocator.hold(indices);
   }
   layer.scale_types = student.scale_types;
-  if (tunes_scales && !layer.grid.traits().has_matrix_scale())
+  if (tunes_scales && layer.grid.traits().has_tunable_scales())
     layer.log_scale = layer.grid.scale.new_zeros(layer.grid.scale.sizes()).requires_grad_();
   student.layers[id] = std::move(layer);
   release_pages();

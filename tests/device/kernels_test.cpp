@@ -8,6 +8,7 @@
 #include "kernels/grouped.h"
 #include "kernels/products.h"
 #include "kernels/random_columns.h"
+#include "kernels/random_vectors.h"
 #include "kernels/random_weights.h"
 #include "kernels/reference/twins.h"
 
@@ -109,6 +110,8 @@ TEST(CudaKernels, RoundColumns) {
 }
 
 TEST(CudaKernels, SearchForGrids) { expect_search_as_its_twin(test_device()); }
+
+TEST(CudaKernels, RoundVectors) { expect_vectors_as_their_twin(test_device()); }
 
 TEST(GroupedProducts, EqualOneProductForEachExpert) {
   const std::vector<TokenCounts> cases = {{3, 3, 3}, {0, 40, 1, 0, 7, 2}, {0, 0, 5}};

@@ -53,6 +53,10 @@ const std::vector<Case> other_kinds = {
     {"qwen3", "kronecker", {{"codebook.start", "kaiming"}, {"grid.bits", "8"}}, false},
     {.preset = "best", .on_twins = true},
     {.changes = {{"grid.type", "Q2_K"}}, .on_twins = true},
+    {.family = "qwen3_moe",
+     .changes = {{"grid.size", "IQ2_M"}},
+     .shape = R"({"norm_topk_prob": true, "moe_intermediate_size": 256})"},
+    {.changes = {{"grid.type", "IQ3_XXS"}}, .on_twins = true},
     {.changes = {{"grid.type", "NVFP4"}}, .spills = true, .on_twins = true}};
 
 /// The larger of the relative gaps between two runs' soft and hard perplexities after a stage.
@@ -136,7 +140,7 @@ TEST_F(OnDevice, ABatchOfMatricesIsSolvedAsEachAlone) {
   const Tensor weight = normal({batch, 8, 256}, 1),
                inputs = normal({batch, 400, 256}, 2) * (uniform({batch, 1, 256}, 3) + 0.2);
   const InitOptions options = preset_settings("default").init;
-  for (const GridType type : {GridType::integer, GridType::q4_k}) {
+  for (const GridType type : {GridType::integer, GridType::q4_k, GridType::iq2_xs}) {
     const GridOptions grid = GridOptions{.bits = 3, .search = true, .type = type}.of({});
     const auto codes_of = [&](const Tensor& rows, const Tensor& x, Device where) {
       const Hessian hessian = factorize(x.mT().matmul(x).to(where), options, ordering_for(grid));

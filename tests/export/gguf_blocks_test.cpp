@@ -62,16 +62,18 @@ SoftLayer tuned_layer(const Tensor& weight, const GridOptions& grid, uint64_t se
   const Hessian hessian = factorize(x.t().mm(x), init, ordering_for(grid));
   const Rounded start = solve_columns(weight, hessian, fit_grid(weight, at::ones({weight.size(1)}), grid, {}), init);
   const auto form = make_parameterization(Learned::codebook, {16, 4, 1, false, true});
-  SoftLayer layer = soft_layer(start, form, form->fit(latent_of(start), seed), true, at::kCPU);
-  layer.parameters[0] = normal({16, 4}, seed + 1) * 0.2;
-  layer.log_scale = normal(start.grid.scale.sizes(), seed + 2) * 0.1;
+  SoftLayer layer = grid.traits().is_lattice()
+                        ? soft_layer({start.grid, harden(start).codes}, nullptr, {}, true, at::kCPU)
+                        : soft_layer(start, form, form->fit(latent_of(start), seed), true, at::kCPU);
+  if (layer.form) layer.parameters[0] = normal({16, 4}, seed + 1) * 0.2;
+  if (grid.traits().has_tunable_scales()) layer.log_scale = normal(start.grid.scale.sizes(), seed + 2) * 0.1;
   layer.fixed.straight_through = true;
   return layer;
 }
 
 TEST(GgufBlocks, GgmlDecodesTheTunedWeightsOfEveryTypeBitForBit) {
   for (const GridTraits& traits : grid_types()) {
-    if (!traits.is_ggml()) continue;
+    if (traits.is_configurable()) continue;
     const BlockType type = block_type(traits.type);
     const ggml_type_traits& oracle = *ggml_get_type_traits(static_cast<ggml_type>(type.id));
     EXPECT_STRCASEEQ(oracle.type_name, std::string(traits.name).c_str());
@@ -81,10 +83,12 @@ TEST(GgufBlocks, GgmlDecodesTheTunedWeightsOfEveryTypeBitForBit) {
       const Tensor tuned = soft_linear(layer)->matrix();
       const std::vector<uint8_t> blocks = encode_blocks(type, harden(current_rounding(layer, false)));
       ASSERT_EQ(blocks.size(), ggml_row_size(static_cast<ggml_type>(type.id), tuned.numel()));
-      EXPECT_EQ(blocks.size(), matrix_bytes(traits.type, tuned.size(0), tuned.size(1)));
+      EXPECT_EQ(blocks.size() + (traits.has_matrix_scale() ? 4 : 0),
+                matrix_bytes(traits.type, tuned.size(0), tuned.size(1)));
 
       const Tensor decoded = at::empty(tuned.sizes());
       oracle.to_float(blocks.data(), decoded.data_ptr<float>(), decoded.numel());
+      if (traits.has_matrix_scale()) decoded.mul_(layer.grid.scale);
       EXPECT_TRUE(decoded.isfinite().all().item<bool>());
       EXPECT_TRUE(decoded.view(at::kInt).equal(tuned.view(at::kInt)));
     }
@@ -102,8 +106,9 @@ TEST(GgufBlocks, NearestRoundingLeavesLessErrorThanGgmlsQuantizer) {
                         importance.const_data_ptr<float>());
     const Tensor theirs = at::empty(weight.sizes());
     ggml_get_type_traits(id)->to_float(blocks.data(), theirs.data_ptr<float>(), theirs.numel());
-    const Grid grid = fit_grid(weight, importance, {.search = true, .type = traits.type}, {});
-    const Tensor ours = dequantize(nearest_codes(weight, grid), grid);
+    const auto [grid, codes] =
+        harden(round_nearest(weight, fit_grid(weight, importance, {.search = true, .type = traits.type}, {})));
+    const Tensor ours = dequantize(codes, grid);
     EXPECT_LT((ours - weight).norm().item<double>(), (theirs - weight).norm().item<double>()) << traits.name;
   }
 }

@@ -14,7 +14,14 @@ class OnEveryType : public testing::TestWithParam<GridTraits> {
   static Tensor decoded(const Rounded& rounded) { return dequantize(harden(rounded).codes, rounded.grid); }
 };
 
-INSTANTIATE_TEST_SUITE_P(Grids, OnEveryType, testing::ValuesIn(grid_types().begin() + 1, grid_types().end()),
+/// lattice_test.cpp has the others.
+std::vector<GridTraits> types_of_single_weights() {
+  std::vector<GridTraits> types(grid_types().begin() + 1, grid_types().end());
+  std::erase_if(types, std::mem_fn(&GridTraits::is_lattice));
+  return types;
+}
+
+INSTANTIATE_TEST_SUITE_P(Grids, OnEveryType, testing::ValuesIn(types_of_single_weights()),
                          [](const auto& type) { return std::string(type.param.name); });
 
 TEST_P(OnEveryType, NoLevelIsNearerThanTheNearestCodes) {
@@ -101,6 +108,9 @@ TEST(GridTypes, RowsThatABlockDoesNotDivideFallBackAsInLlamaCpp) {
                                        {q5_k, q5_1},
                                        {q6_k, q8_0},
                                        {iq4_xs, iq4_nl},
+                                       {iq1_s, iq4_nl},
+                                       {iq2_xxs, iq4_nl},
+                                       {iq3_s, iq4_nl},
                                        {q4_0, q4_0}}) {
     EXPECT_EQ(type_for_row(type, 1536), type);
     EXPECT_EQ(type_for_row(type, 576), fallback);

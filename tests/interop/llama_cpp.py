@@ -13,7 +13,8 @@ from socket import AF_UNIX, socket
 from program import CACHE, environment
 
 SOURCE = CACHE / "llama-cpp-source-0.3.38"
-SERVER = CACHE / "llama-cpp-programs" / "bin" / "llama-server"
+PROGRAMS = CACHE / "llama-cpp-programs" / "bin"
+SERVER = PROGRAMS / "llama-server"
 # The converter has its own release of the gguf package, and importing torch takes longer than converting.
 CONVERTING = """
 import runpy, sys, traceback

@@ -25,6 +25,7 @@ inline const std::vector<ColumnCase> column_cases = {{1, 1},
                                                      {16, 19, GridType::q2_k},
                                                      {32, 19, GridType::q3_k},
                                                      {32, 35, GridType::iq4_nl},
+                                                     {32, 19, GridType::mxfp4},
                                                      {16, 19, GridType::nvfp4}};
 
 /// Scales at which `levels` span standard normal values; of both signs, except on an integer grid.

@@ -1,6 +1,6 @@
 #include "kernels/search.h"
 
-#include "kernels/random_columns.h"
+#include "kernels/random_vectors.h"
 #include "kernels/reference/twins.h"
 #include "kernels/vector_targets.h"
 
@@ -31,6 +31,8 @@ TEST_P(OnEveryTarget, RoundingColumnsEqualsItsTwin) {
 }
 
 TEST_P(OnEveryTarget, TheSearchForGridsEqualsItsTwin) { expect_search_as_its_twin(at::kCPU); }
+
+TEST_P(OnEveryTarget, RoundingVectorsEqualsItsTwin) { expect_vectors_as_their_twin(at::kCPU); }
 
 TEST_P(OnEveryTarget, NearestCentroidsEqualTheirTwinAndPlainDistances) {
   for (const auto& [count, k, dim] : {std::tuple{1, 1, 1}, {101, 7, 3}, {67, 4097, 8}, {33, 18, 37}}) {

@@ -17,7 +17,7 @@ ByteBudget budget_for(const std::vector<int64_t>& weights, uint64_t bytes) {
   for (const int64_t count : weights) {
     const MatrixSpec matrix = {{0, std::ssize(budget.groups)}, "", count, 1};
     MatrixGroup& group = budget.groups.emplace_back(MatrixGroup{{matrix}, {}});
-    for (const GridOptions& own : candidate_grids({}, matrix))
+    for (const GridOptions& own : candidate_grids({}, matrix, {}))
       group.choices.push_back({own, static_cast<uint64_t>(count * own.bits)});
   }
   return budget;

@@ -23,6 +23,8 @@ const Changes other_values = {{"transform.rotate", "true"},
                               {"grid.head", "Q8_0"},
                               {"grid.portable", "false"},
                               {"grid.by_rules", "true"},
+                              {"grid.types", "Q4_0,Q8_0"},
+                              {"tune.ggml_scales", "false"},
                               {"grid.bits", "2.5"},
                               {"grid.layer_bits", "down_proj=8"},
                               {"grid.group_size", "16"},
@@ -124,8 +126,8 @@ TEST_F(StageKeys, NoKeyOfTheUsualRunLeavesAStaleResult) {
 TEST_F(StageKeys, NoKeyOfASizeDoes) {
   expect_no_stale_result({.changes = {{"grid.size", "Q4_K_M"}, {"tune.steps", "0"}},
                           .shape = R"({"hidden_size": 64, "intermediate_size": 256, "num_hidden_layers": 1})"},
-                         {"grid.size", "grid.head", "grid.portable", "grid.by_rules", "grid.layer", "grid.search",
-                          "calibration.re", "init.d", "init.order", "seed"});
+                         {"grid.size", "grid.head", "grid.portable", "grid.by_rules", "grid.types", "grid.layer",
+                          "grid.search", "calibration.re", "init.d", "init.order", "seed"});
 }
 
 TEST_F(StageKeys, NoKeyOfAFractionalWidthDoes) {

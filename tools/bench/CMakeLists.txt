@@ -1,5 +1,5 @@
 add_executable(vqround-bench bench.cpp estimate.cpp timing.cpp whole_run.cpp)
-target_link_libraries(vqround-bench PUBLIC vqround_pipeline vqround_faiss)
+target_link_libraries(vqround-bench PUBLIC vqround_pipeline vqround_faiss ggml)
 target_compile_options(vqround-bench PRIVATE -fPIC)
 vqround_use_tensors(vqround-bench)
 set_target_properties(vqround-bench PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

@@ -1,5 +1,6 @@
 // Benchmarks, each beside its yardstick in the same run.
 //   vqround-bench kernels                  the hand kernels and their twins, on one layer
+//   vqround-bench lattices                 the search for a lattice's vectors, and ggml's quantizer, on one matrix
 //   vqround-bench kmeans                   k-means at k = 4096, d = 8, and FAISS with its flat index
 //   vqround-bench estimate MODEL RECIPE    each stage's seconds as JSON, from the rates of products on this device
 //   vqround-bench run|threads|fast MODEL OUT KEY=VALUE...    whole runs: see whole_run.h
@@ -8,14 +9,18 @@
 
 #include <faiss/Clustering.h>
 #include <faiss/IndexFlat.h>
+#include <ggml.h>
 
 #include "estimate.h"
+#include "export/gguf/block_types.h"
 #include "grid/group_factors.h"
 #include "kernels/activations.h"
 #include "kernels/reference/twins.h"
 #include "rounding/kmeans.h"
 #include "rounding/soft_linear.h"
+#include "solver/columns.h"
 #include "timing.h"
+#include "weights/ggml_types.h"
 #include "whole_run.h"
 
 namespace vqround {
@@ -67,6 +72,40 @@ void bench_kernels() {
   compare("divergence", divergence, reference::divergence, logits[0], logits[1], 1.0);
 }
 
+void bench_lattices() {
+  constexpr int64_t outputs = 768, inputs = 768;
+  const Tensor weight = noise({outputs, inputs}) * 0.05, importance = noise({inputs}).exp();
+  const Tensor on_host = weight.cpu(), host_importance = importance.cpu();
+  const InitOptions options = {.damping = 0.1, .order = true, .sweeps = 2};
+  const Tensor x = noise({2 * inputs, inputs}) * importance.sqrt();
+  const Hessian hessian = factorize(x.t().mm(x), options, Ordering::vectors);
+  const auto error = [&](const Tensor& values) {
+    return ((values.cpu() - on_host).square().mv(host_importance).sum() / on_host.square().mv(host_importance).sum())
+        .item<double>();
+  };
+  say("{}×{} normal weights; ns a weight, and the weighted squared error as a share of the weights'", outputs, inputs);
+  say("{:<10}{:>10}{:>10}{:>10}{:>10}{:>10}", "", "ggml", "error", "nearest", "error", "solver");
+  for (const GridTraits& traits : grid_types()) {
+    if (!traits.is_lattice()) continue;
+    const GgmlType id = block_type(traits.type).id;
+    std::vector<std::byte> blocks(matrix_bytes(traits.type, outputs, inputs));
+    ggml_quantize_init(static_cast<ggml_type>(id));
+    const double theirs = time_of([&] {
+      ggml_quantize_chunk(static_cast<ggml_type>(id), on_host.const_data_ptr<float>(), blocks.data(), 0, outputs,
+                          inputs, host_importance.const_data_ptr<float>());
+    });
+    const Tensor decoded = at::empty(on_host.sizes());
+    decode_ggml(id, blocks, std::span(decoded.data_ptr<float>(), decoded.numel()));
+    const auto fitted = [&] { return fit_grid(weight, importance, {.type = traits.type}, {}); };
+    Quantized nearest;
+    const double ours = time_of([&] { nearest = harden(round_nearest(weight, fitted(), importance)); });
+    const double solving = time_of([&] { solve_columns(weight, hessian, fitted(), options); });
+    const double unit = 1e9 / static_cast<double>(weight.numel());
+    say("{:<10}{:>10.0f}{:>10.4f}{:>10.0f}{:>10.4f}{:>10.0f}", traits.name, theirs * unit, error(decoded), ours * unit,
+        error(dequantize(nearest.codes, nearest.grid)), solving * unit);
+  }
+}
+
 void bench_kmeans() {
   constexpr int64_t count = 1536 * 576 / 8, k = 4096, dim = 8, iterations = 10;
   const Tensor vectors = latent_of(at::empty({count, dim}).uniform_());
@@ -99,6 +138,8 @@ int main(int argc, char** argv) try {
   const std::vector<std::string> words(argv + 1, argv + argc);
   if (words == std::vector<std::string>{"kernels"}) {
     vqround::bench_kernels();
+  } else if (words == std::vector<std::string>{"lattices"}) {
+    vqround::bench_lattices();
   } else if (words == std::vector<std::string>{"kmeans"}) {
     vqround::bench_kmeans();
   } else if (words.size() == 3 && words[0] == "estimate") {
@@ -111,7 +152,7 @@ int main(int argc, char** argv) try {
     vqround::bench_fast({words.begin() + 1, words.end()});
   } else {
     std::fputs(
-        "usage: vqround-bench kernels | kmeans | estimate MODEL RECIPE\n"
+        "usage: vqround-bench kernels | lattices | kmeans | estimate MODEL RECIPE\n"
         "       vqround-bench run MODEL OUT [preset=NAME] [against=PROGRAM] [score=DATA] [KEY=VALUE]...\n"
         "       vqround-bench threads MODEL OUT [preset=NAME] [threads=N] [KEY=VALUE]...\n"
         "       vqround-bench fast MODEL OUT gguf=FILE text=FILE [KEY=VALUE]...\n",

@@ -70,8 +70,8 @@ void check_type_flags(const QuantizeArguments& arguments) {
   if (mix.named_size && arguments.has_format) check_type_format(mix.named_size->base, arguments.request.output.format);
   if (grid.traits().is_configurable()) return;
   const GridTraits& traits = traits_of(grid.type);
-  if (was_typed(arguments, "grid.bits") && grid.bits != traits.bits) {
-    refuse("{} has {} bits, not {}: leave out --bits, or give --type auto", traits.name, traits.bits, grid.bits);
+  if (was_typed(arguments, "grid.bits") && grid.bits != traits.width()) {
+    refuse("{} has {} bits, not {}: leave out --bits, or give --type auto", traits.name, traits.width(), grid.bits);
   }
   if (arguments.has_format) check_type_format(grid.type, arguments.request.output.format);
 }

@@ -1,5 +1,7 @@
 #include "export/gguf/block_layouts.h"
 
+#include <algorithm>
+#include <bit>
 #include "base/errors.h"
 
 namespace vqround {
@@ -112,6 +114,30 @@ void encode_iq4_xs(const BlockValues& values, Bytes block) {
   interleave<4, 16>(block.subspan(8), values.codes, 0);
 }
 
+/// An FP4 number is a sign bit above the rank of its magnitude. Codes rise with the value instead.
+template <size_t Run>
+void put_fp4(Bytes field, std::span<const uint8_t> codes) {
+  constexpr int sign = 8, code_of_zero = 7;
+  std::array<uint8_t, 64> numbers = {};
+  std::ranges::transform(codes, numbers.begin(), [](int code) {
+    return code < code_of_zero ? sign + code_of_zero - code : code - code_of_zero;
+  });
+  interleave<4, Run, uint8_t>(field, std::span(numbers).first(codes.size()), 0);
+}
+
+// The scale is a power of two, of which the block keeps the exponent plus 127.
+void encode_mxfp4(const BlockValues& values, Bytes block) {
+  const int exponent = values.scale >> 10;
+  block[0] = 127 + (exponent > 0 ? exponent - 15 : std::countr_zero(values.scale) - 24);
+  put_fp4<16>(block.subspan(1), values.codes);
+}
+
+// The matrix's own scale is a tensor beside it.
+void encode_nvfp4(const BlockValues& values, Bytes block) {
+  interleave<8, 1>(block, values.sub_scales, 0);
+  put_fp4<8>(block.subspan(4), values.codes);
+}
+
 }  // namespace
 
 void encode_block(GgmlType type, const BlockValues& values, std::span<uint8_t> block) {
@@ -140,6 +166,10 @@ void encode_block(GgmlType type, const BlockValues& values, std::span<uint8_t> b
       return encode_q6_k(values, block);
     case GgmlType::iq4_xs:
       return encode_iq4_xs(values, block);
+    case GgmlType::mxfp4:
+      return encode_mxfp4(values, block);
+    case GgmlType::nvfp4:
+      return encode_nvfp4(values, block);
     default:
       fail("vqround does not write blocks of ggml's type {}", static_cast<uint32_t>(type));
   }

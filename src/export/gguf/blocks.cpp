@@ -2,6 +2,7 @@
 
 #include "device/threads.h"
 #include "export/gguf/block_layouts.h"
+#include "export/gguf/lattice_layouts.h"
 
 namespace vqround {
 namespace {
@@ -51,7 +52,9 @@ std::vector<uint8_t> encode_blocks(const BlockType& type, const Quantized& weigh
       const BlockValues values = {codes.of(i),        zeros.first(i, grid.traits().zero),
                                   scales.first(i, 0), minima.first(i, 0),
                                   sub_scales.of(i),   sub_minima.of(i)};
-      encode_block(type.id, values, std::span(bytes).subspan(i * type.bytes, type.bytes));
+      const std::span block = std::span(bytes).subspan(i * type.bytes, type.bytes);
+      grid.traits().is_lattice() ? encode_lattice_block(grid.type, values, block)
+                                 : encode_block(type.id, values, block);
     }
   });
   return bytes;

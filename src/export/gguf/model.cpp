@@ -32,14 +32,15 @@ Tensor in_gguf_order(const Tensor& all_rows, const GgufPlace& place) {
 /// A weight with its columns in llama.cpp's order. One on llama.cpp's own types was rounded in that order.
 Quantized with_gguf_columns(const Quantized& weight, const HeadTiling& tiling) {
   const Grid& grid = weight.grid;
-  if (!tiling || !grid.traits().is_configurable()) return weight;
+  if (!tiling || grid.traits().is_ggml()) return weight;
   const int64_t inputs = weight.codes.size(1);
   // Groups are cut where a head ends.
   const int64_t size = std::gcd(inputs / grid.groups(), tiling.head_size);
   const auto moved = [&](const Tensor& part) {
+    if (part.size(1) == 1) return part;
     return tiled(per_weight(part, inputs / size), 1, {tiling.key_heads, 0, tiling.head_size / size});
   };
-  return {grid.groups() == 1 ? grid : grid.map(moved), tiled(weight.codes, 1, tiling)};
+  return {grid.map(moved), tiled(weight.codes, 1, tiling)};
 }
 
 GgufTensor float_tensor(const Checkpoint& source, const TensorSpec& tensor) {
@@ -69,6 +70,13 @@ GgufTensor block_tensor(const ModelLayers& layers, const Scheme& scheme, const M
   std::vector<int64_t> shape = {layer.outputs, layer.inputs};
   if (layer.expert()) shape.insert(shape.begin(), 1);  // The block's other experts will follow.
   return {layer.gguf.name + ".weight", type.id, shape, type.bytes_for(layer.weights()), write};
+}
+
+/// The scale of a whole matrix, which llama.cpp multiplies its product by. The block's other experts will follow.
+GgufTensor matrix_scale_tensor(const ModelLayers& layers, const MatrixSpec& layer) {
+  return {layer.gguf.name + ".scale", GgmlType::f32, {1}, sizeof(float), [=, &layers](FileWriter& file) {
+            write_tensor(file, layers.without_codes(layer).grid.scale[0], DType::f32);
+          }};
 }
 
 GgufTensor listed_tensor(const std::string& name, const std::vector<float>& values) {
@@ -128,6 +136,12 @@ std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayer
     add_tensor(tensors, float_tensor(source, tensor));
   for (const MatrixSpec& layer : quantized_matrices(config, scheme.grid))
     add_tensor(tensors, block_tensor(layers, scheme.of(layer), layer));
+  for (const MatrixSpec& layer : quantized_layers(config, scheme.grid)) {
+    if (!scheme.grid.of(layer.id).traits().has_matrix_scale()) continue;
+    // Matrices that the file joins share their scale.
+    const GgufTensor scale = matrix_scale_tensor(layers, layer);
+    if (layer.expert() || tensors.back().name != scale.name) add_tensor(tensors, scale);
+  }
   return tensors;
 }
 

@@ -152,6 +152,7 @@ struct RoundColumns {
 };
 
 /// Queues a warp for each row, as launch_threads() does threads. Defined in launch.cu.
-const char* launch_warps(const RoundColumns& kernel, int device, void* stream);
+template <class Kernel>
+const char* launch_warps(const Kernel& kernel, int device, void* stream);
 
 }  // namespace vqround::cuda

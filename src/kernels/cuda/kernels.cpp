@@ -5,6 +5,7 @@
 
 #include "base/errors.h"
 #include "kernels/cuda/threads.h"
+#include "kernels/cuda/vectors.h"
 #include "kernels/dispatch.h"
 
 namespace vqround::cuda {
@@ -51,6 +52,22 @@ void launch(const Kernel& kernel, int64_t rows, int64_t columns, std::initialize
                          [&](auto... place) -> const char* { return launch_threads(kernel, rows, columns, place...); });
   for (int64_t thread = 0, threads = threads_to_run(kernel, rows * columns); thread < threads; ++thread)
     kernel(thread / columns, thread % columns);
+}
+
+/// Gives each row of `block` a warp.
+template <class Kernel>
+void launch_for_rows(const Kernel& kernel, const ColumnBlock& block) {
+  const GroupFactors factors = block.factors.value_or(GroupFactors());
+  const Device device = checked_device({block.values, block.anchors, block.affine.scale, block.affine.zero,
+                                        block.affine.minimum, block.coupling, block.codes, block.importance,
+                                        factors.scale_unit, factors.scale, factors.minimum_unit, factors.minimum});
+  if (device.is_cuda())
+    return launch_on_gpu(device, [&](auto... place) -> const char* { return launch_warps(kernel, place...); });
+  const auto each_lane = [](const auto& phase) {
+    for (int lane = 0; lane < warp_lanes; ++lane) phase(lane);
+  };
+  typename Kernel::Row own = {};
+  for (int64_t row = 0, rows = threads_to_run(kernel, kernel.view.rows); row < rows; ++row) kernel(row, own, each_lane);
 }
 
 template <class Kernel>
@@ -149,15 +166,10 @@ Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor&
   return errors;
 }
 
-void round_columns(const ColumnView& view, std::initializer_list<Tensor> operands) {
-  const Device device = checked_device(operands);
-  const RoundColumns kernel = {view};
-  if (device.is_cuda()) return launch_on_gpu(device, [&](auto... place) { return launch_warps(kernel, place...); });
-  const auto each_lane = [](const auto& phase) {
-    for (int lane = 0; lane < warp_lanes; ++lane) phase(lane);
-  };
-  RoundColumns::Row own = {};
-  for (int64_t row = 0, rows = threads_to_run(kernel, view.rows); row < rows; ++row) kernel(row, own, each_lane);
+void round_columns(const ColumnView& view, const ColumnBlock& block) { launch_for_rows(RoundColumns{view}, block); }
+
+void round_vectors(const ColumnView& view, const LatticeView& lattice, const ColumnBlock& block) {
+  launch_for_rows(RoundVectors{view, lattice}, block);
 }
 
 void improve_factors(const ColumnView& view, std::initializer_list<Tensor> operands) {

@@ -1,7 +1,8 @@
 #pragma once
 
-#include "kernels/column_view.h"
+#include "kernels/columns.h"
 #include "kernels/fixed_point.h"
+#include "kernels/lattice_view.h"
 #include "kernels/search.h"
 
 /// The CUDA kernels, under the names and contracts of kernels/fixed_point.h and kernels/search.h. They run on
@@ -24,8 +25,9 @@ Tensor count_by_decidedness(const FixedPointWeights& fixed);
 Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level);
 
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top);
-// `operands` are the tensors that `view` points into.
-void round_columns(const ColumnView& view, std::initializer_list<Tensor> operands);
+// `block` and `operands` are the tensors that the views point into.
+void round_columns(const ColumnView& view, const ColumnBlock& block);
+void round_vectors(const ColumnView& view, const LatticeView& lattice, const ColumnBlock& block);
 void improve_factors(const ColumnView& view, std::initializer_list<Tensor> operands);
 
 }  // namespace vqround::cuda

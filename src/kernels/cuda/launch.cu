@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "kernels/cuda/threads.h"
+#include "kernels/cuda/vectors.h"
 
 namespace vqround::cuda {
 namespace {
@@ -31,14 +32,16 @@ struct EachLane {
   }
 };
 
-__global__ void run_warps(const RoundColumns kernel) {
-  __shared__ RoundColumns::Row rows[warps_a_block];
+template <class Kernel>
+__global__ void run_warps(const Kernel kernel) {
+  __shared__ typename Kernel::Row rows[warps_a_block];
   const int64_t row = static_cast<int64_t>(blockIdx.x) * warps_a_block + threadIdx.y;
   if (row >= kernel.view.rows) return;
   kernel(row, rows[threadIdx.y], EachLane());
 }
 
-const char* launch_warps(const RoundColumns& kernel, int device, void* stream) {
+template <class Kernel>
+const char* launch_warps(const Kernel& kernel, int device, void* stream) {
   const auto blocks = static_cast<unsigned>((kernel.view.rows + warps_a_block - 1) / warps_a_block);
   cudaError_t status = cudaSetDevice(device);
   if (status == cudaSuccess) {
@@ -69,6 +72,8 @@ const char* launch_threads(const Kernel& kernel, int64_t rows, int64_t columns, 
   return status == cudaSuccess ? nullptr : cudaGetErrorString(status);
 }
 
+template const char* launch_warps(const RoundColumns&, int, void*);
+template const char* launch_warps(const RoundVectors&, int, void*);
 template const char* launch_threads(const Decode<float>&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const Decode<c10::BFloat16>&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const Decode<c10::Half>&, int64_t, int64_t, int, void*);

@@ -3,6 +3,7 @@
 #include "kernels/columns.h"
 #include "kernels/fixed_point.h"
 #include "kernels/search.h"
+#include "kernels/vectors.h"
 
 /// Each hand kernel again in plain tensor operations, under the same name and contract:
 /// the oracle of the tests, and what runs wherever there is no hand kernel.
@@ -10,7 +11,7 @@ namespace vqround::reference {
 
 /// The twins of kernels/fixed_point.h take about this many weights at a time.
 constexpr int64_t most_expanded_weights = int64_t{1} << 22;
-/// improve_factors() takes about this many pairs of a weight and a candidate at a time.
+/// improve_factors() and round_vectors() take about this many pairs of a weight and a candidate at a time.
 constexpr int64_t most_tried_weights = int64_t{1} << 24;
 /// nearest_centroids() holds this many distances at a time.
 constexpr int64_t most_scores = int64_t{1} << 24;
@@ -30,6 +31,9 @@ Nearest nearest_centroids(const Tensor& points, const Tensor& centroids);
 // kernels/columns.h
 Tensor round_columns(const ColumnBlock& block);
 void improve_factors(const Tensor& values, const Tensor& importance, const GroupFactors& factors);
+
+// kernels/vectors.h
+Tensor round_vectors(const ColumnBlock& block, GridType type);
 
 // kernels/activations.h
 Tensor rms_norm(const Tensor& x, const Tensor& gain, double epsilon);

@@ -16,7 +16,9 @@ void remark_on_shares(const ModelConfig& config, const GridOptions& grid) {
   double all = 0;
   for (const MatrixSpec& matrix : all_matrices(config)) {
     const GridOptions own = grid.of(matrix.id);
-    const std::pair kind(own.bits, own.label() + (own.traits().is_configurable() ? " bits" : ""));
+    const std::pair<int64_t, std::string> kind = own.traits().is_configurable()
+                                                     ? std::pair(own.bits, own.label() + " bits")
+                                                     : std::pair(int64_t{own.traits().width()}, own.label());
     weights[grid.quantizes(matrix.id) ? kind : std::pair(LayerPattern::float_bits, std::string("float"))] +=
         matrix.weights();
     all += matrix.weights();
@@ -35,13 +37,15 @@ void remark_on_shares(const ModelConfig& config, const GridOptions& grid) {
 
 /// Gives the embedding and the head the types that harm least, of those that are no larger than the ones that they
 /// have.
-GridOptions with_best_embeddings(GridOptions grid, const ModelConfig& config, const Costs& costs) {
+GridOptions with_best_embeddings(GridOptions grid, const ModelConfig& config, const MixOptions& mix,
+                                 const Costs& costs) {
   for (const MatrixSpec& embedding : token_embeddings(config)) {
     const auto bytes = [&](const GridOptions& own) {
       return matrix_bytes(own.type, embedding.outputs, embedding.inputs);
     };
-    std::vector<GridOptions> choices = candidate_grids(grid, embedding);
+    std::vector<GridOptions> choices = candidate_grids(grid, embedding, mix.types);
     std::erase_if(choices, [&](const GridOptions& own) { return bytes(own) > bytes(grid.of(embedding.id)); });
+    if (choices.empty()) continue;
     grid.layer_types[embedding.id] = std::ranges::min(choices, {}, std::bind_front(&Costs::of, &costs, embedding)).type;
   }
   return grid;
@@ -56,7 +60,7 @@ GridOptions choose_grid(const Decoder& model, const GridOptions& grid, const Mix
   if (!mix.has_size()) {
     const GridOptions chosen = choose_widths(
         config, grid, mix, mix.by_rules ? cost_by_rules(config, {}) : SensitivityStage(context).cost(config));
-    return mix.is_head_open ? with_best_embeddings(chosen, config, stage.of_embeddings(model)) : chosen;
+    return mix.is_head_open ? with_best_embeddings(chosen, config, mix, stage.of_embeddings(model)) : chosen;
   }
   Costs costs;
   if (!mix.by_rules) costs = stage.of_blocks(model);

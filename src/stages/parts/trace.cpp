@@ -55,7 +55,7 @@ Json layers_json(const RoundedModel& start, const RoundedModel& result) {
       const Tensor miss = dequantize(codes, grid) - wanted;
       layers.push_back({{"name", start.config().matrix(id).name},
                         {"block", index},
-                        {"bits", grid.bits},
+                        {"bits", grid.traits().is_configurable() ? grid.bits : grid.traits().width()},
                         {"type", grid.traits().name},
                         {"error", shortened((miss.norm() / wanted.norm().clamp_min(1e-30)).item<double>())}});
       if (!result.history.empty()) layers.back()["flips"] = shortened(flipped_share(first.layers.at(id), layer));

@@ -63,8 +63,8 @@ std::optional<StageEstimate> estimate_tuning(const RunOutline& run) {
 
   const auto steps = static_cast<double>(tune.steps * tune.batch),
              held_out = static_cast<double>(run.split.validation.size());
-  // Only the weights that are still soft need a gradient.
-  const double of_weights = !is_learned ? 0 : tune.harden ? std::min(4 * tune.soft_share, 1.0) : 1;
+  // Only the weights that are still soft need a gradient, unless the scales of groups are tuned.
+  const double of_weights = b.tunes_groups ? 1 : !is_learned ? 0 : tune.harden ? std::min(4 * tune.soft_share, 1.0) : 1;
   const double checked = std::clamp(steps / 8, (tune.back_off ? 3 : 2) * held_out, 16 * held_out) + held_out;
   // Drawing a sample of the vocabulary takes the teacher's whole head.
   const auto vocabulary = run.config.head.outputs;
