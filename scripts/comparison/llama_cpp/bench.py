@@ -117,7 +117,7 @@ class Bench:
     def _peer_command(self, point: Point, out: Path) -> list[object]:
         options = ["--imatrix", self._importance(), *point.quantize_options()]
         program = self._llama_cpp.program("llama-quantize")
-        return [program, *options, self._float_model(), out, point.type, self._settings.threads]
+        return [program, *options, self._float_model(), out, point.quantize_name(), self._settings.threads]
 
     def _vqround_command(self, point: Point, out: Path) -> list[object]:
         settings = self._settings

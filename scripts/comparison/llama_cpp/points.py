@@ -34,6 +34,10 @@ class Point:
     def has_float_head(self) -> bool:
         return self.head in ("F16", "BF16", "F32")
 
+    def quantize_name(self) -> str:
+        """llama-quantize's IQ2_S is a mix of mostly IQ2_XS, so the type IQ2_S alone goes by the name IQ2_M."""
+        return "IQ2_M" if self.head and self.type == "IQ2_S" else self.type
+
     def quantize_options(self) -> list[str]:
         if self.head is None:
             return []
