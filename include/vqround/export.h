@@ -7,7 +7,7 @@
 
 namespace vqround {
 
-enum class Format { compressed_tensors, gptq, gguf, dequantized };
+enum class Format { compressed_tensors, gptq, gguf, dequantized, mlx };
 
 /// Where and how a quantized model is written.
 struct Output {

@@ -21,6 +21,9 @@ struct QuantizeRequest {
   std::filesystem::path log = {};  ///< Gets a line of JSON for each step of tuning, if given.
   std::filesystem::path codebooks = {};  ///< Gets the codebooks and their indices as safetensors, if given.
   std::string eval_protocol = "auto";    ///< See EvalRequest. With calibration.bos off, "auto" is "paper".
+  /// If not zero, the output is the best GGUF file that llama.cpp runs in this many bytes with `context` tokens.
+  uint64_t fit = 0;
+  int64_t context = 8192;
 };
 
 /// What a run will do and need, as far as config.json tells.
@@ -36,6 +39,8 @@ struct Plan {
   uint64_t work_bytes = 0;  ///< An estimate of the most that the run keeps there at once.
   /// An estimate of the whole run's time on this machine's CPU. Only plan() makes one, and not for a GPU.
   std::optional<double> seconds = {};
+  /// Of a GGUF output: about what llama.cpp takes to run it with the request's context. Zero for other formats.
+  uint64_t runtime_memory_bytes = 0;
 };
 
 /// The hard-rounded model's mean KL on the validation windows.

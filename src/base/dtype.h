@@ -5,7 +5,7 @@
 namespace vqround {
 
 /// The element types that checkpoints store.
-enum class DType { f64, f32, f16, bf16, i64, i32, i16, i8, u8, boolean, f8_e4m3 };
+enum class DType { f64, f32, f16, bf16, i64, i32, i16, i8, u8, boolean, f8_e4m3, u32 };
 
 constexpr size_t element_size(DType type) {
   switch (type) {
@@ -14,6 +14,7 @@ constexpr size_t element_size(DType type) {
       return 8;
     case DType::f32:
     case DType::i32:
+    case DType::u32:
       return 4;
     case DType::f16:
     case DType::bf16:

@@ -32,10 +32,13 @@ WindowSplit split_windows(const Settings& settings) {
     split.init = {0, std::clamp(enough_to_initialize, tune_end - fresh, tune_end)};
   if (settings.init.compensate) split.gradients = {0, std::min(split.init.end, settings.init.gradient_windows)};
 
+  constexpr int64_t draft_tokens = 32768;
+  if (settings.init.compensate && mix.all_parts)
+    split.draft = {0, std::min(split.init.end, (draft_tokens + options.seqlen - 1) / options.seqlen)};
   constexpr int64_t enough_to_rank_layers = 16;
   const WindowRange first_few = {0, std::min(tune_end - fresh, enough_to_rank_layers)};
   if (mix.extra_bits > 0 && !mix.by_rules) split.sensitivity = first_few;
-  const bool rounds_head = mix.head || (mix.is_head_open && settings.grid.traits().is_ggml());
+  const bool rounds_head = mix.head || (mix.is_head_open && settings.grid.traits().has_quantized_head());
   if ((mix.has_size() && !mix.by_rules) || (rounds_head && settings.init.compensate)) split.curvature = first_few;
   if (settings.tune.runs()) {
     split.tune = {tune_end - std::min(fresh > 0 ? fresh : tune_end, settings.tune.steps * settings.tune.batch),

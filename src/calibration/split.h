@@ -15,6 +15,7 @@ struct WindowRange {
 /// Which windows each stage reads. A stage that does not run has none.
 struct WindowSplit {
   WindowRange init, sensitivity, curvature, gradients, tune, validation;
+  WindowRange draft;    ///< Those of `init` that give a draft head its Hessians, if the model has one.
   WindowRange teacher;  ///< Tuning's, and validation's, which follow them directly.
 
   /// Those that are set aside for tuning, whether or not it has the steps for them. A small `init` reaches into them.

@@ -29,7 +29,7 @@ Quantized widened(const Quantized& weight, int bits) {
 }  // namespace
 
 Quantized convert(const Quantized& weight, const Scheme& scheme) {
-  if (!weight.grid.traits().is_configurable()) return weight;
+  if (weight.grid.type != GridType::integer) return weight;
   const int bits = static_cast<int>(scheme.grid.bits);
   Quantized stored = bits > weight.grid.bits ? widened(weight, bits) : weight;
   const int64_t groups = scheme.grid.group_size > 0 ? weight.codes.size(1) / scheme.grid.group_size : 1;
@@ -40,7 +40,7 @@ Quantized convert(const Quantized& weight, const Scheme& scheme) {
 
 double conversion_error(const ModelLayers& layers, const Scheme& scheme, const MatrixSpec& layer) {
   const Grid grid = layers.without_codes(layer).grid;
-  if (!grid.traits().is_configurable()) return 0;
+  if (grid.type != GridType::integer) return 0;
   const Tensor rounded = rounded_scale(grid.scale, scheme.scale_type);
   if (!rounded.isfinite().all().item<bool>()) {
     refuse("{} has a scale that is too large for half precision: use --format compressed-tensors on a float32 model",

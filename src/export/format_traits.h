@@ -14,11 +14,13 @@ struct FormatTraits {
   std::string_view name;  ///< On the command line and in records.
   /// It is one file in llama.cpp's terms, with the tokenizer inside. Any other is a Hugging Face folder.
   bool is_gguf = false;
-  bool is_packed = true;                 ///< It stores codes, so its size follows from the grid.
-  bool quantizes_embeddings = false;     ///< The embedding and the head need not stay float.
-  bool mixes_widths = true;              ///< Layers may differ in width, or stay float.
-  bool holds_any_mixer = true;           ///< Experts and delta nets too.
-  bool has_one_expert_grid = false;      ///< Loaders take all experts on one symmetric integer grid.
+  bool is_packed = true;              ///< It stores codes, so its size follows from the grid.
+  bool quantizes_embeddings = false;  ///< The embedding and the head need not stay float.
+  bool mixes_widths = true;           ///< Layers may differ in width, or stay float.
+  bool holds_any_mixer = true;        ///< Experts and delta nets too.
+  bool has_one_expert_grid = false;   ///< Loaders take all experts on one symmetric integer grid.
+  /// It holds the text model alone, and each tensor has its own type. In the others, what runtimes fuse shares one.
+  bool is_for_one_runtime = false;
   std::optional<DType> scale_type = {};  ///< Of an integer grid. Empty means the type that the model runs in.
 };
 

@@ -7,6 +7,9 @@
 #include "export/folder.h"
 #include "export/gguf/blocks.h"
 #include "export/gguf/model.h"
+#include "export/gguf/projector.h"
+#include "export/mlx/folder.h"
+#include "export/mlx/layout.h"
 #include "export/parts.h"
 #include "export/quantization_config.h"
 #include "export/source.h"
@@ -66,6 +69,7 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
     size.bytes += layer_bytes(scheme.of(layer), layer);
   for (const TensorSpec& tensor : unquantized_tensors(source.config, grid))
     size.bytes += float_bytes(source, tensor, scheme.format);
+  if (scheme.traits().is_for_one_runtime) return size;
   for (const auto& [name, stored] : source.passed_through) size.bytes += stored.bytes.size();
   return size;
 }
@@ -73,7 +77,8 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
 void remark_on_format(const Checkpoint& source, const GridOptions& grid, const Output& output) {
   const ModelConfig& config = source.config;
   if (traits_of(output.format).is_gguf && !config.gguf.remark.empty()) note("{}", config.gguf.remark);
-  if (!traits_of(output.format).is_gguf && config.written_as) note("{}", config.written_as->remark);
+  if (output.format == Format::mlx) remark_on_mlx(config);
+  if (!traits_of(output.format).is_for_one_runtime && config.written_as) note("{}", config.written_as->remark);
   if (output.format == Format::compressed_tensors && has_experts(config)) {
     if (grid.type == GridType::nvfp4) {
       warn("transformers drops the matrix scales of NVFP4 experts, so it needs an export to --format dequantized");
@@ -88,6 +93,29 @@ void remark_on_format(const Checkpoint& source, const GridOptions& grid, const O
   }
 }
 
+void remark_on_parts(const Checkpoint& source, const GridOptions& grid, const Output& output, bool with_projector) {
+  const FormatTraits& format = traits_of(output.format);
+  if (!format.is_for_one_runtime) return;
+  StoredTensors left = source.passed_through;
+  std::string cause = strfmt("{} holds the text model alone", format.name);
+  if (source.draft && grid.draft_type)
+    std::erase_if(left, [](const auto& entry) { return is_draft_tensor(entry.first); });
+  if (format.is_gguf && with_projector) {
+    const Projector projector = describe_projector(source);
+    if (!projector.obstacle.empty()) {
+      cause = "no vision projector can be written, as " + projector.obstacle;
+    } else if (!projector.tensors.empty() && has_gguf_extension(output.path)) {
+      cause = "the vision projector is a second file, which needs a folder as --out";
+    } else {
+      for (const std::string& name : projector.read_names) left.erase(name);
+      cause = "vqround does not write them in GGUF";
+    }
+  }
+  if (left.empty()) return;
+  warn("the output leaves out {} tensors such as {}, which compressed-tensors would keep: {}", left.size(),
+       quote(left.begin()->first), cause);
+}
+
 double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,
                    const std::filesystem::path& folder) {
   const Scheme scheme = choose_scheme(source, layers.grid, output);
@@ -98,6 +126,8 @@ double write_model(const Checkpoint& source, const ModelLayers& layers, const Ou
   }
   if (scheme.traits().is_gguf) {
     write_gguf_model(source, layers, scheme, output, folder);
+  } else if (scheme.format == Format::mlx) {
+    write_mlx_folder(source, layers, scheme, folder);
   } else {
     write_folder(source, layers, scheme, folder);
   }

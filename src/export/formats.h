@@ -29,6 +29,9 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
 /// Tells the user how the format changes the model, and where it will not load.
 void remark_on_format(const Checkpoint& source, const GridOptions& grid, const Output& output);
 
+/// Warns of the tensors beside the decoder that the output leaves out, and says why.
+void remark_on_parts(const Checkpoint& source, const GridOptions& grid, const Output& output, bool with_projector);
+
 /// Fills the existing `folder` with the model: `layers`, and `source`'s float tensors and
 /// other files. Works one tensor at a time. Returns ExportResult::scale_error.
 double write_model(const Checkpoint& source, const ModelLayers& layers, const Output& output,

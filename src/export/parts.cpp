@@ -15,7 +15,7 @@ std::span<T> row_of(const Tensor& matrix, int64_t row) {
   return {static_cast<T*>(matrix.data_ptr()) + row * matrix.size(1), static_cast<size_t>(matrix.size(1))};
 }
 
-/// Packs each row of whole numbers, of any type, into int32 words.
+}  // namespace
 Tensor pack_rows(const Tensor& matrix, int bits) {
   const Tensor values = matrix.to(at::kByte).contiguous();
   Tensor words = at::empty({values.size(0), packed_words(values.size(1), bits)}, at::kInt);
@@ -28,6 +28,21 @@ Tensor unpack_rows(const Tensor& matrix, int bits, int64_t columns) {
   Tensor values = at::empty({words.size(0), columns}, at::kByte);
   for (int64_t i = 0; i < words.size(0); ++i) unpack_bits(row_of<uint32_t>(words, i), bits, row_of<uint8_t>(values, i));
   return values;
+}
+
+namespace {
+
+/// MLX adds its bias, where a grid takes off its minimum.
+std::vector<Part> mlx_parts(const Scheme& scheme, const MatrixSpec& layer) {
+  const std::vector<int64_t> groups = {layer.outputs, scheme.groups(layer)};
+  return {{layer.name + ".weight",
+           DType::u32,
+           {layer.outputs, packed_words(layer.inputs, scheme.grid.bits)},
+           [](const Quantized& weight) { return pack_rows(weight.codes, weight.grid.bits).view(at::kUInt32); }},
+          {layer.name + ".scales", scheme.scale_type, groups, [](const Quantized& weight) { return weight.grid.scale; },
+           false},
+          {layer.name + ".biases", scheme.scale_type, groups,
+           [](const Quantized& weight) { return -weight.grid.minimum; }, false}};
 }
 
 /// The two packed formats hold the same three matrices, and GPTQ holds each of them transposed.
@@ -110,6 +125,7 @@ std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer) {
     };
     return {Part{layer.name + ".weight", DType::f32, {layer.outputs, layer.inputs}, values}};
   }
+  if (scheme.format == Format::mlx) return mlx_parts(scheme, layer);
   if (scheme.grid.type == GridType::nvfp4) return nvfp4_parts(layer);
   const PackedParts packed = packed_parts(scheme, layer);
   std::vector parts = {packed.codes, packed.scale, packed.index};

@@ -17,6 +17,10 @@ struct Part {
   bool reads_codes = true;
 };
 
+/// Packs each row of whole numbers, of any type, into int32 words; and the way back.
+Tensor pack_rows(const Tensor& matrix, int bits);
+Tensor unpack_rows(const Tensor& matrix, int bits, int64_t columns);
+
 /// The parts of `layer` in any format but GGUF.
 std::vector<Part> layer_parts(const Scheme& scheme, const MatrixSpec& layer);
 

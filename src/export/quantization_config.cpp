@@ -226,6 +226,8 @@ void write_configs(const Checkpoint& source, const Scheme& scheme, const std::fi
 }
 
 Scheme read_scheme(const Checkpoint& checkpoint) {
+  if (is_mlx_quantized(*checkpoint.json))
+    refuse("{} is in MLX's format, which is not converted: quantize the float model again", quote(checkpoint.folder));
   if (!checkpoint.is_quantized) {
     refuse("{} holds float weights: give a folder that was quantized to compressed-tensors or gptq",
            quote(checkpoint.folder));

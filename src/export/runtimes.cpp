@@ -12,9 +12,7 @@
 #include "weights/ggml_types.h"
 
 namespace vqround {
-namespace {
 
-/// `path` as one word of a POSIX shell that no program takes for an option.
 std::string shell_word(const std::filesystem::path& path) {
   std::string text = (path.native().starts_with('-') ? "." / path : path).native();
   const auto is_plain = [](char c) {
@@ -26,6 +24,8 @@ std::string shell_word(const std::filesystem::path& path) {
   for (const char c : text) word += c == '\'' ? std::string(R"('\'')") : std::string(1, c);
   return word + "'";
 }
+
+namespace {
 
 /// A place beside `folder` for an export of it.
 std::filesystem::path export_name(const std::filesystem::path& folder, const char* suffix) {
@@ -143,6 +143,9 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
   const Scheme scheme = choose_scheme(source, grid, output);
   const std::string model = shell_word(output.path);
   if (scheme.format == Format::gguf) return {in_llama_cpp(source, scheme, model)};
+
+  if (scheme.format == Format::mlx)
+    return {{"mlx-lm", strfmt(R"(mlx_lm.generate --model {} --prompt "Once upon a time")", model)}};
 
   enum class Rank { as_written, packed_after_export, packed_on_cuda, wider, expanded };
   std::multimap<Rank, Runtime> ranked;

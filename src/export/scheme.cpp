@@ -5,6 +5,7 @@
 
 #include "base/errors.h"
 #include "export/gguf/block_types.h"
+#include "export/mlx/layout.h"
 
 namespace vqround {
 namespace {
@@ -17,7 +18,7 @@ void check_family(const ModelConfig& config, Format format) {
     refuse("{} is not written for a model with {}: use --format compressed-tensors or gguf", traits_of(format).name,
            has_experts(config) ? "experts" : "a delta net");
   }
-  if (!traits_of(format).is_gguf && config.written_as && !config.written_as->obstacle.empty()) {
+  if (!traits_of(format).is_for_one_runtime && config.written_as && !config.written_as->obstacle.empty()) {
     refuse("{}; but that family {}, so this model cannot be written: try --format gguf", config.written_as->remark,
            config.written_as->obstacle);
   }
@@ -47,9 +48,10 @@ void check_experts(const ModelConfig& config, const Scheme& scheme) {
 
 /// A runtime's own type is written as it is or not at all.
 void check_type(GridType type, const MatrixSpec& layer, const Output& output) {
-  if (traits_of(type).is_configurable()) return;
   const GridTraits& traits = traits_of(type);
   check_type_format(type, output.format);
+  if (traits.is_affine() && output.widen) refuse("MLX multiplies every width as it is: leave out --widen");
+  if (traits.is_configurable()) return;
   if (output.widen) refuse("--widen is for integer grids, and these weights are {}: leave it out", traits.name);
   if (layer.inputs % traits.block_size != 0) {
     refuse(
@@ -116,6 +118,14 @@ std::vector<TensorSpec> unquantized_tensors(const ModelConfig& config, const Gri
   return tensors;
 }
 
+GridOptions draft_grid(const ModelConfig& draft, GridType type, bool search) {
+  GridOptions grid = {.bits = traits_of(type).bits, .search = search, .type = type};
+  for (const std::vector<MatrixSpec>& some : {all_embeddings(draft), all_matrices(draft)}) {
+    for (const MatrixSpec& matrix : some) grid.layer_types[matrix.id] = type_for_row(type, matrix.inputs);
+  }
+  return grid;
+}
+
 std::set<int64_t> expert_widths(const ModelConfig& config, const GridOptions& grid) {
   std::set<int64_t> widths;
   for (const BlockSpec& block : config.blocks) {
@@ -148,6 +158,7 @@ Scheme choose_scheme(const Checkpoint& source, const GridOptions& grid, const Ou
     scheme.grid.symmetric = true;
   }
   check_family(source.config, output.format);
+  if (output.format == Format::mlx) check_fits_mlx(source);
   check_experts(source.config, scheme);
   check_matrix_scales(source.config, scheme);
   check_shapes(source.config, scheme);

@@ -36,6 +36,9 @@ std::vector<MatrixSpec> quantized_matrices(const ModelConfig& config, const Grid
 /// All other tensors of the model, with the float layers last.
 std::vector<TensorSpec> unquantized_tensors(const ModelConfig& config, const GridOptions& grid);
 
+/// The grid of each matrix of a `draft` head whose type is `type`.
+GridOptions draft_grid(const ModelConfig& draft, GridType type, bool search = false);
+
 /// The widths that the routed experts have on `grid`.
 std::set<int64_t> expert_widths(const ModelConfig& config, const GridOptions& grid);
 

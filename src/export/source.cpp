@@ -65,28 +65,27 @@ std::optional<std::string> mended_tokenizer_settings(const Checkpoint& source) {
   return json_document(settings);
 }
 
-void check_fits_gguf(const Checkpoint& source) {
-  if (source.gguf) return;
-  const auto refuse_part = [](const std::string& name) {
-    refuse("gguf holds a language model alone, and would lose {}: use --format compressed-tensors, which keeps it",
-           quote(name));
+void check_only_language_model(const Checkpoint& source, Format format) {
+  const auto refuse_part = [&](const std::string& name) {
+    refuse("{} holds a language model alone, and would lose {}: use --format compressed-tensors, which keeps it",
+           traits_of(format).name, quote(name));
   };
   const bool has_towers = source.json->contains("text_config");
   for (const auto& [name, tensor] : source.passed_through) {
     const bool may_stay_out =
-        lies_in_decoder(source.config, name) || name.starts_with("mtp.") || (has_towers && !is_task_head(name));
+        lies_in_decoder(source.config, name) || is_draft_tensor(name) || (has_towers && !is_task_head(name));
     if (!may_stay_out) refuse_part(name);
   }
   const std::vector<std::string> modules = names_with(source, {FileRole::module});
   if (!modules.empty())
     refuse_part(std::ranges::count(modules, modules_file) > 0 ? std::string(modules_file) : modules.front());
-  tokenizer_keys(source);
 }
 
 }  // namespace
 
 void check_source(const Checkpoint& source, Format format) {
-  if (traits_of(format).is_gguf) check_fits_gguf(source);
+  if (traits_of(format).is_for_one_runtime && !source.gguf) check_only_language_model(source, format);
+  if (traits_of(format).is_gguf && !source.gguf) tokenizer_keys(source);
   for (const std::string& name : carried_names(source, format)) {
     const std::filesystem::path file = source.files() / name;
     const MappedFile content(file);
@@ -114,10 +113,7 @@ void remark_on_source(const Checkpoint& source, Format format) {
            neutral_tokenizer_class);
     return;
   }
-  if (!source.passed_through.empty()) {
-    warn("a GGUF file holds the text model alone, so it leaves out {} tensors such as {}; other formats keep them",
-         source.passed_through.size(), quote(source.passed_through.begin()->first));
-  }
+
   if (source.gguf) return;
   for (const std::string& name : sampling_defaults(source.files()).unusable)
     warn("{} in generation_config.json is not a number, so llama.cpp will use its own default", quote(name));

@@ -9,10 +9,10 @@
 namespace vqround {
 
 /// Throws InputError, with the name of a tensor or a file, unless the output will use or carry all that a loader reads
-/// of `source`. Only the towers and draft heads that llama.cpp keeps in files of their own may stay out of GGUF.
+/// of `source`. Only towers and draft heads may stay out of GGUF and MLX.
 void check_source(const Checkpoint& source, Format format);
 
-/// Tells the user what stays behind, and what is changed on the way.
+/// Tells the user which files stay behind, and what is changed on the way.
 void remark_on_source(const Checkpoint& source, Format format);
 
 /// Copies the source's files into an output folder. Code is copied like any other file, and never run.

@@ -2,6 +2,7 @@
 
 #include <ATen/ops/linspace.h>
 
+#include "grid/affine_fit.h"
 #include "grid/block_fit.h"
 #include "grid/group_factors.h"
 #include "grid/lattice_fit.h"
@@ -48,13 +49,19 @@ Tensor representable(Tensor scale, const ScaleTypes& types) {
   return scale.clamp_min(least_scale);
 }
 
+Tensor representable_minimum(const Tensor& minimum, const ScaleTypes& types) {
+  return representable(minimum.abs(), types).copysign_(minimum);
+}
+
 Grid scaled_grid(const Grid& grid, const Tensor& factors, const ScaleTypes& types) {
   Grid changed = grid;
   const Tensor exact = grid.scale * factors;
   const bool is_integer = grid.traits().is_configurable();
   changed.scale =
       (is_integer ? representable(exact.detach(), types) : nonzero_half(exact.detach())) + (exact - exact.detach());
-  if (grid.minimum.defined()) changed.minimum = nonzero_half(grid.minimum * factors.detach());
+  if (!grid.minimum.defined()) return changed;
+  const Tensor minimum = grid.minimum * factors.detach();
+  changed.minimum = is_integer ? representable_minimum(minimum, types) : nonzero_half(minimum);
   return changed;
 }
 
@@ -68,6 +75,7 @@ Grid span_grid(const Tensor& low, const Tensor& high, const GridOptions& options
 }
 
 Grid fit_grid(const Tensor& weight, const Tensor& importance, const GridOptions& options, const ScaleTypes& types) {
+  if (options.traits().is_affine()) return fit_affine(weight, importance, options, types);
   if (options.traits().is_lattice())
     return span_lattice(weight, importance.defined() ? importance : weight.new_ones({weight.size(1)}), options.type);
   if (!options.traits().is_configurable()) {

@@ -11,6 +11,9 @@ using ScaleTypes = std::vector<ScalarType>;
 /// The nearest positive values that all of `types` hold.
 Tensor representable(Tensor scale, const ScaleTypes& types);
 
+/// The same for values of either sign.
+Tensor representable_minimum(const Tensor& minimum, const ScaleTypes& types);
+
 /// `grid` with each block's values multiplied by its entry of `factors` [N, B], as nearly as its type stores that.
 /// Only an integer grid heeds `types`. The gradient of `scale` passes straight through the rounding.
 Grid scaled_grid(const Grid& grid, const Tensor& factors, const ScaleTypes& types);

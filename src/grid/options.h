@@ -27,6 +27,10 @@ struct GridOptions {
   double largest_weight = 0;
   /// The blocks' matrices that are not quantized at all. They have no rounding in any stage.
   std::set<MatrixId> float_layers = {};
+  /// The type of the draft head's matrices, if the output has them.
+  std::optional<GridType> draft_type = {};
+  /// The mix of llama.cpp's whose size was asked for, if any. A file is named and labelled by it.
+  std::string_view mix_name = {};
 
   const GridTraits& traits() const { return traits_of(type); }
 
@@ -42,16 +46,16 @@ struct GridOptions {
   GridOptions of(MatrixId id) const {
     const GridTraits& own = traits_of(layer_types.contains(id) ? layer_types.at(id) : type);
     if (!own.is_configurable()) return {own.bits, own.group_size, false, search, {}, own.type};
-    return {layer_bits.contains(id) ? layer_bits.at(id) : bits, group_size, symmetric, search};
+    return {layer_bits.contains(id) ? layer_bits.at(id) : bits, group_size, symmetric, search, {}, own.type};
   }
 
   static constexpr std::string_view section = "grid";
   static void declare_keys(auto& keys) {
-    keys.grid_type(
-        {"type", Release::v0_3,
-         "Quantization type, such as Q4_K_M or NVFP4; int takes --bits and --group-size, and auto follows --format",
-         "--type"},
-        &GridOptions::type);
+    keys.grid_type({"type", Release::v0_3,
+                    "Quantization type, such as Q4_K_M or NVFP4; int and affine take --bits and --group-size, and auto "
+                    "follows --format. As a flag, a list or all makes a ladder",
+                    "--type"},
+                   &GridOptions::type);
     keys.mean_width(
         {"bits", Release::v0_1, "Bits of each weight; a fraction is shared out by measured sensitivity", "--bits"},
         &GridOptions::bits);

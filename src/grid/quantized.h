@@ -19,6 +19,9 @@ struct ModelLayers {
   /// Only a layer's grid. It is given where the codes take time to make.
   std::function<Grid(const MatrixSpec&)> get_grid = nullptr;
 
+  /// Those of the draft head, if `grid` has a type for it.
+  std::shared_ptr<const ModelLayers> draft = nullptr;
+
   /// For a caller that reads only the grid and the shape: the codes may all be zero.
   Quantized without_codes(const MatrixSpec& layer) const {
     if (!get_grid) return get(layer);

@@ -45,6 +45,7 @@ constexpr auto all_types = [] {
       {iq2_s, "IQ2_S", 3, 0, 16, 256, 82, false, odd, 1, 31, iq4_nl, iq2_levels, {1024, 8, Signs::free, 2.8}},
       {iq3_xxs, "IQ3_XXS", 4, 0, 32, 256, 98, false, odd, 1, 31, iq4_nl, iq3_xxs_levels, {256, 4, Signs::even, 6.3}},
       {iq3_s, "IQ3_S", 4, 0, 32, 256, 110, false, odd, 1, 31, iq4_nl, iq3_s_levels, {512, 4, Signs::free, 6.3}},
+      {.type = affine, .name = "affine", .has_minimum = true},
   });
 }();
 

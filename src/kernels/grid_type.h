@@ -11,7 +11,8 @@
 namespace vqround {
 
 /// The grids that weights can be rounded to. `integer` takes its width and its groups from the recipe, and has a zero
-/// for each group. The others are those of runtimes, by the runtimes' names.
+/// for each group. `affine` is MLX's, and has a float minimum in place of that zero. The others are those of runtimes,
+/// by the runtimes' names.
 enum class GridType {
   integer,
   q2_k,
@@ -34,6 +35,7 @@ enum class GridType {
   iq2_s,
   iq3_xxs,
   iq3_s,
+  affine,
 };
 
 /// How a group's scale follows from its block's.
@@ -44,7 +46,7 @@ enum class SubScale {
   fp8,    ///< Times an FP8 (E4M3) number. The block is the whole matrix, and its scale is a power of two.
 };
 
-/// All that the solver, the soft layer and the kernels know of a type. The sizes of the integer type are all 0.
+/// All that the solver, the soft layer and the kernels know of a type. The sizes of a configurable type are all 0.
 struct GridTraits {
   GridType type;
   std::string_view name;
@@ -67,10 +69,13 @@ struct GridTraits {
   /// The whole bits that a weight takes in a file, as in the type's name. A lattice's codes have more.
   int width() const { return is_lattice() ? static_cast<int>(8 * block_bytes / block_size) : bits; }
 
-  /// The recipe gives its width and its groups. It then stores a zero for each group, and scales in the model's type.
+  /// The recipe gives its width and its groups. It then stores its scales in the model's type.
   bool is_configurable() const { return block_size == 0; }
+  bool is_affine() const { return is_configurable() && has_minimum; }
   /// GGUF is the only format that holds it as it is.
   bool is_ggml() const { return !is_configurable() && !has_matrix_scale(); }
+  /// Its format also holds a quantized embedding and head, as its runtime's own files have.
+  bool has_quantized_head() const { return is_ggml() || is_affine(); }
   /// One scale serves the whole matrix and those that runtimes fuse with it.
   bool has_matrix_scale() const { return sub_scale == SubScale::fp8; }
   bool has_tunable_scales() const { return !has_matrix_scale() && !has_power_scale; }

@@ -62,7 +62,9 @@ std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSp
   std::vector<GridOptions> all;
   GridOptions plain = {grid.bits, grid.group_size, grid.symmetric, grid.search};
   if (grid.traits().is_configurable()) {
-    for (const int64_t bits : {2, 3, 4, 8}) {
+    plain.type = grid.type;
+    for (const int64_t bits : {2, 3, 4, 5, 6, 8}) {
+      if (bits > 4 && bits < 8 && !grid.traits().is_affine()) continue;
       plain.bits = bits;
       all.push_back(plain);
     }
@@ -118,13 +120,12 @@ GridOptions share_bytes(GridOptions grid, const ByteBudget& budget, const Cost& 
   }
   std::tie(grid.type, grid.bits) = std::ranges::max_element(weights, {}, &decltype(weights)::value_type::second)->first;
   for (const auto& [id, own] : chosen) {
-    if (own.first != grid.type || id.block == outside_blocks) {
-      grid.layer_types[id] = own.first;
-    } else if (own.second != grid.bits) {
-      grid.layer_bits[id] = own.second;
-    }
+    if (own.first != grid.type || id.block == outside_blocks) grid.layer_types[id] = own.first;
+    if (traits_of(own.first).is_configurable() && own.second != grid.bits) grid.layer_bits[id] = own.second;
   }
   grid.float_layers = budget.float_layers;
+  grid.draft_type = budget.draft_type;
+  grid.mix_name = budget.mix_name;
   return grid;
 }
 

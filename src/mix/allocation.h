@@ -9,7 +9,7 @@
 namespace vqround {
 
 /// The grids among which `matrix` may choose. If `grid` is one of llama.cpp's types, they are those of `types` that fit
-/// its rows, or if none does, their fallbacks. Otherwise they are the integer grid at each width.
+/// its rows, or if none does, their fallbacks. Otherwise they are its own type at each width.
 std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix,
                                          std::span<const GridType> types);
 
@@ -27,6 +27,9 @@ struct ByteBudget {
   std::vector<MatrixGroup> groups;
   uint64_t bytes = 0;                    ///< For all groups together.
   std::set<MatrixId> float_layers = {};  ///< These have no group.
+  /// For GridOptions, like `float_layers`.
+  std::optional<GridType> draft_type = {};
+  std::string_view mix_name = {};
 
   uint64_t least_bytes() const;
 };

@@ -131,6 +131,8 @@ std::map<MatrixId, GridType> types_by_rules(const ModelConfig& config, const Nam
 
 }  // namespace
 
+GridType least_type(const NamedMix& mix) { return matrix_type(mix, ".attn_q", {}); }
+
 std::vector<TensorSpec> quantized_gates(const ModelConfig& config) {
   std::vector<TensorSpec> gates;
   for (const BlockSpec& block : config.blocks) {

@@ -13,6 +13,9 @@ uint64_t named_mix_bytes(const ModelConfig& config, const NamedMix& mix);
 /// budget of that mix's size gives about the same types.
 Cost cost_by_rules(const ModelConfig& config, const std::optional<NamedMix>& mix);
 
+/// The smallest type that llama-quantize gives any of the blocks' matrices in `mix`.
+GridType least_type(const NamedMix& mix);
+
 /// The small gates that stay float here, but that llama.cpp quantizes. named_mix_bytes() counts them.
 std::vector<TensorSpec> quantized_gates(const ModelConfig& config);
 

@@ -48,6 +48,7 @@ struct MixOptions {
 
   bool portable = false;  ///< A size is shared out only in ways that every backend of llama.cpp runs at full speed.
   bool by_rules = false;
+  bool all_parts = false;
   /// Those of llama.cpp's types among which a size, or an open head, may choose.
   std::vector<GridType> types = {scalar_types.begin(), scalar_types.end()};
 
@@ -67,10 +68,9 @@ struct MixOptions {
         {"size", Release::v0_3,
          "The most that the whole output may take; types or widths follow from their measured effect on KL", "--size",
          "grid.type"});
-    keys.head_type(
-        {"head", Release::v0_3,
-         "The type of the head and the embedding; auto quantizes them where the blocks have llama.cpp's types", "",
-         "grid.size"});
+    keys.head_type({"head", Release::v0_3,
+                    "The type of the head and the embedding; auto quantizes them on llama.cpp's types and in MLX", "",
+                    "grid.size"});
     keys.add(
         {"portable", Release::v0_4,
          "In a GGUF file of a given size, gate and up share a type, and a named K mix has no IQ type", "", "grid.head"},
@@ -83,6 +83,10 @@ struct MixOptions {
          "The types among which a GGUF file of a given size chooses; scalar leaves out the lattices and MXFP4", "",
          "grid.by_rules"},
         &MixOptions::types);
+    keys.add(
+        {"all_parts", Release::v0_4,
+         "A GGUF output also gets the model's draft head and, in a folder, its vision projector", "", "grid.types"},
+        &MixOptions::all_parts);
     keys.layer_patterns(
         {"layer_bits", Release::v0_2, "Other widths for the layers whose names have these parts, with * as a wildcard",
          "", "grid.bits"},

@@ -78,6 +78,18 @@ GridOptions with_layer_types(const ModelConfig& config, GridOptions grid) {
   return grid;
 }
 
+/// Errors in the head reach the logits directly, and nothing tunes them away, so it gets more bits than the blocks.
+int64_t head_bits(int64_t block_bits) { return block_bits == 8 ? 8 : std::clamp<int64_t>(block_bits + 1, 4, 6); }
+
+GridOptions with_affine_embeddings(const ModelConfig& config, GridOptions grid) {
+  for (const MatrixSpec& embedding : all_embeddings(config)) {
+    if (grid.group_size == 0 || embedding.inputs % grid.group_size != 0) continue;
+    grid.layer_types[embedding.id] = grid.type;
+    if (embedding.id != per_layer_embedding_id) grid.layer_bits[embedding.id] = head_bits(grid.bits);
+  }
+  return grid;
+}
+
 }  // namespace
 
 GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const MixOptions& mix, const Cost& cost) {
@@ -92,9 +104,10 @@ GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const Mix
     for (const MatrixSpec& layer : fused.layers) grid.layer_bits[layer.id] = *fused.bits;
   }
   grid = with_layer_types(config, grid);
+  if (mix.all_parts) grid.draft_type = grid.traits().is_ggml() ? grid.type : k_type(grid.bits);
+  if (mix.is_head_open && grid.traits().is_affine()) return with_affine_embeddings(config, grid);
   if (!mix.head && !(mix.is_head_open && grid.traits().is_ggml())) return grid;
-  // Errors in the head reach the logits directly, and nothing tunes them away, so it gets more bits than the blocks.
-  const GridType head = mix.head.value_or(k_type(grid.bits == 8 ? 8 : std::clamp<int64_t>(grid.bits + 1, 4, 6)));
+  const GridType head = mix.head.value_or(k_type(head_bits(grid.bits)));
   for (const MatrixSpec& embedding : token_embeddings(config))
     grid.layer_types[embedding.id] = type_for_row(head, embedding.inputs);
   // As in llama.cpp, this one takes the blocks' type. A size in bytes starts from 4 bits.

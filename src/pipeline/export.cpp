@@ -27,6 +27,7 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
   check_format(source, grid, output);
   check_source(source, output.format);
   remark_on_source(source, output.format);
+  remark_on_parts(source, grid, output, /*with_projector=*/true);
   remark_on_format(source, grid, output);
   const OutputSize size = output_size(source, grid, output);
   check_disk(output.path, size.bytes);
@@ -34,6 +35,7 @@ ExportResult export_model(const std::filesystem::path& folder, const Output& out
 
   Publication publication(output);
   const double scale_error = publication.add_model(source, layers);
+  publication.add_projector(source);
   publication.add_record(source, grid, record);
   if (const Json trace = read_run(folder).trace; !trace.is_null())
     publication.add_text(trace_file, json_line(trace) + "\n");

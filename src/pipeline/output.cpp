@@ -8,6 +8,7 @@
 #include "pipeline/records.h"
 #include "plan/destination.h"
 #include "plan/earlier_run.h"
+#include "plan/fit.h"
 #include "plan/locate.h"
 #include "stages/cluster.h"
 #include "stages/eval.h"
@@ -37,7 +38,8 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Token
   const OutputSize size = output_size(source, grid, job.output);
   result.plan = job.plan;
   result.plan.bits_per_weight = size.bits_per_weight;
-  result.plan.disk_bytes = size.bytes;
+  result.plan.disk_bytes = whole_size(size, source, job.settings(), job.output);
+  result.plan.runtime_memory_bytes = runtime_memory(job.request, source, result.plan.disk_bytes);
   result.validation = tuned.validation;
   if (result.validation) result.validation->is_held_out = job.text.is_held_out;
   result.provenance = provenance_of(job, windows.tokens, context.device());
@@ -45,6 +47,7 @@ QuantizeResult write_output(const Job& job, const FloatModel& model, const Token
   Publication publication(job.output);
   context.timed("export", [&] {
     publication.add_model(source, finished_layers(tuned));
+    if (job.settings().mix.all_parts) publication.add_projector(source);
     if (is_single_file(job.output)) return;
     try {
       context.fitted("export", [&] {

@@ -4,6 +4,8 @@
 
 #include <nlohmann/json.hpp>
 
+#include "base/strings.h"
+#include "export/gguf/projector.h"
 #include "export/runtimes.h"
 #include "files/file.h"
 #include "files/watch.h"
@@ -14,16 +16,22 @@
 namespace vqround {
 namespace {
 
-/// `output` as a runtime is given it when it has the path `path`. `folder` is where its files are now.
-Output loaded_as(Output output, const std::filesystem::path& path, const std::filesystem::path& folder) {
+/// The runtimes that load `output` when it has the path `path`. `folder` is where its files are now.
+std::vector<Runtime> runtimes_at(const Checkpoint& source, const GridOptions& grid, Output output,
+                                 const std::filesystem::path& path, const std::filesystem::path& folder) {
   const bool is_in_folder = traits_of(output.format).is_gguf && !is_single_file(output);
   output.path = is_in_folder ? path / gguf_models_in(folder).at(0).filename() : path;
-  return output;
+  std::vector<Runtime> found = runtimes(source, grid, output);
+  if (const auto projector = is_in_folder ? projector_in(folder) : std::nullopt) {
+    found.push_back({"llama.cpp with pictures", strfmt("llama-mtmd-cli -m {} --mmproj {}", shell_word(output.path),
+                                                       shell_word(path / projector->filename()))});
+  }
+  return found;
 }
 
 std::string card_for(const Checkpoint& source, const GridOptions& grid, const Output& output,
                      const std::filesystem::path& folder, const std::string& record) {
-  return model_card(source, parse_json(record, "the record"), runtimes(source, grid, loaded_as(output, ".", folder)));
+  return model_card(source, parse_json(record, "the record"), runtimes_at(source, grid, output, ".", folder));
 }
 
 }  // namespace
@@ -41,8 +49,12 @@ double Publication::add_model(const Checkpoint& source, const ModelLayers& layer
   return scale_error;
 }
 
+void Publication::add_projector(const Checkpoint& source) {
+  if (traits_of(output_.format).is_gguf && !is_single_file(output_)) describe_projector(source).write(staged_.path());
+}
+
 std::vector<Runtime> Publication::runtimes(const Checkpoint& source, const GridOptions& grid) const {
-  return vqround::runtimes(source, grid, loaded_as(output_, output_.path, staged_.path()));
+  return runtimes_at(source, grid, output_, output_.path, staged_.path());
 }
 
 void Publication::add_record(const Checkpoint& source, const GridOptions& grid, const std::string& record) {

@@ -13,6 +13,8 @@ class Publication {
 
   /// Returns ExportResult::scale_error.
   double add_model(const Checkpoint& source, const ModelLayers& layers);
+  /// Adds the vision projector, if the model has one and the output is a folder of GGUF files.
+  void add_projector(const Checkpoint& source);
   /// The runtimes that will load the output. Call it, and add_record(), between add_model() and commit().
   std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid) const;
   /// Adds vqround.json, and the model card that is made from it.

@@ -15,6 +15,7 @@
 #include "plan/destination.h"
 #include "plan/long_run.h"
 #include "plan/start_device.h"
+#include "stages/draft.h"
 #include "stages/embeddings.h"
 #include "stages/parts/choose_grid.h"
 #include "stages/sensitivity.h"
@@ -104,21 +105,16 @@ QuantizeResult run_recipe(const Job& job, const Context& planned) {
   const bool needs_parameters =
       settings.tune.runs() || (job.request.eval_soft && learns_rounding(settings.tune.rounding));
   const Clustered clustered = needs_parameters ? ClusterStage(context).run(start) : Clustered{start};
-  const RoundedModel tuned = TuneStage(context).run(model, clustered);
+  RoundedModel tuned = TuneStage(context).run(model, clustered);
+  tuned.draft = DraftStage(context).run(model, grid);
   context.processes.shutdown();
   if (!context.processes.is_main())
     return {job.plan, context.log->times, 0, tuned.validation, {}, {}, context.log->reused};
   return publish(job, model, windows, clustered, tuned, context);
 }
 
-QuantizeResult quantize(const QuantizeRequest& request) {
-  const Launch launch = read_launch();
-  set_muted(launch.rank != 0);
-  const Device device = select_device(request.device, launch.local_rank);
-  const c10::DeviceGuard current(device);
-  const ProcessGroup processes(device, launch);
-  Job job;
-  processes.all_or_none([&] { job = prepare(request, device, launch); });
+QuantizeResult run_job(Job& job, const ProcessGroup& processes) {
+  const Device device = processes.device();
   if (processes.any(job.is_finished)) {
     processes.shutdown();
     return processes.is_main() ? finished_result(job, device) : QuantizeResult{job.plan, {}, 0, {}, {}, {}};
@@ -134,6 +130,17 @@ QuantizeResult quantize(const QuantizeRequest& request) {
     check_not_purged(error, job.plan.work_dir);
     throw;
   }
+}
+
+QuantizeResult quantize(const QuantizeRequest& request) {
+  const Launch launch = read_launch();
+  set_muted(launch.rank != 0);
+  const Device device = select_device(request.device, launch.local_rank);
+  const c10::DeviceGuard current(device);
+  const ProcessGroup processes(device, launch);
+  Job job;
+  processes.all_or_none([&] { job = prepare(request, device, launch); });
+  return run_job(job, processes);
 }
 
 }  // namespace vqround

@@ -69,10 +69,12 @@ Json listed(const std::vector<T>& items) {
 }
 
 Json fields(const Plan& plan) {
-  return {{"out", plan.out.string()},
-          {"recipe", recipe_json(plan.recipe.settings())},
-          {"trainable_parameters", plan.trainable_parameters},
-          {"bits_per_weight", plan.bits_per_weight}};
+  Json json = {{"out", plan.out.string()},
+               {"recipe", recipe_json(plan.recipe.settings())},
+               {"trainable_parameters", plan.trainable_parameters},
+               {"bits_per_weight", plan.bits_per_weight}};
+  if (plan.runtime_memory_bytes > 0) json["runtime_memory_bytes"] = plan.runtime_memory_bytes;
+  return json;
 }
 
 Json fields(const QuantizeResult& result) {

@@ -33,6 +33,8 @@ Settings deciding_settings(Settings settings) {
   return settings;
 }
 
+}  // namespace
+
 void check_same_settings(const Json& record, const Output& output, const Settings& settings) {
   if (const std::string format = text_at(record, "format"); format != traits_of(output.format).name)
     refuse_other_run(output, "the format " + quote(format));
@@ -47,6 +49,8 @@ void check_same_settings(const Json& record, const Output& output, const Setting
   if (key != recipe_keys().rend())
     refuse_other_run(output, strfmt("{} {}", key->name, quote(value_text(*key, stored))));
 }
+
+namespace {
 
 void check_side_file(const char* flag, const fs::path& file, std::string_view mark, const Output& output) {
   if (lies_within(file, output.path))

@@ -16,6 +16,9 @@ std::filesystem::path record_path(const Output& output, const std::filesystem::p
 std::shared_ptr<const Json> earlier_run(const Output& output, const std::filesystem::path& work_dir,
                                         const Settings& settings);
 
+/// Throws InputError if the run of `record` had another format or other settings.
+void check_same_settings(const Json& record, const Output& output, const Settings& settings);
+
 /// Throws InputError unless the run of `record` read this model and text. An empty `text_digest` stands for the
 /// model's own text, or for none.
 void check_same_inputs(const Json& record, const Output& output, const std::string& model_digest,

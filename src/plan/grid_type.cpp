@@ -1,5 +1,6 @@
 #include "plan/grid_type.h"
 
+#include <nlohmann/json.hpp>
 #include "base/errors.h"
 #include "base/log.h"
 #include "export/scheme.h"
@@ -22,6 +23,7 @@ void settle_head(Recipe& recipe, Format format) {
            traits_of(format).name);
   }
   if (!settings.mix.is_head_open) return;
+  if (settings.grid.traits().is_affine()) return;
   if (!traits_of(format).is_gguf || !settings.grid.traits().is_ggml()) return recipe.set("grid.head", "float");
   // Nearest rounding needs more bits than the solver, and has nothing to choose a type by.
   if (!settings.mix.has_size() && !settings.init.compensate) {
@@ -68,6 +70,12 @@ void settle_rates(Recipe& recipe, const ModelConfig& config) {
 
 QuantizeRequest settle_grid_type(QuantizeRequest request) {
   Output& output = request.output;
+  if (request.fit > 0) {
+    if (!traits_of(output.format).is_gguf && output.format != Output().format)
+      refuse("--fit counts the memory of llama.cpp, so it writes GGUF: leave out --format, or use --size");
+    output.format = Format::gguf;
+    request.recipe.set("grid.size", std::to_string(request.fit));  // settle_fit() takes off what else needs memory.
+  }
   if (is_gguf_model(request.model)) {
     if (!traits_of(output.format).is_gguf && output.format != Output().format)
       refuse("{} has no config.json, so only --format gguf can be made of it", quote(request.model));
@@ -77,7 +85,7 @@ QuantizeRequest settle_grid_type(QuantizeRequest request) {
     const bool needs_integers =
         asked.grid.group_size > 0 || asked.grid.symmetric || asked.clipping.epochs > 0 || output.widen;
     const std::optional<NamedMix>& mix = asked.mix.named_size;
-    GridType type = GridType::integer;
+    GridType type = output.format == Format::mlx ? GridType::affine : GridType::integer;
     if ((traits_of(output.format).is_gguf || mix) && !needs_integers) type = mix ? mix->base : k_type(asked.grid.bits);
     request.recipe.set("grid.type", traits_of(type).name);
   }
@@ -119,6 +127,17 @@ void settle_rotation(QuantizeRequest& request, const ModelConfig& config) {
       std::ranges::count(settings.mix.patterns, LayerPattern::float_bits, &LayerPattern::bits) > 0;
   const bool rotates = pays && !keeps_floats && rotation_remark(config).empty() && !is_gguf_model(request.model);
   request.recipe.set("transform.rotate", rotates ? "true" : "false");
+}
+
+void settle_for_model(QuantizeRequest& request, const Checkpoint& model) {
+  const ModelConfig& config = model.config;
+  if (!traits_of(request.output.format).is_gguf || model.gguf ||
+      !(config.draft_head || model.json->contains("vision_config")))
+    request.recipe.set("grid.all_parts", "false");
+  const GridOptions grid = request.recipe.settings().grid;
+  if (!grid.traits().is_affine() || grid.group_size > 0) return;
+  const auto takes_64 = [](const MatrixSpec& matrix) { return matrix.inputs % 64 == 0; };
+  request.recipe.set("grid.group_size", std::ranges::all_of(all_matrices(config), takes_64) ? "64" : "32");
 }
 
 void settle_for_experts(QuantizeRequest& request, const ModelConfig& config) {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "grid/options.h"
-#include "model/spec/config.h"
+#include "model/load/checkpoint.h"
 #include "vqround/quantize.h"
 
 namespace vqround {
@@ -20,6 +20,10 @@ void settle_tuning(QuantizeRequest& request, const ModelConfig& config);
 /// large weights then make the grid coarse for all others. Models with layer norms, such as GPT-2, gain nothing from
 /// it, and a rotated copy of a mixture of experts would take too much disk for a default.
 void settle_rotation(QuantizeRequest& request, const ModelConfig& config);
+
+/// Gives MLX's grid its usual groups of 64, or of 32 where a row needs that. Switches grid.all_parts off for a model or
+/// a format that has no such parts, so that its stages' digests do not have it.
+void settle_for_model(QuantizeRequest& request, const Checkpoint& model);
 
 /// Makes an integer grid symmetric, and says so, where the format holds the model's experts on no other.
 /// Throws InputError for a fractional width that would give them different widths in such a format.

@@ -37,6 +37,7 @@ bool check_text(const QuantizeRequest& request) {
   const bool reads_chats = calibrates_on_data(settings) && check_data(settings.calibration.data, DataUse::calibration);
   for (const std::string& data : separate_texts(request.eval)) check_data(data, DataUse::evaluation);
   check_protocol("--eval-protocol", request.eval_protocol);
+  if (request.context < 1) refuse("--context is {}, but must be 1 or more", request.context);
   if (request.eval_soft && request.eval.empty()) refuse("--eval-soft has no text to score: add --eval DATA");
   if (request.eval_seqlen != 0 && request.eval.empty()) refuse("--eval-seqlen has no text to cut: add --eval DATA");
   if (request.eval_seqlen != 0 && request.eval_seqlen < 2)

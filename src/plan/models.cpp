@@ -1,5 +1,6 @@
 #include "plan/models.h"
 
+#include <nlohmann/json.hpp>
 #include "base/errors.h"
 #include "base/log.h"
 #include "calibration/split.h"
@@ -7,6 +8,7 @@
 #include "estimate/buffers.h"
 #include "estimate/memory_plan.h"
 #include "export/formats.h"
+#include "export/mlx/decoder.h"
 #include "model/gguf/decoder.h"
 #include "model/load/merging.h"
 #include "model/load/tensors.h"
@@ -43,6 +45,7 @@ Checkpoint open_model(const ModelFolder& folder) {
 Decoder load_any_decoder(const Checkpoint& checkpoint) {
   if (checkpoint.gguf && checkpoint.tensors.empty()) return load_gguf_decoder(*checkpoint.gguf);
   if (!checkpoint.is_quantized) return load_decoder(checkpoint);
+  if (is_mlx_quantized(*checkpoint.json)) return load_mlx_decoder(checkpoint);
   const ModelLayers layers = read_layers(checkpoint);
   return load_decoder(checkpoint, [&](const MatrixSpec& layer) {
     return layers.grid.quantizes(layer.id) ? quantized_linear(layers.get(layer))

@@ -20,6 +20,7 @@
 #include "mix/widths.h"
 #include "plan/destination.h"
 #include "plan/earlier_run.h"
+#include "plan/fit.h"
 #include "plan/grid_type.h"
 #include "plan/locate.h"
 #include "plan/long_run.h"
@@ -160,6 +161,11 @@ Job outline(QuantizeRequest request, Device device, const Launch& launch) {
   const ModelConfig& config = job.checkpoint.config;
   settle_for_experts(request, config);
   settle_rotation(request, config);
+  settle_for_model(request, job.checkpoint);
+  if (request.fit > 0) {
+    locate_any_model(choice, ModelFiles::small);
+    settle_fit(request, as_written(job.checkpoint, request.recipe.settings()));
+  }
   asked = request.recipe.settings();
   check_shapes_for(config, asked);
 
@@ -194,7 +200,8 @@ Job outline(QuantizeRequest request, Device device, const Launch& launch) {
   plan.bits_per_weight = size.bits_per_weight;
   plan.memory_bytes = whole_bytes(job.memory.peak().host);
   plan.device_memory_bytes = whole_bytes(job.memory.peak().device);
-  plan.disk_bytes = size.bytes;
+  plan.disk_bytes = whole_size(size, written, asked, job.output);
+  plan.runtime_memory_bytes = runtime_memory(job.request, written, plan.disk_bytes);
   plan.work_bytes = whole_bytes(job.memory.work_bytes()) + small_file_bytes(folder);
   return job;
 }
@@ -237,6 +244,10 @@ std::string Job::identity() const {
   RunInputs hardened = inputs();
   hardened.keeps_soft = false;
   return folder_of<TuneStage>(Context(hardened));
+}
+
+Plan outline_plan(const QuantizeRequest& request, Device device, const Launch& launch) {
+  return outline(settle_grid_type(request), device, launch).plan;
 }
 
 Plan plan(const QuantizeRequest& request) {
@@ -303,6 +314,8 @@ Job prepare(const QuantizeRequest& request, Device device, const Launch& launch)
          quote(job.checkpoint.folder));
   }
   remark_on_source(job.checkpoint, job.output.format);
+  remark_on_parts(job.checkpoint, choose_widths(config, settings.grid, settings.mix), job.output,
+                  settings.mix.all_parts);
   remark_on_format(job.checkpoint, settings.grid, job.output);
   remark_on_steps(job.checkpoint.config, settings);
   warn_of_uniform_text(windows.tokens);

@@ -42,6 +42,9 @@ struct Job {
   std::string identity() const;
 };
 
+/// plan() without its remarks and its estimate of the time.
+Plan outline_plan(const QuantizeRequest& request, Device device, const Launch& launch);
+
 /// Checks what is quickest first, and downloads the weights last. Writes nothing.
 Job prepare(const QuantizeRequest& request, Device device, const Launch& launch);
 

@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "base/sizes.h"
 #include "export/formats.h"
+#include "export/gguf/projector.h"
 #include "export/scheme.h"
 #include "export/source.h"
 #include "mix/llama_cpp_rules.h"
@@ -18,7 +19,8 @@ namespace {
 bool follows(const MatrixSpec& matrix, const MatrixSpec& before, Format format, bool is_portable) {
   // CUDA multiplies gate and up in one kernel only if they have one type.
   const bool is_fused = is_portable && matrix.gguf.name == replace_all(before.gguf.name, ".ffn_gate", ".ffn_up");
-  if (traits_of(format).is_gguf) return matrix.gguf.name == before.gguf.name || is_fused;
+  if (traits_of(format).is_for_one_runtime)
+    return matrix.gguf.name == before.gguf.name || (is_fused && traits_of(format).is_gguf);
   return !traits_of(format).mixes_widths || matrix.fused_set != matrix.id.index;
 }
 
@@ -48,7 +50,7 @@ std::vector<MatrixGroup> matrix_groups(const Checkpoint& source, const Settings&
   std::vector<MatrixGroup> groups;
   MatrixGroup of_experts;  // compressed-tensors has one width for all.
   for (const MatrixSpec& matrix : quantized_layers(config, unsized)) {
-    if (matrix.expert() && !traits_of(output.format).is_gguf) {
+    if (matrix.expert() && !traits_of(output.format).is_for_one_runtime) {
       of_experts.matrices.push_back(matrix);
       continue;
     }
@@ -115,24 +117,63 @@ uint64_t named_size(const Checkpoint& source, const NamedMix& mix, const GridOpt
   return rest + named_mix_bytes(original, mix) - other_metadata;
 }
 
-}  // namespace
+/// A draft head is not measured. It takes the widest usual type that the size's mean width allows.
+GridType draft_type_for(const ModelConfig& config, const MixOptions& mix) {
+  if (mix.named_size) return least_type(*mix.named_size);
+  uint64_t weights = 0;
+  for (const MatrixSpec& matrix : all_matrices(config)) weights += matrix.weights();
+  for (const MatrixSpec& matrix : all_embeddings(config)) weights += matrix.weights();
+  const auto bytes = [&](GridType type) { return weights / traits_of(type).block_size * traits_of(type).block_bytes; };
+  std::vector<GridType> types;
+  const MatrixSpec wide_rows = {.id = {}, .name = {}, .inputs = traits_of(GridType::q4_k).block_size};
+  for (const GridOptions& own : candidate_grids({.type = GridType::q4_k}, wide_rows, mix.types))
+    types.push_back(own.type);
+  std::ranges::stable_sort(types, {}, bytes);
+  const auto above = std::ranges::upper_bound(types, mix.size, {}, bytes);
+  return above == types.begin() ? *above : *(above - 1);
+}
 
-ByteBudget byte_budget(const Checkpoint& source, const Settings& settings, const Output& output) {
+/// The budget before it has its bytes, and what the rest of the output takes.
+struct Outline {
+  ByteBudget budget;
+  GridOptions smallest;
+  uint64_t rest = 0;      ///< Of the model's own files.
+  uint64_t reserved = 0;  ///< That, with a margin and with the files beside them.
+};
+
+Outline outline_size(const Checkpoint& source, const Settings& settings, const Output& output) {
   if (!traits_of(output.format).is_packed || output.widen) {
     refuse("--size cannot change the size of {}: leave out one of the two",
            output.widen ? "what --widen writes" : "a dequantized model");
   }
-  ByteBudget budget = {matrix_groups(source, settings, output), 0, float_layers(source.config, settings.mix.patterns)};
+  const MixOptions& mix = settings.mix;
+  ByteBudget budget = {matrix_groups(source, settings, output), 0, float_layers(source.config, mix.patterns)};
+  if (mix.all_parts) budget.draft_type = draft_type_for(source.config, mix);
+  if (mix.named_size) budget.mix_name = mix.named_size->name;
   const GridOptions smallest = share_bytes(settings.grid, budget, cost_by_rules(source.config, {}));
   const uint64_t rest = output_size(source, smallest, output).bytes - budget.least_bytes();
   constexpr uint64_t gguf_alignment = 32;
   uint64_t reserved =
       rest + (traits_of(output.format).is_gguf ? gguf_alignment * budget.groups.size() : folder_extras(source));
+  if (!mix.named_size && !is_single_file(output)) {
+    reserved += record_bytes(source.config, settings) + carried_bytes(source, output.format);
+    if (mix.all_parts) reserved += describe_projector(source).bytes();
+  }
+  return {budget, smallest, rest, reserved};
+}
 
+}  // namespace
+
+uint64_t least_size(const Checkpoint& source, Settings settings, const Output& output) {
+  settings.mix.size = 1;
+  const Outline least = outline_size(source, settings, output);
+  return least.reserved + least.budget.least_bytes();
+}
+
+ByteBudget byte_budget(const Checkpoint& source, const Settings& settings, const Output& output) {
+  auto [budget, smallest, rest, reserved] = outline_size(source, settings, output);
   const MixOptions& mix = settings.mix;
   const uint64_t size = mix.named_size ? named_size(source, *mix.named_size, smallest, rest) : mix.size;
-  if (!mix.named_size && !is_single_file(output))
-    reserved += record_bytes(source.config, settings) + carried_bytes(source, output.format);
   if (size < reserved + budget.least_bytes()) {
     const std::string asked =
         mix.named_size ? strfmt("{}, which is {},", mix.named_size->name, human_bytes(size)) : human_bytes(size);

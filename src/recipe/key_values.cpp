@@ -27,13 +27,6 @@ std::string lower_word(const Json& json) {
   return json.is_string() ? ascii_lower(trim(json.get_ref<const std::string&>())) : "";
 }
 
-std::optional<NamedMix> find_mix(const std::string& lower_name) {
-  for (const NamedMix& mix : named_mixes) {
-    if (ascii_lower(mix.name) == lower_name) return mix;
-  }
-  return std::nullopt;
-}
-
 void set_size(MixOptions& mix, uint64_t bytes, std::optional<NamedMix> named) {
   mix.size = bytes;
   mix.named_size = named;
@@ -89,7 +82,7 @@ std::optional<int64_t> whole_within(const Json& json, int64_t least, int64_t mos
 
 std::optional<double> width_within(const Json& json) {
   const std::optional<double> bits = number_within(json, 2, 8);
-  return bits <= 4 || bits == 8 ? bits : std::nullopt;
+  return bits <= 6 || bits == 8 ? bits : std::nullopt;
 }
 
 /// From an object, or from its spelling as PATTERN=BITS with commas between.
@@ -179,13 +172,14 @@ Key mean_width(const Field<int64_t>& field) {
   const auto get = [=](Settings& settings) {
     return settings.mix.extra_bits > 0 ? Json(field(settings) + settings.mix.extra_bits) : Json(field(settings));
   };
-  return key_with("2, 3, 4 or 8, or a mean between 2 and 4", get, [=](Settings& settings, const Json& json) {
-    const std::optional<double> bits = width_within(json);
-    if (!bits) return false;
-    field(settings) = static_cast<int64_t>(*bits);
-    settings.mix.extra_bits = *bits - std::floor(*bits);
-    return true;
-  });
+  return key_with("2, 3, 4 or 8, or a mean between 2 and 4; up to 6 in GGUF and MLX", get,
+                  [=](Settings& settings, const Json& json) {
+                    const std::optional<double> bits = width_within(json);
+                    if (!bits) return false;
+                    field(settings) = static_cast<int64_t>(*bits);
+                    settings.mix.extra_bits = *bits - std::floor(*bits);
+                    return true;
+                  });
 }
 
 Key grid_type(const Field<GridType>& field) {
@@ -198,7 +192,7 @@ Key grid_type(const Field<GridType>& field) {
   return key_with(join(names) + ", or a mix like Q4_K_M", get, [=](Settings& settings, const Json& json) {
     const std::string name = lower_word(json);
     std::optional<GridType> type = find_grid_type(name);
-    if (const std::optional<NamedMix> mix = find_mix(name); mix && !type) {
+    if (const std::optional<NamedMix> mix = find_named_mix(name); mix && !type) {
       set_size(settings.mix, 0, mix);
       type = mix->base;
     }
@@ -252,8 +246,8 @@ Key output_limit(const Field<MixOptions>& field) {
                   [=](Settings& settings, const Json& json) {
                     const std::string word = json.is_number() ? json_line(json) : lower_word(json);
                     const std::optional<uint64_t> bytes = parse_size(word);
-                    if (!bytes && !find_mix(word) && word != "none") return false;
-                    set_size(field(settings), bytes.value_or(0), find_mix(word));
+                    if (!bytes && !find_named_mix(word) && word != "none") return false;
+                    set_size(field(settings), bytes.value_or(0), find_named_mix(word));
                     return true;
                   });
 }

@@ -68,8 +68,30 @@ std::vector<Key> declare_keys() {
   return keys;
 }
 
+void check_integer_widths(const Settings& settings) {
+  const auto check = [](const char* key, double bits) {
+    if (bits <= 4 || bits >= 8) return;
+    refuse("{} is {}, but must be 2, 3, 4 or 8 on an integer grid: for 5 or 6 bits, use --format gguf or mlx", key,
+           bits);
+  };
+  check("grid.bits (--bits)", static_cast<double>(settings.grid.bits) + settings.mix.extra_bits);
+  for (const LayerPattern& rule : settings.mix.patterns)
+    check("a width in grid.layer_bits", static_cast<double>(rule.bits));
+}
+
+void check_affine_grid(const Settings& settings) {
+  const int64_t size = settings.grid.group_size;
+  if (size != 0 && size != 32 && size != 64 && size != 128)
+    refuse("--group-size is {}, but MLX takes 32, 64 or 128", size);
+  if (settings.grid.symmetric) refuse("MLX's grid has an offset for each group: leave out --sym");
+  if (settings.clipping.epochs > 0) refuse("clipping.epochs cannot learn the ranges of MLX's grid: use another preset");
+  if (settings.mix.head) refuse("MLX has none of llama.cpp's types: set grid.head to auto or float");
+}
+
 void check_grid_type(const Settings& settings) {
   const GridOptions& grid = settings.grid;
+  if (grid.traits().is_affine()) return check_affine_grid(settings);
+  if (grid.traits().is_configurable() && !settings.is_type_open) check_integer_widths(settings);
   if (grid.traits().is_configurable()) return;
   const std::string_view name = traits_of(grid.type).name;
   if (grid.group_size > 0 || grid.symmetric) {

@@ -50,7 +50,7 @@ Settings preset_settings(std::string_view name) {
     refuse("there is no preset {}: choose from {}", quote(name), join(names));
   }
   Settings settings;
-  settings.is_type_open = settings.mix.is_head_open = settings.mix.portable = true;
+  settings.is_type_open = settings.mix.is_head_open = settings.mix.portable = settings.mix.all_parts = true;
   settings.mix.types = all_mix_types();
   settings.calibration.chat_template = settings.calibration.skip_untrained = true;
   apply_recipe(settings, parse_json(found->second, name), name);

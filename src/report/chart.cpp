@@ -121,10 +121,9 @@ std::string draw_series(const Series& series, const Ruler& x, const Ruler& y) {
                 series.colour < colours.size() ? "" : R"( stroke-dasharray="5 3")", dots);
 }
 
-}  // namespace
-
-std::string line_chart(const std::string& title, const Axis& x_axis, const Axis& y_axis,
-                       const std::vector<Series>& series) {
+/// The elements of a chart, and the series that have a point in it.
+std::pair<std::string, std::vector<Series>> draw_chart(const Axis& x_axis, const Axis& y_axis,
+                                                       const std::vector<Series>& series) {
   Ruler x(x_axis.kind, plot_left, plot_right);
   Ruler y(y_axis.kind, plot_bottom, plot_top);
   std::vector<Series> shown;
@@ -137,14 +136,41 @@ std::string line_chart(const std::string& title, const Axis& x_axis, const Axis&
     }
     if (!some.x.empty()) shown.push_back(std::move(some));
   }
-  if (shown.empty()) return "";
+  if (shown.empty()) return {};
   x.settle();
   y.settle();
-
   std::string svg = draw_axes(x_axis, y_axis, x, y);
+  for (const Series& one : shown) svg += draw_series(one, x, y);
+  return {svg, shown};
+}
+
+}  // namespace
+
+std::string chart_file(const std::string& title, const Axis& x_axis, const Axis& y_axis,
+                       const std::vector<Series>& series) {
+  constexpr double line_height = 16;
+  auto [svg, shown] = draw_chart(x_axis, y_axis, series);
+  if (shown.empty()) return "";
+  double bottom = chart_height;
+  for (const Series& one : shown) {
+    bottom += line_height;
+    svg += strfmt(R"(<circle cx="{}" cy="{}" r="4" fill="{}"/><text x="{}" y="{}">{}</text>)", plot_left, bottom - 12,
+                  colours[one.colour % colours.size()], plot_left + 10, bottom - 8, escaped(one.name));
+  }
+  return strfmt(
+      R"(<svg xmlns="http://www.w3.org/2000/svg" width="{0}" height="{1}" viewBox="0 0 {0} {1}" role="img">)"
+      R"(<title>{2}</title><style>text {{ font: 12px sans-serif; fill: #444; }} line {{ stroke: #ddd; }}</style>)"
+      R"(<rect width="100%" height="100%" fill="#fff"/>{3}</svg>)"
+      "\n",
+      chart_width, bottom, escaped(title), svg);
+}
+
+std::string line_chart(const std::string& title, const Axis& x_axis, const Axis& y_axis,
+                       const std::vector<Series>& series) {
+  const auto [svg, shown] = draw_chart(x_axis, y_axis, series);
+  if (shown.empty()) return "";
   std::string legend;
   for (const Series& one : shown) {
-    svg += draw_series(one, x, y);
     legend += strfmt(R"(<span><i style="background:{}"></i>{}</span>)", colours[one.colour % colours.size()],
                      escaped(one.name));
   }

@@ -20,4 +20,7 @@ struct Axis {
 /// Empty if that leaves none.
 std::string line_chart(const std::string& title, const Axis& x, const Axis& y, const std::vector<Series>& series);
 
+/// The same as a file of its own, on white.
+std::string chart_file(const std::string& title, const Axis& x, const Axis& y, const std::vector<Series>& series);
+
 }  // namespace vqround

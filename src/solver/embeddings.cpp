@@ -30,15 +30,15 @@ EmbeddingSolver::EmbeddingSolver(const Tensor& hessian, const InitOptions& optio
   hessian_ = factorize(upload(hessian, device).clone(), options_, for_lattices ? Ordering::vectors : Ordering::groups);
 }
 
-Quantized EmbeddingSolver::round(const Tensor& rows, const GridOptions& grid) const {
-  if (!hessian_) return harden(round_nearest(rows, fit_grid(rows, rows.new_ones({rows.size(1)}), grid, {})));
-  return harden(solve_columns(rows, *hessian_, fit_grid(rows, column_importance(*hessian_), grid, {}), options_));
+Quantized EmbeddingSolver::round(const Tensor& rows, const GridOptions& grid, const ScaleTypes& types) const {
+  if (!hessian_) return harden(round_nearest(rows, fit_grid(rows, rows.new_ones({rows.size(1)}), grid, types)));
+  return harden(solve_columns(rows, *hessian_, fit_grid(rows, column_importance(*hessian_), grid, types), options_));
 }
 
-Quantized EmbeddingSolver::round(const Linear& embedding, const GridOptions& grid,
-                                 const ProcessGroup& processes) const {
+Quantized EmbeddingSolver::round(const Linear& embedding, const GridOptions& grid, const ProcessGroup& processes,
+                                 const ScaleTypes& types) const {
   return harden(round_by_rows(embedding, grid, at::kByte, processes, [&](const Tensor& rows, int64_t) -> Rounded {
-    const Quantized part = round(upload(rows, processes.device()), grid);
+    const Quantized part = round(upload(rows, processes.device()), grid, types);
     return {part.grid, part.codes};
   }));
 }

@@ -23,9 +23,10 @@ class EmbeddingSolver {
   EmbeddingSolver(const Tensor& hessian, const InitOptions& options, Device device, bool for_lattices = false);
 
   /// `rows` [N, E] are on the device.
-  Quantized round(const Tensor& rows, const GridOptions& grid) const;
+  Quantized round(const Tensor& rows, const GridOptions& grid, const ScaleTypes& types = {}) const;
   /// The whole embedding, of which each process rounds a share.
-  Quantized round(const Linear& embedding, const GridOptions& grid, const ProcessGroup& processes) const;
+  Quantized round(const Linear& embedding, const GridOptions& grid, const ProcessGroup& processes,
+                  const ScaleTypes& types = {}) const;
 
  private:
   InitOptions options_;

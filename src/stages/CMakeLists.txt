@@ -11,4 +11,4 @@ vqround_library(stages TENSORS
   SOURCES ${stage_sources} ${CMAKE_CURRENT_BINARY_DIR}/all_stages.cpp parts/choose_grid.cpp parts/context.cpp
           parts/run_estimate.cpp parts/stage.cpp parts/statistic.cpp parts/step_log.cpp parts/trace.cpp
           parts/tuning_estimate.cpp
-  LINK vqround_estimate vqround_eval vqround_report)
+  LINK vqround_estimate vqround_eval vqround_export_layouts vqround_report)

@@ -9,7 +9,8 @@ namespace {
 std::optional<StageEstimate> estimate_costs(const RunOutline& run) {
   const MixOptions& mix = run.settings.mix;
   const bool of_blocks = mix.has_size() && !mix.by_rules;
-  if (run.split.curvature.size() == 0 || !(of_blocks || mix.is_head_open)) return {};
+  const bool of_head = mix.is_head_open && run.settings.grid.traits().is_ggml();
+  if (run.split.curvature.size() == 0 || !(of_blocks || of_head)) return {};
   StageEstimate estimate = {.memory = embedding_memory(run.buffers),
                             .stored = 10 * entry_bytes * (of_blocks ? run.sums.matrices + 2 : 2)};
   if (!of_blocks) return estimate;
@@ -32,10 +33,13 @@ extern const StageKind costs_stage = {"costs", 4, "initialize", estimate_costs, 
 
 CostsStage::CostsStage(const Context& context) : Stage(costs_stage, context), curvature_(builds_on<CurvatureStage>()) {
   const auto kind = [](const RunInputs& inputs) -> std::string {
-    return inputs.settings.grid.traits().is_ggml() ? "ggml" : "integer";
+    const GridTraits& traits = inputs.settings.grid.traits();
+    return traits.is_ggml() ? "ggml" : traits.is_affine() ? "affine" : "integer";
   };
   GridOptions& grid = candidates_.grid;
-  if (read_fact(kind) == "ggml") grid.type = GridType::q4_k;  // Any of llama.cpp's types stands for all.
+  // Any of llama.cpp's types stands for all.
+  const std::string name = read_fact(kind);
+  grid.type = name == "ggml" ? GridType::q4_k : find_grid_type(name).value_or(GridType::integer);
   std::tie(grid.group_size, grid.symmetric, grid.search, init_, candidates_.types) = read_keys(
       &GridOptions::group_size, &GridOptions::symmetric, &GridOptions::search, &Settings::init, &MixOptions::types);
 }

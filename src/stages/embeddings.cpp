@@ -18,6 +18,12 @@ std::optional<StageEstimate> estimate_embeddings(const RunOutline& run) {
   return estimate;
 }
 
+/// All that tells one matrix's grid from another.
+std::string grid_name(const GridOptions& own, const ScaleTypes& types) {
+  if (!own.traits().is_configurable()) return own.label();
+  return strfmt("{}-g{}-{}", own.label(), own.group_size, c10::toString(types.at(0)));
+}
+
 }  // namespace
 
 // Work directories have always had this stage under the name "tables".
@@ -41,13 +47,13 @@ Embeddings EmbeddingsStage::run(const FloatModel& model, const ModelGrid& grid) 
     if (!grid.options.quantizes(matrix.id)) continue;
     const GridOptions own = grid.options.of(matrix.id);
     const std::string name = std::array{"embedding", "head", "per-layer"}.at(matrix.id.index);
-    const Tensors tensors = stored(name + "-" + own.label(), [&] {
+    const Tensors tensors = stored(name + "-" + grid_name(own, grid.scale_types), [&] {
       const NoGradients no_gradients;
       const bool has_hessian = init_.compensate && matrix.id != per_layer_embedding_id;
       const EmbeddingSolver solver(has_hessian ? curvature_.curvature().of_embedding(matrix).hessian : Tensor(), init_,
                                    device(), own.traits().is_lattice());
-      const Quantized rounded =
-          solver.round(*merged_linear(model.checkpoint, weight_tensor(matrix).name), own, context().processes);
+      const Quantized rounded = solver.round(*merged_linear(model.checkpoint, weight_tensor(matrix).name), own,
+                                             context().processes, grid.scale_types);
       LazyTensors made;
       add_grid(made, name, 1, rounded.grid);
       add_positions(made, name, 1, StoredForm::position, rounded.codes);

@@ -47,7 +47,7 @@ std::optional<StageEstimate> estimate_eval(const RunOutline& run) {
 
 }  // namespace
 
-extern const StageKind eval_stage = {"eval", 11, "", estimate_eval};
+extern const StageKind eval_stage = {"eval", 12, "", estimate_eval};
 
 std::vector<EvalResult> score_model(const std::vector<Tensor>& texts, const FloatModel& source,
                                     const RoundedModel& rounded, Measured what, const Context& context,

@@ -22,7 +22,7 @@ std::optional<StageEstimate> estimate_export(const RunOutline& run) {
 
 }  // namespace
 
-extern const StageKind export_stage = {"export", 10, "export", estimate_export};
+extern const StageKind export_stage = {"export", 11, "export", estimate_export};
 
 ModelLayers finished_layers(const RoundedModel& tuned) {
   // A block of experts has hundreds of matrices, so it is not read again for each.
@@ -32,7 +32,7 @@ ModelLayers finished_layers(const RoundedModel& tuned) {
     return last->layers.at(id);
   };
   return {tuned.grid.options, [=](const MatrixSpec& layer) { return harden(rounded(layer.id)); },
-          [=](const MatrixSpec& layer) { return rounded(layer.id).grid; }};
+          [=](const MatrixSpec& layer) { return rounded(layer.id).grid; }, tuned.draft};
 }
 
 Tensors changed_floats(const RoundedModel& tuned) {

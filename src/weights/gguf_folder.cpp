@@ -31,4 +31,12 @@ std::vector<std::filesystem::path> gguf_models_in(const std::filesystem::path& f
   return models;
 }
 
+std::optional<std::filesystem::path> projector_in(const std::filesystem::path& folder) {
+  std::error_code ignored;
+  for (const auto& entry : std::filesystem::directory_iterator(folder, ignored)) {
+    if (is_gguf_file(entry) && entry.path().filename().native().starts_with("mmproj-")) return entry.path();
+  }
+  return std::nullopt;
+}
+
 }  // namespace vqround

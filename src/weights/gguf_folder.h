@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string_view>
 #include <vector>
 
@@ -17,5 +18,8 @@ bool is_gguf_file(const std::filesystem::path& path);
 /// One file for each GGUF model in `folder`, sorted: later parts, links to another of them, and the vision projectors
 /// that llama.cpp names mmproj are left out.
 std::vector<std::filesystem::path> gguf_models_in(const std::filesystem::path& folder);
+
+/// The vision projector among a folder's files, if it has one.
+std::optional<std::filesystem::path> projector_in(const std::filesystem::path& folder);
 
 }  // namespace vqround

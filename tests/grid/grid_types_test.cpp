@@ -16,8 +16,8 @@ class OnEveryType : public testing::TestWithParam<GridTraits> {
 
 /// lattice_test.cpp has the others.
 std::vector<GridTraits> types_of_single_weights() {
-  std::vector<GridTraits> types(grid_types().begin() + 1, grid_types().end());
-  std::erase_if(types, std::mem_fn(&GridTraits::is_lattice));
+  std::vector<GridTraits> types(grid_types().begin(), grid_types().end());
+  std::erase_if(types, [](const GridTraits& traits) { return traits.is_lattice() || traits.is_configurable(); });
   return types;
 }
 

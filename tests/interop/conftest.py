@@ -10,6 +10,7 @@ from pydoc_data.topics import topics
 
 import pytest
 from huggingface_hub import try_to_load_from_cache
+from judged_models import convert, source_of  # noqa: F401
 from program import CACHE, ROOT, Program
 from tiny_models import FAMILIES, corpus_text, save_model
 

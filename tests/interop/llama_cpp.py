@@ -37,9 +37,12 @@ def converter():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-c", CONVERTING, SOURCE], env=environment(), text=True, **pipes) as process:
 
-        def convert(folder, file, outtype="f32"):
-            draftless = ["--no-mtp"] if "qwen3_5" in (folder / "config.json").read_text() else []
-            print(folder, "--outfile", file, "--outtype", outtype, *draftless, sep="\0", file=process.stdin, flush=True)
+        def convert(folder, file, outtype="f32", flags=()):
+            config = json.loads((folder / "config.json").read_text())
+            has_draft_head = config.get("text_config", config).get("mtp_num_hidden_layers")
+            if config["model_type"].startswith("qwen3_5") and not has_draft_head and not flags:
+                flags = ["--no-mtp"]
+            print(folder, "--outfile", file, "--outtype", outtype, *flags, sep="\0", file=process.stdin, flush=True)
             outcome = next(line for line in process.stdout if line.startswith("#"))
             assert outcome == "#ok\n", outcome.replace("\\n", "\n")
             return file
@@ -60,7 +63,7 @@ class LocalConnection(HTTPConnection):
 
 
 @contextmanager
-def server(file):
+def server(file, *flags):
     """Gives ask(route, **request), which returns the reply of a llama-server that has loaded `file`."""
     assert SERVER.is_file(), "needs llama-server: run scripts/setup --test"
     with tempfile.TemporaryDirectory() as folder, (log := Path(folder, "log")).open("w") as output:
@@ -83,7 +86,7 @@ def server(file):
             assert status == 200, (reply, log.read_text(errors="replace")[-2000:])
             return reply
 
-        with subprocess.Popen(words, env=environment(), stdout=output, stderr=output) as process:
+        with subprocess.Popen([*words, *flags], env=environment(), stdout=output, stderr=output) as process:
             try:
                 while send("GET", "/health")[0] != 200:
                     assert process.poll() is None, log.read_text(errors="replace")[-2000:]

@@ -11,14 +11,22 @@ from gguf_contents import contents_of
 from llama_cpp import PROGRAMS, server
 from long_cases import long_if
 from program import environment, wait_for
-from test_llama_cpp_judge import convert, source_of  # noqa: F401
-from test_size import WIDE, kl_of, types_in, words  # noqa: F401
+from test_size import WIDE, kl_of, types_in
 from tiny_models import load_model
 
 LATTICES = ["IQ1_S", "IQ1_M", "IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S"]
 IQ_MIXES = [*LATTICES, "IQ2_M", "IQ3_XS", "IQ3_M", "IQ4_XS", "IQ4_NL"]
 ROWS = {"hidden_size": 256, "intermediate_size": 256}
 NEAREST = ["--preset", "rtn", "--set", "grid.head=float"]
+
+
+@pytest.fixture
+def words(tiny_model, quick, tmp_path):
+    def of(*flags, out="out", work="work", model=None):
+        places = ["--out", tmp_path / out, "--work-dir", tmp_path / work]
+        return ["quantize", "--model", model or tiny_model(**WIDE), *quick, *places, *flags]
+
+    return of
 
 
 def block_types(file):
@@ -39,7 +47,7 @@ def gap_to_llama_cpp(vqround, folder, name, out):
 
 
 @pytest.fixture(scope="module")
-def wide_llama(source_of, tmp_path_factory):  # noqa: F811
+def wide_llama(source_of, tmp_path_factory):
     return source_of("llama1", tmp_path_factory.mktemp("wide") / "model", **ROWS, num_hidden_layers=1).folder
 
 
@@ -53,13 +61,13 @@ def test_each_type_runs_in_llama_cpp(vqround, wide_llama, tmp_path, name):
 @pytest.mark.parametrize(
     "family", ["mixtral", *(long_if(True, name) for name in ("qwen3", "qwen3-moe", "qwen3.5-vision", "qwen3.5-moe"))]
 )
-def test_llama_cpp_applies_the_matrix_scales_of_nvfp4(vqround, source_of, tmp_path, family):  # noqa: F811
+def test_llama_cpp_applies_the_matrix_scales_of_nvfp4(vqround, source_of, tmp_path, family):
     sizes = dict.fromkeys(["intermediate_size", "moe_intermediate_size", "shared_expert_intermediate_size"], 64)
     folder = source_of(family, tmp_path / "model", **sizes).folder
     assert gap_to_llama_cpp(vqround, folder, "NVFP4", tmp_path) < 0.1
 
 
-def test_nvfp4_is_refused_where_llama_cpp_would_ignore_its_scales(vqround, words, tiny_model):  # noqa: F811
+def test_nvfp4_is_refused_where_llama_cpp_would_ignore_its_scales(vqround, words, tiny_model):
     model = tiny_model("gemma3", **ROWS)
     assert "would ignore the matrix scales" in vqround.refusal(
         *words("--type", "NVFP4", "--format", "gguf", model=model)
@@ -75,7 +83,7 @@ def test_nvfp4_is_refused_where_llama_cpp_would_ignore_its_scales(vqround, words
     ],
     ids=str,
 )
-def test_a_named_mix_has_the_size_of_llama_quantizes(vqround, convert, source_of, tmp_path, family, changes):  # noqa: F811
+def test_a_named_mix_has_the_size_of_llama_quantizes(vqround, convert, source_of, tmp_path, family, changes):
     folder = source_of(family, tmp_path / "model", **ROWS, num_hidden_layers=8, num_attention_heads=4, **changes).folder
     source = convert(folder, tmp_path / "float.gguf")
     (tmp_path / "text").write_text("a few words " * 40)
@@ -102,7 +110,7 @@ def test_a_named_mix_has_the_size_of_llama_quantizes(vqround, convert, source_of
         assert theirs - 16_000 < ours < theirs + 5_300, name
 
 
-def test_each_part_of_the_method_lowers_the_kl(vqround, words, tiny_model, text_file, tmp_path):  # noqa: F811
+def test_each_part_of_the_method_lowers_the_kl(vqround, words, tiny_model, text_file, tmp_path):
     flags = ["--type", "IQ2_XXS", "--set", "grid.head=float", "--samples", 64, "--seqlen", 64]
     kl = []
     for name, method in [("rtn", ["--preset", "rtn"]), ("solver", ["--steps", 0]), ("tuned", ["--steps", 60])]:
@@ -112,7 +120,7 @@ def test_each_part_of_the_method_lowers_the_kl(vqround, words, tiny_model, text_
 
 
 @pytest.mark.parametrize("family", ["qwen3-moe", long_if(True, "qwen3.5-moe")])
-def test_experts_and_tables_hold_what_the_run_measured(vqround, words, tiny_model, text_file, tmp_path, family):  # noqa: F811
+def test_experts_and_tables_hold_what_the_run_measured(vqround, words, tiny_model, text_file, tmp_path, family):
     model = tiny_model(family, hidden_size=256, moe_intermediate_size=256)
     flags = ["--type", "IQ2_S", "--set", "grid.head=IQ3_S", "--eval", text_file]
     result = vqround.json(*words(*flags, out="out.gguf", model=model))
@@ -123,7 +131,7 @@ def test_experts_and_tables_hold_what_the_run_measured(vqround, words, tiny_mode
     assert vqround.succeed("generate", "--model", tmp_path / "out.gguf", "--prompt", "the", "--max-tokens", 4).stdout
 
 
-def test_a_size_reaches_down_to_iq1_s(vqround, words, tmp_path):  # noqa: F811
+def test_a_size_reaches_down_to_iq1_s(vqround, words, tmp_path):
     least = re.search(
         r"is --size (\S+)", vqround.refusal(*words("--format", "gguf", "--size", "10kB", out="out.gguf"))
     )[1]
@@ -141,18 +149,18 @@ def test_a_size_reaches_down_to_iq1_s(vqround, words, tmp_path):  # noqa: F811
     ],
     ids=str,
 )
-def test_a_mix_keeps_to_the_types_that_it_is_given(vqround, words, tmp_path, flags, allowed):  # noqa: F811
+def test_a_mix_keeps_to_the_types_that_it_is_given(vqround, words, tmp_path, flags, allowed):
     vqround.succeed(*words(*flags, "--steps", 0, out="out.gguf"))
     assert all(re.fullmatch(allowed, kind) for kind in block_types(tmp_path / "out.gguf"))
 
 
-def test_a_file_is_labelled_with_its_lattice(vqround, words, tmp_path):  # noqa: F811
+def test_a_file_is_labelled_with_its_lattice(vqround, words, tmp_path):
     vqround.succeed(*words("--type", "iq3_xxs", "--bits", 3, "--preset", "rtn"))
     (named,) = (tmp_path / "out").glob("*-IQ3_XXS.gguf")
     assert contents_of(named)[0]["general.file_type"] == gguf.LlamaFileType.MOSTLY_IQ3_XXS
 
 
-def test_killed_in_every_stage_a_mix_of_lattices_resumes_to_the_same_bytes(vqround, words, tmp_path):  # noqa: F811
+def test_killed_in_every_stage_a_mix_of_lattices_resumes_to_the_same_bytes(vqround, words, tmp_path):
     flags = ["--type", "IQ3_XS", "--set", "tune.checkpoint_seconds=0"]
     vqround.succeed(*words(*flags, out="whole/model.gguf", work="own"))
     assert block_types(tmp_path / "whole/model.gguf") & set(LATTICES)

@@ -1,10 +1,7 @@
 """Each family's GGUF file, against that of llama.cpp's converter, and in llama-server."""
 
-import functools
 import json
 import re
-import shutil
-from typing import NamedTuple
 
 import gguf
 import numpy
@@ -12,48 +9,15 @@ import pytest
 import torch
 from checkpoints import change_tensors, update_json
 from gguf_contents import contents_of, write_decoded
-from llama_cpp import converter, server
+from judged_models import FAMILIES, SAMPLING
+from llama_cpp import server
 from long_cases import long_if
-from real_tokenizers import save_real_tokenizer
-from tiny_models import MULTIMODAL_ROPE, load_model, longrope, save_model
+from tiny_models import load_model
 
 ALMOST_FLOAT = ["--preset", "rtn", "--type", "Q8_0", "--set", "grid.head=float"]
-SAMPLING = {"do_sample": True, "temperature": 0.6, "top_k": 20, "top_p": 0.9, "repetition_penalty": 1.05}
 TEXT = "def f():\n    return 12345  # It's naïve, 你好 🙂\n\n\tdone"
 TOOL = {"type": "function", "function": {"name": "get_time", "description": "The time."}}
 TOOL["function"]["parameters"] = {"type": "object", "properties": {"zone": {"type": "string"}}}
-NO_WINDOW = {"sliding_window": None}
-GEMMA3 = {"num_hidden_layers": 6, "layer_types": None, "query_pre_attn_scalar": 32}
-QWEN35 = {"num_hidden_layers": 4, "layer_types": ["linear_attention"] * 3 + ["full_attention"]}
-
-# Each family of tiny_models.py that the converter has, with a tokenizer of real_tokenizers.py and config changes.
-FAMILIES = {
-    "llama1": ("mistral", {}),
-    "llama3": ("llama-bpe", {}),
-    "mistral": ("mistral", NO_WINDOW),
-    "mixtral": ("mistral", {}),
-    "ministral3": ("gpt2", {}),
-    "mistral3-vision": ("gpt2", {}),
-    "qwen2": ("qwen2", {}),
-    "qwen3": ("qwen2", {}),
-    "qwen3-yarn": ("qwen2", {}),
-    "qwen3-moe": ("qwen2", {}),
-    # llama.cpp does not rotate the pairs that the sections leave out, and these leave out none.
-    "qwen3-vision": ("qwen2", {"rope_parameters": MULTIMODAL_ROPE | {"mrope_section": [6, 5, 5]}}),
-    "qwen3.5-vision": ("qwen35", QWEN35),
-    "qwen3.5-moe": ("qwen35", QWEN35),
-    "phi3": ("phi3", NO_WINDOW),
-    # llama.cpp chooses the long factors by the size of its context, and transformers by that of the text.
-    "phi3-long": ("phi3", NO_WINDOW | longrope(8, 16)),
-    "phi4": ("gpt2", NO_WINDOW | longrope(6, 16, partial_rotary_factor=0.75)),
-    "gemma3": ("gemma3", GEMMA3),
-    "gemma3-vision": ("gemma3", GEMMA3),
-    "gemma4": ("gemma4", {}),
-    "gemma4-vision": ("gemma4", {}),
-    "gemma4-small": ("gemma4", {}),
-    "gemma4-moe": ("gemma4", {}),
-    "gpt2": ("gpt2", {"n_inner": 256, "n_ctx": 2048}),
-}
 # Another family has the architecture and the tokenizer of each of these.
 CASES = [long_if(family in ("qwen3-yarn", "gemma4", "gemma4-vision"), family) for family in FAMILIES]
 
@@ -85,41 +49,6 @@ JOINED = {
     "ssm_beta_alpha": ["ssm_beta", "ssm_alpha"],
     "ffn_gate_up_exps": ["ffn_gate_exps", "ffn_up_exps"],
 }
-
-
-class Source(NamedTuple):
-    folder: object
-    tokenizer: object
-    call: list
-
-
-@pytest.fixture(scope="module")
-def convert():
-    with converter() as call:
-        yield call
-
-
-@pytest.fixture(scope="module")
-def source_of(tmp_path_factory):
-    @functools.cache
-    def tokenizer_files(name):
-        folder = tmp_path_factory.mktemp("tokenizer")
-        return folder, *save_real_tokenizer(name, folder)
-
-    def make(family, folder, **changes):
-        name, settings = FAMILIES[family]
-        files, tokenizer, call = tokenizer_files(name)
-        size = tokenizer.get_vocab_size()
-        settings = settings | {"vocab_size": size, "max_position_embeddings": 2048, "eos_token_id": call[-1]} | changes
-        settings["bos_token_id"] = None
-        if name == "gemma4":
-            settings["vocab_size_per_layer_input"] = size
-        save_model(folder, family, **settings)
-        shutil.copytree(files, folder, dirs_exist_ok=True)
-        update_json(folder / "generation_config.json", eos_token_id=call[-1], **SAMPLING)
-        return Source(folder, tokenizer, call)
-
-    return make
 
 
 def is_same_value(ours, theirs):

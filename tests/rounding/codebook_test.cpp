@@ -143,7 +143,7 @@ TEST(SoftLayer, StartsAtTheSolversCodesOnEveryTypeAndKeepsNearTiesToASixteenth) 
 
 TEST(SoftLayer, TakesLessThanOneAndAHalfBytesAWeightBelowEightBits) {
   for (const GridTraits& traits : grid_types()) {
-    if (traits.bits == 8 || traits.type == GridType::integer) continue;
+    if (traits.bits == 8 || traits.is_configurable()) continue;
     const SoftLayer layer = layer_from(typed_start(traits.type), {32, 8, 1});
     size_t bytes = layer.fixed.values.nbytes() + layer.fixed.indices.nbytes();
     for (const auto& [name, part] : grid_parts) bytes += (layer.grid.*part).defined() ? (layer.grid.*part).nbytes() : 0;

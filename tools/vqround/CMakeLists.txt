@@ -1,6 +1,6 @@
 find_package(CLI11 2.1 REQUIRED)
 
-add_executable(vqround eval.cpp export.cpp flags.cpp generate.cpp main.cpp mistakes.cpp print.cpp quantize.cpp
+add_executable(vqround eval.cpp export.cpp flags.cpp generate.cpp ladder.cpp main.cpp mistakes.cpp print.cpp quantize.cpp
                        doctor.cpp report.cpp short_spins.cpp surroundings.cpp tokenize.cpp work.cpp)
 vqround_join_sources(vqround)
 target_link_libraries(vqround PRIVATE vqround_pipeline CLI11::CLI11)

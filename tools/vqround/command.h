@@ -65,4 +65,8 @@ void print_eval(const EvalResult& result);
 void print_downloaded(const Shared& shared);
 void print_runtimes(const std::vector<Runtime>& runtimes);
 
+// `quantize` with several types: its dry run, and the run.
+void print_ladder_plan(const QuantizeRequest& request, const std::string& types, const Shared& shared);
+void run_ladder(const QuantizeRequest& request, const std::string& types, const Shared& shared);
+
 }  // namespace vqround

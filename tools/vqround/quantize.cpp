@@ -7,6 +7,7 @@
 #include "command.h"
 #include "distributed/launch.h"
 #include "export/scheme.h"
+#include "pipeline/ladder.h"
 #include "plan/locate.h"
 #include "recipe/builtin.h"
 #include "recipe/keys.h"
@@ -34,6 +35,19 @@ bool was_typed(const QuantizeArguments& arguments, const std::string& key) {
   return has_key(arguments.sets) || has_key(arguments.flags);
 }
 
+/// Takes the value of --type out of the flags, if it asks for a ladder.
+std::optional<std::string> take_ladder(QuantizeArguments& arguments) {
+  const auto typed = std::ranges::find(arguments.flags, "grid.type", &Assignments::value_type::first);
+  const std::string types = typed != arguments.flags.end() ? typed->second : "";
+  if (!asks_for_ladder(types, arguments.request.output.path)) return {};
+  if (types.empty())
+    refuse("--out {} holds a ladder: name the types to add with --type", quote(arguments.request.output.path));
+  if (was_typed(arguments, "grid.bits") || was_typed(arguments, "grid.size"))
+    refuse("each type has its own width and size: leave out --bits and --size");
+  arguments.flags.erase(typed);
+  return types;
+}
+
 /// Flags beat --set, which beats --config, which beats --preset.
 Recipe resolve_recipe(const QuantizeArguments& arguments) {
   Recipe recipe(arguments.preset);
@@ -41,7 +55,9 @@ Recipe resolve_recipe(const QuantizeArguments& arguments) {
   for (const auto& [key, value] : arguments.sets) recipe.set(key, value);
   for (const auto& [key, value] : arguments.flags) recipe.set(key, value);
   // Even --group-size 0, which the recipe cannot tell from none, asks for the integer grid.
-  if (recipe.settings().is_type_open && was_typed(arguments, "grid.group_size")) recipe.set("grid.type", "int");
+  if (recipe.settings().is_type_open && was_typed(arguments, "grid.group_size") &&
+      arguments.request.output.format != Format::mlx)
+    recipe.set("grid.type", "int");
   return recipe;
 }
 
@@ -51,7 +67,7 @@ void check_size_flags(const QuantizeArguments& arguments) {
   for (const Assignments& typed : {arguments.sets, arguments.flags}) {
     for (const auto& [key, value] : typed) {
       const bool is_one_type =
-          key == "grid.type" && find_grid_type(value).value_or(GridType::integer) != GridType::integer;
+          key == "grid.type" && !traits_of(find_grid_type(value).value_or(GridType::integer)).is_configurable();
       if (is_one_type)
         refuse("--size chooses the types, so they cannot all be {}: leave out --type, and give --format gguf", value);
     }
@@ -62,10 +78,19 @@ void check_size_flags(const QuantizeArguments& arguments) {
     refuse("a llama.cpp mix such as Q4_K_M already sets the size: leave out --type or --size");
 }
 
+void check_fit_flags(const QuantizeArguments& arguments) {
+  for (const char* key : {"grid.bits", "grid.size", "grid.type"}) {
+    if (was_typed(arguments, key)) refuse("--fit chooses the size and the types: leave out --bits, --size and --type");
+  }
+  if (arguments.has_format && !traits_of(arguments.request.output.format).is_gguf)
+    refuse("--fit counts the memory of llama.cpp, so it writes GGUF: leave out --format, or use --size");
+}
+
 /// A type decides the width and the format, so flags that ask for others would be ignored.
 void check_type_flags(const QuantizeArguments& arguments) {
   const GridOptions& grid = arguments.request.recipe.settings().grid;
   const MixOptions& mix = arguments.request.recipe.settings().mix;
+  if (arguments.request.fit > 0) check_fit_flags(arguments);
   if (mix.has_size()) check_size_flags(arguments);
   if (mix.named_size && arguments.has_format) check_type_format(mix.named_size->base, arguments.request.output.format);
   if (grid.traits().is_configurable()) return;
@@ -100,6 +125,8 @@ void print_plan(const Plan& plan) {
   if (plan.device_memory_bytes > 0)
     print(strfmt("{:<30}about {}\n", "GPU memory", human_bytes(plan.device_memory_bytes)));
   print(strfmt("{:<30}{}\n", "disk", human_bytes(plan.disk_bytes)));
+  if (plan.runtime_memory_bytes > 0)
+    print(strfmt("{:<30}about {}\n", "memory in llama.cpp", human_bytes(plan.runtime_memory_bytes)));
   print(strfmt("{:<30}up to about {} in {}\n", "work directory", human_bytes(plan.work_bytes), plan.work_dir.string()));
   if (plan.seconds) print(strfmt("{:<30}about {} on this CPU\n", "time", human_duration(*plan.seconds)));
 }
@@ -178,6 +205,9 @@ The defaults suit a GPU: on a CPU, start with --seqlen 256.
 Examples:
   vqround quantize --model llama-7b --bits 3 --eval wikitext2 --eval c4
   vqround quantize --model qwen3-4b --type Q4_K_M --calib mix=3,chats.jsonl --eval mix
+  vqround quantize --model qwen3-4b --type IQ2_M,IQ3_XXS,Q4_K_M --out Qwen3-4B-GGUF
+  vqround quantize --model qwen3-4b --fit 4GB --context 8192
+  vqround quantize --model qwen3-4b --format mlx --bits 3
   vqround quantize --model ./my-model --calib self --type Q4_K_M --out my-model.gguf
   vqround quantize --model qwen3-4b --adapter ./my-lora --calib chats.jsonl --format gguf --size 2GB
   vqround quantize --model llama2-7b --preset best --bits 3.25 --max-memory 16GB --dry-run
@@ -202,6 +232,9 @@ Command quantize_command() {
     }
     flags.push_back(std::move(flag));
   }
+  flags.push_back(size_flag("--fit", "Write the best GGUF file that llama.cpp runs in this much memory", request.fit));
+  flags.push_back(
+      count_flag("--context", "The tokens that llama.cpp is to keep in that memory [8192]", request.context));
   flags.push_back({"--eval", "DATA", "Measure the result's perplexity, and its KL to the float model; may be repeated",
                    [&request](const std::string& value) { request.eval.push_back(value); }, Flag::Kind::repeated});
   flags.push_back(count_flag("--eval-seqlen", "Tokens in a window of --eval [--seqlen]", request.eval_seqlen));
@@ -225,22 +258,25 @@ Command quantize_command() {
   flags.push_back(download_flag(arguments->only_downloads));
 
   const auto run = [arguments](const Shared& shared) {
+    const std::optional<std::string> ladder = take_ladder(*arguments);
     arguments->request.recipe = resolve_recipe(*arguments);
-    check_type_flags(*arguments);
+    if (!ladder) check_type_flags(*arguments);
     arguments->request.device = shared.device;
     const bool is_lead = read_launch().rank == 0;
     if (is_lead) note_idle_flags(arguments->flags, arguments->request.recipe.settings());
     if (arguments->only_downloads) {
       if (arguments->dry_run) refuse("--dry-run fetches no weights, and --download-only fetches all: leave out one");
       if (!is_lead) return;
-      download(arguments->request);
+      ladder ? download_ladder(arguments->request, *ladder) : download(arguments->request);
       return print_downloaded(shared);
     }
     if (arguments->dry_run) {
       if (!is_lead) return;
+      if (ladder) return print_ladder_plan(arguments->request, *ladder, shared);
       const Plan planned = plan(arguments->request);
       return shared.json ? print(json(planned) + "\n") : print_plan(planned);
     }
+    if (ladder) return run_ladder(arguments->request, *ladder, shared);
     const QuantizeResult result = quantize(arguments->request);
     if (!is_lead) return;
     note("the work directory {} holds {}; delete it when no run needs it any more", quote(result.plan.work_dir),
@@ -248,7 +284,7 @@ Command quantize_command() {
     return shared.json ? print(json(result) + "\n") : print_run(result);
   };
   return {"quantize",
-          "Turn a model into weights of 2 to 8 bits",
+          "Turn a model into weights of 1.6 to 8 bits",
           flags,
           quantize_footer(),
           run,

@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "base/errors.h"
+#include "mix/named_mixes.h"
 
 namespace vqround {
 namespace {
@@ -78,6 +79,7 @@ BlockType smallest_block_type(const Scheme& scheme, const MatrixSpec& layer) {
 }
 
 uint32_t gguf_file_type(const Scheme& scheme, const MatrixSpec& first) {
+  if (const std::optional<NamedMix> mix = find_named_mix(scheme.grid.mix_name)) return mix->file_type;
   return smallest_block_type(scheme.grid.traits().is_configurable() ? scheme.of(first) : scheme, first).file_type;
 }
 

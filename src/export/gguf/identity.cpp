@@ -104,16 +104,20 @@ GgufKeys identity_keys(const Checkpoint& source) {
   return keys;
 }
 
-std::string conventional_name(const Checkpoint& source, const std::vector<GgufTensor>& tensors) {
+std::string main_type_name(const std::vector<GgufTensor>& tensors) {
   std::map<GgmlType, int64_t> weights;
   for (const GgufTensor& tensor : tensors) {
     if (tensor.name.starts_with("blk.")) weights[tensor.type] += element_count(tensor.shape);
   }
   const GgmlType most = std::ranges::max_element(weights, {}, [](const auto& entry) { return entry.second; })->first;
+  return ggml_layout(most).value().name;
+}
+
+std::string conventional_name(const Checkpoint& source) {
   const ModelName name = name_of(source);
-  std::vector<std::string> parts = {name.base, name.size, name.fine_tune, ggml_layout(most).value().name};
+  std::vector<std::string> parts = {name.base, name.size, name.fine_tune};
   std::erase(parts, "");
-  return join(parts, "-") + ".gguf";
+  return join(parts, "-");
 }
 
 }  // namespace vqround

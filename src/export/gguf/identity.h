@@ -22,8 +22,10 @@ ModelName split_model_name(std::string_view name, int64_t weights);
 /// its model card and its place in the Hub's cache tell. They take less than 4 kB.
 GgufKeys identity_keys(const Checkpoint& source);
 
-/// The file's name by the convention, such as SmolLM2-135M-Q4_K.gguf. It ends in the type that holds the most weights
-/// of the blocks.
-std::string conventional_name(const Checkpoint& source, const std::vector<GgufTensor>& tensors);
+/// The model's name by the convention, such as SmolLM2-135M-Instruct. A file's name adds its type to that.
+std::string conventional_name(const Checkpoint& source);
+
+/// The name of the type that holds the most weights of the blocks.
+std::string main_type_name(const std::vector<GgufTensor>& tensors);
 
 }  // namespace vqround

@@ -109,9 +109,24 @@ GgufKeys architecture_keys(const GgufSpec& spec) {
   return keys;
 }
 
+bool has_draft_head(const Checkpoint& source, const Scheme& scheme) { return source.draft && scheme.grid.draft_type; }
+
+/// To llama.cpp, a draft head is one more block, with attention.
+GgufSpec with_draft_head(GgufSpec spec, int64_t blocks) {
+  spec.set_size("block_count", blocks + 1);
+  spec.set_size("nextn_predict_layers", 1);
+  for (auto& [key, value] : spec.keys) {
+    if (key == "attention.recurrent_layers") std::get<std::vector<bool>>(value).push_back(false);
+  }
+  return spec;
+}
+
 GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_tokenizer) {
-  GgufKeys keys = architecture_keys(source.gguf ? GgufSpec{source.config.gguf.architecture, {}, {}, {}, {}, {}}
-                                                : source.config.gguf);
+  const GgufSpec& spec = source.config.gguf;
+  GgufKeys keys =
+      architecture_keys(source.gguf                      ? GgufSpec{spec.architecture, {}, {}, {}, {}, {}}
+                        : has_draft_head(source, scheme) ? with_draft_head(spec, source.config.block_count())
+                                                         : spec);
   keys.emplace_back("general.file_type", gguf_file_type(scheme, quantized_layers(source.config, scheme.grid).front()));
   keys.emplace_back("general.quantization_version", quantization_version);
   if (source.gguf) {
@@ -142,6 +157,11 @@ std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayer
     const GgufTensor scale = matrix_scale_tensor(layers, layer);
     if (layer.expert() || tensors.back().name != scale.name) add_tensor(tensors, scale);
   }
+  if (has_draft_head(source, scheme)) {
+    const Scheme of_draft = {Format::gguf, draft_grid(source.draft->config, *scheme.grid.draft_type)};
+    std::ranges::move(model_tensors(*source.draft, layers.draft ? *layers.draft : layers, of_draft),
+                      std::back_inserter(tensors));
+  }
   return tensors;
 }
 
@@ -158,7 +178,13 @@ uint64_t gguf_model_bytes(const Checkpoint& source, const Scheme& scheme) {
 
 void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme, const Output& output,
                       const std::filesystem::path& folder) {
-  write_gguf_files(source, model_keys(source, scheme, true), model_tensors(source, layers, scheme), output, folder);
+  const std::vector<GgufTensor> tensors = model_tensors(source, layers, scheme);
+  const GridOptions& grid = scheme.grid;
+  const std::string type = !grid.mix_name.empty()            ? std::string(grid.mix_name)
+                           : grid.traits().is_configurable() ? main_type_name(tensors)
+                                                             : grid.label();
+  write_gguf_files(strfmt("{}-{}.gguf", conventional_name(source), type), model_keys(source, scheme, true), tensors,
+                   output, folder);
 }
 
 }  // namespace vqround

@@ -72,6 +72,23 @@ void add_qwen35_experts(BlockBuilder& block, const LlamaShape& shape, const Expe
   add_experts_branch(block, std::move(experts), "post_attention_layernorm");
 }
 
+std::shared_ptr<const ModelConfig> describe_draft_head(const ModelConfig& model, const NormSpec& norm,
+                                                       const std::function<void(BlockBuilder&, bool)>& fill_block) {
+  const int64_t hidden = model.hidden;
+  ModelConfig draft = start_model("mtp.", model.vocabulary, hidden, hidden);
+  draft.naming.other_prefixes = {{"mtp.", "model.mtp."}};
+  draft.positions = model.positions;
+  draft.ropes = model.ropes;
+  draft.tied = true;  // It has no head of its own.
+  BlockBuilder block(draft, norm, model.block_count());
+  fill_block(block, false);
+  draft.embedding = outer_matrix(0, "mtp.fc", block.gguf_name("nextn.eh_proj"), hidden, 2 * hidden);
+  for (const auto& [name, gguf] : {std::pair("embedding", "nextn.enorm"), {"hidden", "nextn.hnorm"}})
+    block.spec().norms.push_back(named_norm(norm, strfmt("mtp.pre_fc_norm_{}", name), block.gguf_name(gguf), hidden));
+  draft.final_norm = named_norm(norm, "mtp.norm", block.gguf_name("nextn.shared_head_norm"), hidden);
+  return std::make_shared<const ModelConfig>(std::move(draft));
+}
+
 void describe_delta_nets(GgufSpec& gguf, const DeltaNetSpec& net, const std::vector<bool>& is_recurrent) {
   gguf.refuse_if(net.activation != Activation::silu, "would use silu in place of its hidden_act");
   gguf.refuse_if(net.key_size != net.value_size, "needs linear_key_head_dim and linear_value_head_dim to be equal");
@@ -116,14 +133,18 @@ ModelConfig read_qwen35_text(const JsonFields& fields, const std::string& prefix
                /*gguf_takes_divisors=*/false);
 
   const std::vector<bool> is_recurrent = read_recurrent_blocks(fields, shape.blocks);
-  for (const bool has_delta_net : is_recurrent) {
-    BlockBuilder block(config, shape.norm);
+  const auto fill_block = [&](BlockBuilder& block, bool has_delta_net) {
     has_delta_net ? add_delta_net(block, net)
                   : void(add_attention_branch(block, shape, add_attention_readers(block, shape)));
     HasExperts ? add_qwen35_experts(block, shape, experts)
                : void(add_mlp_branch(block, shape, "post_attention_layernorm"));
     block.spec().norms.back().gguf.name = block.gguf_name("post_attention_norm");
+  };
+  for (const bool has_delta_net : is_recurrent) {
+    BlockBuilder block(config, shape.norm);
+    fill_block(block, has_delta_net);
   }
+  config.draft_head = describe_draft_head(config, shape.norm, fill_block);
 
   GgufSpec& gguf = config.gguf;
   gguf.refuse_if(shape.output_bias, "has no attention_bias for Qwen3.5");

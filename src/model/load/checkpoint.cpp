@@ -45,6 +45,13 @@ class StoredWeights {
     });
   }
 
+  /// The same tensors, for a model that has other names.
+  StoredWeights with_naming(Naming naming) const {
+    StoredWeights other = *this;
+    other.naming_ = std::move(naming);
+    return other;
+  }
+
   bool has(const TensorSpec& tensor) const { return stored_.contains(name_of(tensor)); }
 
   /// Throws InputError unless the tensor is there, as floats of the right shape.
@@ -140,6 +147,23 @@ void check_head(const Checkpoint& checkpoint, const StoredWeights& weights) {
          quote(head.name));
 }
 
+/// The draft head of `model`, without its tensors.
+Checkpoint draft_of(const Checkpoint& model) {
+  return {model.folder, model.json, *model.config.draft_head, model.type, false, {}, {}};
+}
+
+/// Null unless `weights` hold exactly one draft head of the family's shape. Fine-tuning often drops it.
+std::shared_ptr<const Checkpoint> open_draft_head(const Checkpoint& model, const StoredWeights& all) try {
+  if (!model.config.draft_head) return nullptr;
+  Checkpoint draft = draft_of(model);
+  StoredWeights weights = all.with_naming(draft.config.naming);
+  for (const TensorSpec& tensor : all_tensors(draft.config)) draft.tensors[tensor.name] = weights.take(tensor);
+  if (std::ranges::any_of(weights.rest(), is_draft_tensor, &StoredTensors::value_type::first)) return nullptr;
+  return std::make_shared<const Checkpoint>(std::move(draft));
+} catch (const InputError&) {
+  return nullptr;  // Its tensors are then carried along, or named in a warning.
+}
+
 Checkpoint open_gguf(const std::filesystem::path& file) {
   Checkpoint checkpoint;
   checkpoint.folder = file;
@@ -151,6 +175,10 @@ Checkpoint open_gguf(const std::filesystem::path& file) {
 }
 
 }  // namespace
+
+bool is_mlx_quantized(const Json& config) {
+  return config.contains("quantization") && config["quantization"].is_object();
+}
 
 Checkpoint read_config(const std::filesystem::path& folder) {
   if (is_gguf_file(folder)) return open_gguf(folder);
@@ -164,13 +192,21 @@ Checkpoint read_config(const std::filesystem::path& folder) {
   const Json& json = *checkpoint.json;
   checkpoint.config = parse_config(json, quote(file));
   checkpoint.type = declared_type(json).value_or(DType::f16);
-  checkpoint.is_quantized = json.contains("quantization_config") && !json["quantization_config"].is_null();
+  checkpoint.is_quantized =
+      (json.contains("quantization_config") && !json["quantization_config"].is_null()) || is_mlx_quantized(json);
+  const Json& text = json.contains("text_config") ? json["text_config"] : json;
+  if (checkpoint.config.draft_head && text.value("mtp_num_hidden_layers", Json()) == 1)
+    checkpoint.draft = std::make_shared<const Checkpoint>(draft_of(checkpoint));
   return checkpoint;
 }
 
 Checkpoint open_checkpoint(const std::filesystem::path& folder) {
   Checkpoint checkpoint = read_config(folder);
   if (checkpoint.gguf) return checkpoint;
+  if (is_mlx_quantized(*checkpoint.json)) {
+    checkpoint.tensors = read_weights(folder);
+    return checkpoint;
+  }
   ModelConfig& config = checkpoint.config;
   StoredTensors& tensors = checkpoint.tensors;
   StoredWeights weights(folder, config.naming);
@@ -194,6 +230,7 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder) {
            quote(surplus.begin()->second.file), quote(surplus.begin()->first), config.block_count());
   }
   checkpoint.passed_through = weights.rest();
+  checkpoint.draft = has_whole_gains ? nullptr : open_draft_head(checkpoint, weights);
   for (const auto& [name, tensor] : checkpoint.passed_through) {
     if (tensor.shape.size() > 1 && !lies_in_decoder(config, name)) config.has_other_modules = true;
   }

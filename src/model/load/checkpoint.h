@@ -40,8 +40,15 @@ struct Checkpoint {
   /// A copy of the tokenizer, the card and the other small files, which is read in place of the folders.
   std::optional<ModelFolder> kept_files = {};
 
+  /// The draft head as a model of its own, if there is one. Its tensors are also among `passed_through`. Before the
+  /// weights are opened, config.json tells.
+  std::shared_ptr<const Checkpoint> draft = nullptr;
+
   ModelFolder files() const { return kept_files.value_or(ModelFolder(folder, adapter)); }
 };
+
+/// Whether a config is that of a model in MLX's format. Its checkpoint has all tensors under MLX's names.
+bool is_mlx_quantized(const Json& config);
 
 /// Reads config.json alone, leaving the tensors empty. Of a GGUF file it reads the header, which is all there is to
 /// check.

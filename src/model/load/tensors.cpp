@@ -8,8 +8,9 @@
 namespace vqround {
 namespace {
 
-constexpr std::array types_in_order = {at::kDouble, at::kFloat, at::kHalf, at::kBFloat16, at::kLong,         at::kInt,
-                                       at::kShort,  at::kChar,  at::kByte, at::kBool,     at::kFloat8_e4m3fn};
+constexpr std::array types_in_order = {at::kDouble, at::kFloat, at::kHalf,          at::kBFloat16,
+                                       at::kLong,   at::kInt,   at::kShort,         at::kChar,
+                                       at::kByte,   at::kBool,  at::kFloat8_e4m3fn, at::kUInt32};
 
 }  // namespace
 

@@ -6,7 +6,8 @@
 
 namespace vqround {
 
-BlockBuilder::BlockBuilder(ModelConfig& config, NormSpec norm) : config_(config), norm_(std::move(norm)) {
+BlockBuilder::BlockBuilder(ModelConfig& config, NormSpec norm, int64_t earlier_gguf_blocks)
+    : config_(config), norm_(std::move(norm)), earlier_gguf_blocks_(earlier_gguf_blocks) {
   config.blocks.emplace_back();
 }
 
@@ -15,7 +16,7 @@ std::string BlockBuilder::full_name(std::string_view module) const {
 }
 
 std::string BlockBuilder::gguf_name(std::string_view module) const {
-  return strfmt("blk.{}.{}", config_.block_count() - 1, module);
+  return strfmt("blk.{}.{}", earlier_gguf_blocks_ + config_.block_count() - 1, module);
 }
 
 int64_t BlockBuilder::add_norm(std::string_view module, std::string_view gguf, int64_t size) {

@@ -9,7 +9,7 @@ namespace vqround {
 class BlockBuilder {
  public:
   /// Adds an empty block to `config`, which gets no other while this is in use. Its norms will be like `norm`.
-  BlockBuilder(ModelConfig& config, NormSpec norm);
+  BlockBuilder(ModelConfig& config, NormSpec norm, int64_t earlier_gguf_blocks = 0);
 
   BlockSpec& spec() { return config_.blocks.back(); }
   std::string full_name(std::string_view module) const;
@@ -39,6 +39,7 @@ class BlockBuilder {
  private:
   ModelConfig& config_;
   NormSpec norm_;
+  int64_t earlier_gguf_blocks_;  ///< Those of another model in the same file, as a draft head has before it.
   std::vector<int64_t> readers_;
 };
 

@@ -66,6 +66,10 @@ struct ModelConfig {
   bool has_gguf_columns = false;
   /// transformers knows how to stack this family's experts when a checkpoint has them one by one, as packed ones are.
   bool loader_stacks_experts = true;
+  /// The draft head that a checkpoint of this family may have, which guesses the token after the next. It is described
+  /// as a model of one block. Its `embedding` is the matrix [D, 2D] that makes that block's input from the next token's
+  /// embedding and this model's last hidden state, after the block's last two norms.
+  std::shared_ptr<const ModelConfig> draft_head;
   std::optional<WrittenAs> written_as;
   GgufSpec gguf;
 

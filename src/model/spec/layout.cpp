@@ -97,6 +97,10 @@ bool is_task_head(const std::string& stored_name) {
          (module.ends_with("_head") && module != "lm_head");
 }
 
+bool is_draft_tensor(const std::string& stored_name) {
+  return stored_name.starts_with("mtp.") || stored_name.starts_with("model.mtp.");
+}
+
 bool has_experts(const ModelConfig& config) {
   return std::ranges::any_of(config.blocks, [](const BlockSpec& block) { return block.experts() != nullptr; });
 }

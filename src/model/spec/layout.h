@@ -34,6 +34,9 @@ bool lies_in_decoder(const ModelConfig& config, const std::string& stored_name);
 /// Whether a stored tensor of this name belongs to a head for another task than language, such as a classifier's.
 bool is_task_head(const std::string& stored_name);
 
+/// Whether a stored tensor of this name belongs to a draft head.
+bool is_draft_tensor(const std::string& stored_name);
+
 bool has_experts(const ModelConfig& config);
 bool has_recurrence(const ModelConfig& config);
 

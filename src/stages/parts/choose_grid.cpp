@@ -10,15 +10,18 @@
 namespace vqround {
 namespace {
 
+/// A matrix's width, and its type or width in words.
+std::pair<int64_t, std::string> kind_of(const GridOptions& own) {
+  if (own.traits().is_configurable()) return {own.bits, own.label() + " bits"};
+  return {own.traits().width(), own.label()};
+}
+
 /// Says how many of the blocks' weights have each type or width, and what the embeddings have.
 void remark_on_shares(const ModelConfig& config, const GridOptions& grid) {
   std::map<std::pair<int64_t, std::string>, double> weights;
   double all = 0;
   for (const MatrixSpec& matrix : all_matrices(config)) {
-    const GridOptions own = grid.of(matrix.id);
-    const std::pair<int64_t, std::string> kind = own.traits().is_configurable()
-                                                     ? std::pair(own.bits, own.label() + " bits")
-                                                     : std::pair(int64_t{own.traits().width()}, own.label());
+    const std::pair<int64_t, std::string> kind = kind_of(grid.of(matrix.id));
     weights[grid.quantizes(matrix.id) ? kind : std::pair(LayerPattern::float_bits, std::string("float"))] +=
         matrix.weights();
     all += matrix.weights();
@@ -29,8 +32,8 @@ void remark_on_shares(const ModelConfig& config, const GridOptions& grid) {
   std::string text = "the blocks' weights get " + join(parts);
   for (const MatrixSpec& embedding : token_embeddings(config)) {
     if (!grid.quantizes(embedding.id)) continue;
-    text +=
-        strfmt("; the {} gets {}", embedding.id == embedding_id ? "embedding" : "head", grid.of(embedding.id).label());
+    text += strfmt("; the {} gets {}", embedding.id == embedding_id ? "embedding" : "head",
+                   kind_of(grid.of(embedding.id)).second);
   }
   note("{}", text);
 }
@@ -60,7 +63,9 @@ GridOptions choose_grid(const Decoder& model, const GridOptions& grid, const Mix
   if (!mix.has_size()) {
     const GridOptions chosen = choose_widths(
         config, grid, mix, mix.by_rules ? cost_by_rules(config, {}) : SensitivityStage(context).cost(config));
-    return mix.is_head_open ? with_best_embeddings(chosen, config, mix, stage.of_embeddings(model)) : chosen;
+    return mix.is_head_open && grid.traits().is_ggml()
+               ? with_best_embeddings(chosen, config, mix, stage.of_embeddings(model))
+               : chosen;
   }
   Costs costs;
   if (!mix.by_rules) costs = stage.of_blocks(model);

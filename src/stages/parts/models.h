@@ -37,6 +37,8 @@ struct RoundedModel {
   /// The codebooks of a block's layers as they were kept, by the layers' names.
   std::function<Tensors(int64_t block)> codebooks = {};
 
+  std::shared_ptr<const ModelLayers> draft = nullptr;  ///< Its draft head, if the output gets one.
+
   const ModelConfig& config() const { return *grid.config; }
 };
 
