@@ -77,6 +77,8 @@ Ordering ordering_for(const GridOptions& grid) {
     return entry.first.block != outside_blocks && traits_of(entry.second).is_lattice();
   };
   if (grid.traits().is_lattice() || std::ranges::any_of(grid.layer_types, is_lattice)) return Ordering::vectors;
+  // A power of two seldom changes when its group is fitted again, so the better order of the columns gains more.
+  if (grid.traits().has_power_scale) return Ordering::columns;
   return !grid.traits().is_configurable() && grid.search ? Ordering::groups : Ordering::columns;
 }
 

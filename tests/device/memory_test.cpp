@@ -59,6 +59,13 @@ Case only_delta_nets() {
   return c;
 }
 
+Case with_draft_head() {
+  Case c = only_delta_nets();
+  c.changes["grid.size"] = "Q4_K_M";
+  c.shape.insert(1, R"("mtp_num_hidden_layers": 1, "linear_key_head_dim": 16, "linear_value_head_dim": 16,)");
+  return c;
+}
+
 class PlannedMemory : public OnStandIn, public testing::WithParamInterface<Case> {};
 
 TEST_P(PlannedMemory, IsNeverBelowTheCountNorAFifthAbove) {
@@ -73,6 +80,7 @@ TEST_P(PlannedMemory, IsNeverBelowTheCountNorAFifthAbove) {
     stages += strfmt("{} took {} of {:.0f}\n", stage, usage.peak, allowed);
   }
   EXPECT_LE(planned, 1.2 * counted) << stages;
+  EXPECT_EQ(stages.find("draft took") != std::string::npos, run.job.checkpoint.draft != nullptr);
   EXPECT_EQ(live_bytes(), 0);
 }
 
@@ -92,12 +100,13 @@ INSTANTIATE_TEST_SUITE_P(
                            {"calibration.seqlen", "24"},
                            {"calibration.samples", "96"}}}),
                     long_windows({"llama", "default", {{"tune.precision", "fp32"}}}, 4),
-                    long_windows({"qwen3_moe", "default"}, 4), only_delta_nets()));
+                    long_windows({"qwen3_moe", "default"}, 4), only_delta_nets(), with_draft_head()));
 
 TEST_F(OnStandIn, RunningOutOfMemoryInAnyStageChangesNoByte) {
   const std::vector<Case> cases = {{"llama", "best", {{"grid.bits", "3.5"}}},
                                    {"llama", "default", {{"grid.size", "Q4_K_M"}}},
-                                   {"opt", "paper-blockwise"}};
+                                   {"opt", "paper-blockwise"},
+                                   with_draft_head()};
   std::set<std::string> survived;
   for (const Case& c : cases) {
     SCOPED_TRACE(testing::PrintToString(c));

@@ -81,8 +81,13 @@ DeviceRun OnDevice::start(const Case& c, Device where, const std::filesystem::pa
   scratch_.write(folder / "model/tokenizer.json",
                  R"({"pre_tokenizer": {"type": "ByteLevel", "add_prefix_space": false},
                      "model": {"type": "BPE", "vocab": {"a": 0, "b": 1, "c": 2, "ab": 3}, "merges": ["a b"]}})");
+  StoredTensors weights = c.family == "gpt2" ? gpt2_tensors(shape["n_inner"]) : checkpoint.tensors;
+  if (shape.contains("mtp_num_hidden_layers")) {
+    for (const TensorSpec& tensor : all_tensors(*checkpoint.config.draft_head))
+      weights[tensor.name] = as_stored(normal(tensor.shape, weights.size()) * 0.15);
+  }
   std::vector<TensorSource> tensors;
-  for (const auto& [name, tensor] : c.family == "gpt2" ? gpt2_tensors(shape["n_inner"]) : checkpoint.tensors) {
+  for (const auto& [name, tensor] : weights) {
     const StoredTensor stored = as_stored(as_tensor(tensor).to(c.stored));
     tensors.push_back({name, stored.type, stored.shape, [stored](FileWriter& file) { file.write(stored.bytes); }});
   }

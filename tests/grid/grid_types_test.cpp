@@ -59,7 +59,9 @@ TEST_P(OnEveryType, SearchNeverLosesInAGroupAndGainsOverAll) {
 
 TEST_P(OnEveryType, ZeroConstantAndOneSidedRowsKeepTheirValues) {
   const Tensor noise = uniform({512}, 1);
-  const Tensor weight = at::stack({noise * 0, noise * 0 + 0.3, noise * 0 - 0.3, -noise, noise});
+  // The scales of MXFP4 are powers of two, so it has no value near 0.3.
+  const double constant = GetParam().type == GridType::mxfp4 ? 0.375 : 0.3;
+  const Tensor weight = at::stack({noise * 0, noise * 0 + constant, noise * 0 - constant, -noise, noise});
   const Tensor miss = (decoded(round_nearest(weight, fitted(weight, true))) - weight).abs().amax(1);
   EXPECT_LT(miss[0].item<double>(), 1e-7);
   EXPECT_LT(miss.slice(0, 1, 3).max().item<double>(), 0.01);
@@ -81,8 +83,9 @@ TEST_P(OnEveryType, EachPartOfTheSolverLowersTheError) {
   EXPECT_LT(solved(Ordering::columns, 0), error(round_nearest(weight, grid)));
   // A group of 32 with only a scale has little to choose again, and keeping it together costs some of the order.
   const bool has_much_to_choose = GetParam().has_minimum || GetParam().group_size == 16;
-  EXPECT_LT(solved(Ordering::groups, 0), (has_much_to_choose ? 1 : 1.1) * solved(Ordering::columns, 0));
-  EXPECT_LT(solved(Ordering::groups, 2), solved(Ordering::groups, 0));
+  const Ordering own = ordering_for({.search = true, .type = GetParam().type});
+  EXPECT_LT(solved(own, 0), (has_much_to_choose ? 1 : 1.1) * solved(Ordering::columns, 0));
+  EXPECT_LT(solved(own, 2), solved(own, 0));
 }
 
 TEST(GridTypes, OrderingByGroupsKeepsEachGroupTogetherAndPutsLargeInputsFirst) {

@@ -64,7 +64,7 @@ TEST_P(OnEveryLattice, NoLegalVectorIsNearerThanTheChosenOne) {
 TEST_P(OnEveryLattice, AVectorOffTheLatticeIsRefused) {
   const auto top = static_cast<uint8_t>(levels_of(GetParam().type, 0).top);
   // No table has a row with these magnitudes, and no vector has two shifts.
-  const std::vector<uint8_t> codes = {top, top, top, 0, top, top, top, top};
+  const std::vector<uint8_t> codes = {top, top, top, 0, top, top, static_cast<uint8_t>(top - 1), top};
   EXPECT_THROW(Lattice::of(GetParam().type).locate(codes), std::exception);
 }
 

@@ -2,6 +2,7 @@
 
 #include "base/random.h"
 #include "mix/costs.h"
+#include "mix/options.h"
 #include "support/tensors.h"
 
 namespace vqround {
@@ -67,8 +68,9 @@ TEST(Costs, PredictTheKlOfRoundingEachMatrixAlone) {
   for (const auto& [name, lazy] : collector->finish()) curvature.tensors[name] = lazy.part(0);
   HiddenStates states(model, {}, HiddenStates::Follow::exact, SpillAllocator(at::kCPU, {}, {}), alone);
   const GridOptions own = GridOptions{.type = GridType::q5_0}.of({});
-  Costs costs = block_costs(model, curvature, states, own, {});
-  costs.tensors.merge(embedding_costs(model, curvature, own, {}, at::kCPU).tensors);
+  const Candidates candidates = {own, MixOptions().types};
+  Costs costs = block_costs(model, curvature, states, candidates, {});
+  costs.tensors.merge(embedding_costs(model, curvature, candidates, {}, at::kCPU).tensors);
 
   const EmbeddingSolver nearest({}, {}, at::kCPU);
   double predicted = 0, measured = 0;

@@ -21,7 +21,7 @@ TEST(Budget, StagesReadDisjointWindowsWithinTheSamples) {
   Settings settings = preset_settings("default");
   for (int64_t samples = 3; samples < 400; ++samples) {
     settings.calibration.samples = samples;
-    const auto [init, sensitivity, curvature, gradients, tune, validation, teacher, tune_share] =
+    const auto [init, sensitivity, curvature, gradients, tune, validation, draft, teacher, tune_share] =
         split_windows(settings);
     EXPECT_TRUE(init.size() > 0 && tune.size() > 0 && validation.size() > 0) << samples;
     EXPECT_TRUE(init.end <= std::max<int64_t>(tune.begin, 16) && init.end >= std::min<int64_t>(tune.end, 16))
@@ -31,7 +31,7 @@ TEST(Budget, StagesReadDisjointWindowsWithinTheSamples) {
 }
 
 TEST(Budget, ThePaperTunesOnTheWindowsThatItInitializedOn) {
-  const auto [init, sensitivity, curvature, gradients, tune, validation, teacher, tune_share] =
+  const auto [init, sensitivity, curvature, gradients, tune, validation, draft, teacher, tune_share] =
       split_windows(preset_settings("paper"));
   EXPECT_EQ(std::tuple(init.begin, init.end, tune.begin, tune.end, validation.size()), std::tuple(0, 128, 0, 128, 0));
 }

@@ -65,9 +65,9 @@ TEST(Recipe, LayerWidthsMayBeAnObjectOrAList) {
 TEST(Recipe, MistakesAreNamedAndChangeNothing) {
   const std::vector<std::array<const char*, 3>> cases = {{"tune.stpes", "1", "did you mean tune.steps"},
                                                          {"bits", "3", "did you mean grid.bits"},
-                                                         {"grid.bits", "5", "2, 3, 4 or 8"},
+                                                         {"grid.bits", "7", "2, 3, 4 or 8"},
                                                          {"grid.bits", "three", "2, 3, 4 or 8"},
-                                                         {"grid.layer_bits", "up_proj=5", "down_proj=4"},
+                                                         {"grid.layer_bits", "up_proj=7", "down_proj=4"},
                                                          {"grid.layer_bits", "up_proj", "down_proj=4"},
                                                          {"codebook.size", "65537", "1 to 65536"},
                                                          {"tune.rate", "nan", "0 to 1000"},
