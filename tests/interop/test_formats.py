@@ -123,7 +123,7 @@ def test_a_vision_tower_is_written_back_unchanged(vqround, quantize, tiny_model,
         assert_same({name: loaded.state_dict()[name] for name in tower}, tower)
         assert (out / "preprocessor_config.json").read_text() == '{"do_resize": true}'
     done = vqround.succeed("export", "--model", first, "--format", "gguf", "--out", tmp_path / "text.gguf")
-    assert "holds the text model alone" in done.stderr
+    assert "the output leaves out" in done.stderr
 
 
 def test_gpt2_is_written_as_opt_and_from_there_as_the_same_gguf(vqround, quantize, tiny_model, tmp_path):

@@ -20,7 +20,7 @@ int main(int, char** argv) {
   request.recipe = vqround::Recipe("rtn");
   request.recipe.set("grid.bits", "3");
   try {
-    request.recipe.set("grid.bits", "5");
+    request.recipe.set("grid.bits", "7");
     return 1;
   } catch (const vqround::InputError&) {
     std::cout << vqround::json(vqround::quantize(request));

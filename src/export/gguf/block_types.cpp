@@ -80,7 +80,8 @@ BlockType smallest_block_type(const Scheme& scheme, const MatrixSpec& layer) {
 
 uint32_t gguf_file_type(const Scheme& scheme, const MatrixSpec& first) {
   if (const std::optional<NamedMix> mix = find_named_mix(scheme.grid.mix_name)) return mix->file_type;
-  return smallest_block_type(scheme.grid.traits().is_configurable() ? scheme.of(first) : scheme, first).file_type;
+  if (!scheme.grid.traits().is_configurable()) return block_type(scheme.grid.type).file_type;
+  return smallest_block_type(scheme.of(first), first).file_type;
 }
 
 }  // namespace vqround
