@@ -41,7 +41,7 @@ std::string file_table(const std::vector<CardRow>& rows, const std::vector<std::
                     number_at(*row.record, "context"));
     for (const std::string& text : texts)
       table += strfmt(" {} |", row.scores.contains(text) ? with_error(row.scores.at(text), "kl", 4) : "");
-    table += "\n";
+    table += '\n';
   }
   return table;
 }

@@ -1,6 +1,7 @@
 #include "plan/grid_type.h"
 
 #include <nlohmann/json.hpp>
+
 #include "base/errors.h"
 #include "base/log.h"
 #include "export/scheme.h"

@@ -1,6 +1,7 @@
 #include "plan/models.h"
 
 #include <nlohmann/json.hpp>
+
 #include "base/errors.h"
 #include "base/log.h"
 #include "calibration/split.h"

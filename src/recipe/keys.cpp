@@ -69,12 +69,13 @@ std::vector<Key> declare_keys() {
 }
 
 void check_integer_widths(const Settings& settings) {
-  const auto check = [](const char* key, double bits) {
+  const auto check = [](const char* key, double bits, const char* others = "") {
     if (bits <= 4 || bits >= 8) return;
-    refuse("{} is {}, but must be 2, 3, 4 or 8 on an integer grid: for 5 or 6 bits, use --format gguf or mlx", key,
-           bits);
+    refuse("{} is {}, but an integer grid takes 2, 3, 4 or 8{}: for up to 6 bits, use --format gguf or mlx", key, bits,
+           others);
   };
-  check("grid.bits (--bits)", static_cast<double>(settings.grid.bits) + settings.mix.extra_bits);
+  check("grid.bits (--bits)", static_cast<double>(settings.grid.bits) + settings.mix.extra_bits,
+        ", or a mean between 2 and 4");
   for (const LayerPattern& rule : settings.mix.patterns)
     check("a width in grid.layer_bits", static_cast<double>(rule.bits));
 }

@@ -1,6 +1,7 @@
 #include "solver/columns.h"
 
 #include <ATen/ops/linspace.h>
+
 #include "grid/group_factors.h"
 #include "kernels/products.h"
 #include "kernels/vectors.h"

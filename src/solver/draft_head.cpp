@@ -19,7 +19,7 @@ Tensor joined_inputs(const Block& block, const DraftInputs& inputs, const Tensor
 /// it takes any model.
 class DraftBlockInputs final : public Linear {
  public:
-  DraftBlockInputs(Block block, DraftInputs inputs, std::shared_ptr<const Linear> joining, Device device)
+  DraftBlockInputs(Block block, DraftInputs inputs, const std::shared_ptr<const Linear>& joining, Device device)
       : Linear(inputs.tokens.numel(), joining->outputs()),
         block_(std::move(block)),
         inputs_(std::move(inputs)),

@@ -4,6 +4,7 @@
 #include <ATen/ops/linalg_solve_triangular.h>
 
 #include <algorithm>
+
 #include "base/errors.h"
 #include "device/transfer.h"
 

@@ -1,7 +1,9 @@
 // The CUDA kernels against their twins on the CPU.
 
 #include <ATen/ops/repeat_interleave.h>
+
 #include <numeric>
+
 #include "device/stand_in.h"
 #include "device/transfer.h"
 #include "kernels/dispatch.h"

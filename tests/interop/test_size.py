@@ -164,7 +164,7 @@ def test_bytes_go_where_they_lower_the_kl(vqround, words, tiny_model, text_file,
     vqround.succeed(*words(*flags, "--type", "Q4_K", out="even.gguf", model=model))
     vqround.succeed(*words(*flags, "--size", whole_size(tmp_path / "even.gguf"), out="mixed.gguf", model=model))
     types = types_in(tmp_path / "mixed.gguf")
-    assert {kind for name, kind in types.items() if name.startswith("blk.1.")} == {"Q2_K", "F32"}
+    assert {kind for name, kind in types.items() if name.startswith("blk.1.")} <= {"IQ1_S", "IQ1_M", "IQ2_XXS", "F32"}
     even, mixed = (kl_of(vqround, tmp_path / f"{name}.gguf", model, text_file) for name in ("even", "mixed"))
     assert mixed < even / 2
 

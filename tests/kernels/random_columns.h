@@ -1,6 +1,7 @@
 #pragma once
 
 #include <gtest/gtest.h>
+
 #include "kernels/columns.h"
 #include "kernels/reference/twins.h"
 #include "kernels/search.h"

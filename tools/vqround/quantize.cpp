@@ -38,7 +38,7 @@ bool was_typed(const QuantizeArguments& arguments, const std::string& key) {
 /// Takes the value of --type out of the flags, if it asks for a ladder.
 std::optional<std::string> take_ladder(QuantizeArguments& arguments) {
   const auto typed = std::ranges::find(arguments.flags, "grid.type", &Assignments::value_type::first);
-  const std::string types = typed != arguments.flags.end() ? typed->second : "";
+  std::string types = typed != arguments.flags.end() ? typed->second : "";
   if (!asks_for_ladder(types, arguments.request.output.path)) return {};
   if (types.empty())
     refuse("--out {} holds a ladder: name the types to add with --type", quote(arguments.request.output.path));

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+
 #include "base/errors.h"
 
 namespace vqround {

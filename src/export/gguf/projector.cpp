@@ -1,8 +1,9 @@
 #include "export/gguf/projector.h"
 
+#include <cmath>
 #include <nlohmann/json.hpp>
-
 #include <regex>
+
 #include "base/errors.h"
 #include "export/gguf/identity.h"
 #include "export/gguf/towers.h"
@@ -37,8 +38,8 @@ Json processor_settings(const ModelFolder& files) {
 std::vector<float> channel_values(const JsonFields& processor, const char* key, const std::vector<float>& usual) {
   if (!processor.has(key)) return usual;
   const Json& values = processor.at(key);
-  if (!values.is_array() || values.size() != 3 ||
-      !std::all_of(values.begin(), values.end(), std::mem_fn(&Json::is_number)))
+  const auto is_finite = [](const Json& value) { return value.is_number() && std::isfinite(value.get<float>()); };
+  if (!values.is_array() || values.size() != 3 || !std::all_of(values.begin(), values.end(), is_finite))
     processor.wrong(key, "three numbers");
   return values.get<std::vector<float>>();
 }
@@ -58,8 +59,8 @@ GgufTensor separator_tensor(const Checkpoint& source, const std::string& token) 
   const std::vector<Token>& tokens = tokenizer.vocabulary().tokens;
   const int64_t id = std::ranges::find(tokens, token, &Token::text) - tokens.begin();
   if (id >= std::min<int64_t>(std::ssize(tokens), source.config.vocabulary)) refuse("the tokenizer lacks {}", token);
-  const Tensor row = merged_linear(source, weight_tensor(source.config.embedding).name)->rows(id, 1, at::kFloat)[0];
-  return projector_tensor("v.token_embd.img_break", [=] { return row; }, true);
+  const Tensor rows = merged_linear(source, weight_tensor(source.config.embedding).name)->rows(id, 1, at::kFloat);
+  return projector_tensor("v.token_embd.img_break", [=] { return rows[0]; }, true);
 }
 
 void add_tower_tensors(Projector& projector, const Checkpoint& source, const std::vector<TowerRule>& rules) {

@@ -50,7 +50,7 @@ struct Search {
     if (shape.shift_size == vector_size) return better(part(0, -shift.abs(), false), part(0, shift.abs(), false));
     const bool has_halves = shape.dim < vector_size;
     const Choice first = part(0, shift, false), second = has_halves ? part(shape.dim, shift, false) : Choice();
-    const Choice plain = has_halves ? joined(first, second) : first;
+    Choice plain = has_halves ? joined(first, second) : first;
     if (shape.signs != Signs::even) return plain;
     Choice flipped = part(0, shift, true);
     if (has_halves) flipped = better(joined(flipped, second), joined(first, part(shape.dim, shift, true)));
