@@ -83,8 +83,8 @@ int64_t tower_bytes(const Checkpoint& source) {
 uint64_t beside_the_files(const QuantizeRequest& request, const Checkpoint& source, int64_t context) {
   context = std::min(context, source.config.positions);
   const bool sees = gets_projector(request.recipe.settings(), request.output);
-  // How llama.cpp packs its buffers differs between backends and builds. This leaves a little room for that.
-  constexpr double spare_bytes_a_weight = 0.005;
+  // How llama.cpp packs its buffers differs between backends and contexts, and may leave a gap as large as a mask.
+  constexpr double spare_bytes_a_weight = 0.01;
   int64_t weights = 0;
   for (const BlockSpec& block : source.config.blocks) weights += block.weights();
   return cache_bytes(source.config, context) + compute_bytes(source.config, context) +

@@ -108,6 +108,9 @@ def test_a_part_that_cannot_be_written_is_named_at_the_start(vqround, tiny_model
     words = ["quantize", *ALMOST_FLOAT, "--model"]
     model = shutil.copytree(tiny_model("qwen3-vision"), tmp_path / "model")
     assert "needs a folder as --out" in vqround.succeed(*words, model, "--out", tmp_path / "one.gguf").stderr
+    (model / "preprocessor_config.json").write_text('{"image_mean": [NaN, 0.5, 0.5]}')
+    assert "image_mean" in vqround.succeed(*words, model, "--out", tmp_path / "nan").stderr
+    (model / "preprocessor_config.json").unlink()
     change_tensors(model / "model.safetensors", lambda tensors: tensors | {"model.visual.new.weight": torch.ones(2, 2)})
     assert "'model.visual.new.weight' is not known" in vqround.succeed(*words, model, "--out", tmp_path / "out").stderr
     assert not list((tmp_path / "out").glob("mmproj-*"))
