@@ -185,7 +185,8 @@ def test_the_cuda_build_holds_every_kernel_for_sm_80_and_newer():
     content = program.read_bytes()
     for kernel in ["Decode", "RoundToCodes", "GatherGradient", "Harden", "CountLevels", "TryGrids", "ImproveFactors"]:
         assert f"run_threadsINS0_{len(kernel)}{kernel}".encode() in content
-    assert b"run_warpsENS0_12RoundColumns" in content
+    for kernel in ["RoundColumns", "RoundVectors"]:
+        assert f"run_warpsINS0_{len(kernel)}{kernel}".encode() in content
     commands = json.loads((program.parent / "compile_commands.json").read_text())
     (command,) = (entry["command"] for entry in commands if entry["file"].endswith("launch.cu"))
     assert "code=[sm_80]" in command and "code=[compute_90,sm_90]" in command
