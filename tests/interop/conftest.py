@@ -90,11 +90,20 @@ def quick(text_file):
 
 
 @pytest.fixture
-def command(tiny_model, quick, tmp_path):
-    """The words of a quick `quantize`, with its output and work directory in the test's own folder."""
+def words_for(tiny_model, quick, tmp_path):
+    """words_for(*flags, **config) makes the words of a quick `quantize`, which writes in the test's own folder."""
 
-    def words(*flags, out="out", work="work", model=None):
-        places = ["--out", tmp_path / out, "--work-dir", tmp_path / work]
-        return ["quantize", "--model", model or tiny_model(), "--bits", 3, *quick, *places, *flags]
+    def for_config(*usual, **config):
+        def words(*flags, out="out", work="work", model=None):
+            places = ["--out", tmp_path / out, "--work-dir", tmp_path / work]
+            return ["quantize", "--model", model or tiny_model(**config), *usual, *quick, *places, *flags]
 
-    return words
+        return words
+
+    return for_config
+
+
+@pytest.fixture
+def command(words_for):
+    """The words of a quick `quantize` at 3 bits, unless `flags` give a width."""
+    return words_for("--bits", 3)

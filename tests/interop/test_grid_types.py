@@ -19,12 +19,8 @@ WIDE_ROWS = {"hidden_size": 256, "intermediate_size": 256, "num_hidden_layers": 
 
 
 @pytest.fixture
-def words(tiny_model, quick, tmp_path):
-    def of(*flags, out="out", work="work", model=None):
-        places = ["--out", tmp_path / out, "--work-dir", tmp_path / work]
-        return ["quantize", "--model", model or tiny_model(**MIXED_ROWS), *quick, *places, *flags]
-
-    return of
+def words(words_for):
+    return words_for(**MIXED_ROWS)
 
 
 def block_types(file):

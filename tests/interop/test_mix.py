@@ -50,6 +50,15 @@ def shares(log):
     return {name.rsplit("/")[-1]: int(count) for name, count in re.findall(r"'([^']+)' \((\d+)\)", log)}
 
 
+def test_a_ladders_card_has_the_kl_on_each_kind(vqround, hub, run, tmp_path):
+    vqround.succeed(*run, "--type", "Q4_0,Q8_0", env=hub.environment())
+    card = (tmp_path / "out" / "README.md").read_text()
+    for name, record in json.loads((tmp_path / "out" / "vqround-ladder.json").read_text())["types"].items():
+        assert [score["data"] for score in record["eval"]] == [f"mix:{kind}" for kind in SETS]
+        (row,) = [line for line in card.splitlines() if line.startswith(f"| `{name}`")]
+        assert row.count("±") == len(SETS) and "nan" not in row
+
+
 def test_the_default_draws_each_kind_and_fetches_only_what_it_reads(vqround, hub, files, run):
     done = vqround.succeed(*run, "--json", env=hub.environment())
     assert json.loads(done.stdout)["recipe"]["calibration"]["data"] == "mix"

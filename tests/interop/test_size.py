@@ -20,12 +20,8 @@ WIDE = WIDE_ROWS | {"num_hidden_layers": 2}
 
 
 @pytest.fixture
-def words(tiny_model, quick, tmp_path):
-    def of(*flags, out="out", work="work", model=None):
-        places = ["--out", tmp_path / out, "--work-dir", tmp_path / work]
-        return ["quantize", "--model", model or tiny_model(**WIDE), *quick, *places, *flags]
-
-    return of
+def words(words_for):
+    return words_for(**WIDE)
 
 
 def types_in(file):
