@@ -18,9 +18,10 @@ from vqround.installed_torch import describe_torch
 ROOT = Path(__file__).resolve().parents[1]
 NAME = "vqround-gpu-check"
 MOST_BYTES = 50_000_000
-# A model of tests/interop/tiny_models.py for each kind of mixer, beyond the attention and the gated MLP of Llama.
+# A model of tests/interop/tiny_configs.py for each kind of mixer, beyond the attention and the gated MLP of Llama.
 MIXERS = {"plain-mlp": "opt", "token-gate": "gemma4-small", "delta-net": "qwen3.5", "experts": "qwen3-moe"}
-MIXERS |= {"shared-expert": "qwen3.5-moe"}
+MIXERS |= {"shared-expert": "qwen3.5-moe", "sparse-latent-attention": "glm5", "channel-delta-net": "glm5-next-vision"}
+MIXERS |= {"compressed-attention": "deepseek4", "ngrams": "qwen3.8-next-vision", "mamba": "nemotron"}
 
 
 def grid_types(program: Path) -> list[str]:

@@ -41,6 +41,7 @@ struct Plan {
   std::optional<double> seconds = {};
   /// Of a GGUF output: about what llama.cpp takes to run it with the request's context. Zero for other formats.
   uint64_t runtime_memory_bytes = 0;
+  int64_t parameters = 0;  ///< Of the language model, without its draft head and its towers.
 };
 
 /// The hard-rounded model's mean KL on the validation windows.

@@ -25,7 +25,7 @@ constexpr size_t element_size(DType type) {
   }
 }
 
-/// Whether a model can compute in `type`. FP8 holds only the scales of NVFP4.
+/// Whether a model can compute in `type`. FP8 holds only codes, and the scales of NVFP4.
 constexpr bool is_float(DType type) {
   return type == DType::f64 || type == DType::f32 || type == DType::f16 || type == DType::bf16;
 }

@@ -19,6 +19,8 @@
 
 #include <map>
 
+#include "base/division.h"
+
 namespace vqround {
 
 using at::Device;
@@ -29,7 +31,5 @@ using Tensors = std::map<std::string, Tensor>;
 
 /// Switches gradient recording off for its scope.
 using NoGradients = c10::NoGradGuard;
-
-constexpr int64_t ceil_div(int64_t value, int64_t divisor) { return (value + divisor - 1) / divisor; }
 
 }  // namespace vqround

@@ -27,11 +27,15 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
   const TuneOptions& tuning = settings.tune;
   if (branch.experts() != nullptr)
     return expert_bytes(block, *branch.experts(), config.state_width, tuning.scale_rate > 0);
+  if (!branch.writer) return ngram_bytes(config);
   const double hidden = fp32 * config.hidden;
   const double state = fp32 * config.state_width;
   double read = 0;
   for (const int64_t reader : branch.readers) read += fp32 * block.matrices[reader].outputs;
-  const double mixed = fp32 * block.matrices[branch.writer].inputs;
+  for (const InnerGroup& group : branch.inner) {
+    for (const int64_t matrix : group.matrices) read += fp32 * (group.source.size + block.matrices[matrix].outputs);
+  }
+  const double mixed = fp32 * block.matrices[*branch.writer].inputs;
   const double narrowing = b.product_value / fp32;
   const double norms = branch.output_norm ? 2 : 1;
 
@@ -42,7 +46,7 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
   const auto of_attention = [&](const AttentionSpec& attention) {
     const double window = settings.calibration.seqlen;
     const bool slides = attention.window > 0 && attention.window < window;
-    const double mask = slides ? std::min<double>(window, sliding_queries + attention.window) : 0;
+    const double mask = slides ? std::min<double>(window, queries_at_once(attention.window, 0) + attention.window) : 0;
     const double keys = fp32 * attention.kv_heads * attention.head_size;
     const double all_heads = b.on_gpu && attention.kv_heads < attention.heads ? 2 * mixed : 0;
     bytes.forward += mixed + keys + all_heads + (1 + fp32) * mask + (attention.shared ? state : 0);
@@ -55,22 +59,29 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
       bytes.graph += mixed + keys;
     if (tuning.scale_rate > 0) bytes.graph += keys;
     bytes.gradients += 4 * mixed;
+    bytes += unusual_attention_bytes(attention, settings.calibration.seqlen);
   };
-  const auto of_delta_net = [&](const DeltaNetSpec& net) {
-    const TokenBytes own = delta_net_bytes(net);
-    bytes = {bytes.forward + own.forward, bytes.graph + read + own.graph, bytes.gradients + own.gradients};
+  const auto of_other = [&](const auto& mixer) {
+    if constexpr (requires { mixer_bytes(mixer); }) {
+      bytes += mixer_bytes(mixer);
+      bytes.graph += read;
+    } else {
+      bytes += mixer_bytes(mixer, settings.calibration.seqlen, b.on_gpu ? narrowing : 1);
+      if (tuning.scale_rate > 0) bytes.graph += read;
+    }
   };
   // A token gate has no MLP.
   const auto of_gate = [&](const MlpSpec* mlp) {
     const bool is_gated = mlp == nullptr || mlp->gate;
     const bool is_fused = !b.on_gpu && mlp != nullptr && mlp->activation == Activation::silu;
     const bool keeps_read = is_gated || mlp->activation != Activation::relu || tuning.scale_rate > 0 || narrowing < 1;
-    const double activated = (is_gated && !is_fused ? mixed : 0) + (mlp == nullptr ? mixed : 0);
+    const double activated = (is_gated && !is_fused ? mixed : 0) + (mlp == nullptr ? mixed : 0) +
+                             (mlp != nullptr && mlp->bounds.limit > 0 ? 2 * mixed : 0);
     bytes.forward += activated;
     bytes.graph += (keeps_read ? read : 0) + activated;
     bytes.gradients += mixed;
   };
-  std::visit(Overloaded{of_attention, of_delta_net, [&](const MlpSpec& mlp) { of_gate(&mlp); },
+  std::visit(Overloaded{of_attention, of_other, [](const NgramSpec&) {}, [&](const MlpSpec& mlp) { of_gate(&mlp); },
                         [&](const TokenGateSpec&) { of_gate(nullptr); }, [](const ExpertsSpec&) {}},
              branch.mixer);
   bytes.forward = std::max(bytes.forward, 2 * state + (1 + norms) * hidden + mixed);
@@ -95,12 +106,12 @@ double trial_bytes(const Buffers& b, double rows) {
 
 /// Counts the matrices of `branch` as they are rounded. Those that share a Hessian are solved as one.
 void add_solver_rows(Buffers& b, const BlockSpec& block, const BranchSpec& branch, const Settings& settings) {
-  std::vector<std::vector<int64_t>> tasks = {branch.readers, {branch.writer}};
+  std::vector<std::vector<int64_t>> tasks = {branch.readers, branch.all_writers()};
+  for (const InnerGroup& group : branch.inner) tasks.push_back(group.matrices);
   if (const ExpertsSpec* experts = branch.experts()) {
     const ExpertSpec& first = experts->routed.front();
-    tasks = {{first.gate, first.up}, {first.down}};
-    if (experts->shared)
-      tasks.insert(tasks.end(), {{experts->shared->gate, experts->shared->up}, {experts->shared->down}});
+    tasks = {first.readers(), {first.down}};
+    if (experts->shared) tasks.insert(tasks.end(), {experts->shared->readers(), {experts->shared->down}});
   }
   const bool has_gradients = split_windows(settings).gradients.size() > 0;
   for (const std::vector<int64_t>& task : tasks) {
@@ -165,7 +176,8 @@ double add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, 
   raise(b.float_block, b.stored_weight * block.weights() + (on_gpu ? vectors : 0));
   double graph = 0;
   for (const BranchSpec& branch : block.branches) {
-    const TokenBytes bytes = branch_bytes(b, config, block, branch, settings);
+    TokenBytes bytes = branch_bytes(b, config, block, branch, settings);
+    if (branch.join) bytes += join_bytes(config, *branch.join);
     add_solver_rows(b, block, branch, settings);
     raise(b.window_forward, window * bytes.forward);
     raise(b.window_gradients, window * bytes.gradients);
@@ -240,7 +252,7 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   b.outer_weights = b.embedding * (config.tied || !on_gpu ? 1 : 2);
   for (const auto& other : {config.position_table, config.project_in, config.project_out})
     b.outer_weights += other ? b.stored_weight * other->weights() : 0;
-  b.outer_weights += 2 * fp32 * config.hidden;
+  b.outer_weights += 2 * fp32 * config.hidden + (config.final_join ? b.block_vectors : 0);
   b.head_tile = tile_bytes(config.head, on_gpu);
   b.pass = sizeof(int64_t) * window;
   for (const Rope& rope : config.ropes) b.pass += fp32 * window * (rope.size + 1);

@@ -4,10 +4,24 @@
 #include "estimate/buffers.h"
 #include "grid/rounded.h"
 #include "model/nn/delta_rule.h"
+#include "model/nn/mixers.h"
 #include "solver/experts.h"
 #include "statistics/routed_tokens.h"
 
 namespace vqround {
+namespace {
+
+/// The mask of the chosen tokens in its several forms, and the scores of the queries that the indexer takes at a time.
+TokenBytes selection_bytes(const std::optional<SelectionSpec>& selection, int64_t length) {
+  if (!selection || length / selection->group_size <= selection->budget) return {};
+  const double groups = length / selection->group_size, share = std::min(1.0, 1.0 * scored_queries / length);
+  const IndexerSpec indexer = selection->indexer.value_or(IndexerSpec());
+  const double scores = fp32 * indexer.heads * (groups * share + 2 * indexer.head_size);
+  return {.forward = std::max(scores, (3 + fp32) * length) + 16.0 * selection->budget,
+          .graph = fp32 * length};
+}
+
+}  // namespace
 
 TokenBytes expert_bytes(const BlockSpec& block, const ExpertsSpec& experts, int64_t state_width, bool tunes_scales) {
   const MatrixSpec& down = block.matrices[experts.routed.front().down];
@@ -17,12 +31,15 @@ TokenBytes expert_bytes(const BlockSpec& block, const ExpertsSpec& experts, int6
   const double mixed =
       fp32 * (experts.chosen * down.inputs + (experts.shared ? block.matrices[experts.shared->down].inputs : 0));
   const double scores = fp32 * std::ssize(experts.routed);
-  return {.forward = 2 * state + 3 * hidden + 5 * copies + 2 * scores + 4 * mixed,
-          .graph = state + (experts.own_norms ? 9 : 2) * hidden + (tunes_scales ? 2 : 1) * copies + scores + 5 * mixed,
+  // Clamping keeps its inputs beside its results.
+  const double bounded = experts.bounds.limit > 0 ? 2 * mixed : 0, biases = down.has_bias ? copies : 0;
+  return {.forward = 2 * state + 3 * hidden + 5 * copies + 2 * scores + 4 * mixed + bounded,
+          .graph = state + (experts.own_norms ? 9 : 2) * hidden + (tunes_scales ? 2 : 1) * copies + scores + 5 * mixed +
+                   bounded + biases,
           .gradients = 2 * state + 3 * copies + 2 * mixed};
 }
 
-TokenBytes delta_net_bytes(const DeltaNetSpec& net) {
+TokenBytes mixer_bytes(const DeltaNetSpec& net) {
   const double signals = fp32 * net.signals.size;
   const double keys = fp32 * net.value_heads * net.key_size;
   const double values = fp32 * net.gate.size;
@@ -32,6 +49,72 @@ TokenBytes delta_net_bytes(const DeltaNetSpec& net) {
   return {.forward = 2 * signals + 4 * keys + 4 * values + 5 * within_chunk,
           .graph = 2 * signals + 2 * keys + 7 * values + 8 * within_chunk + states + gates_and_norms,
           .gradients = 3 * signals + 2 * keys + 4 * within_chunk};
+}
+
+TokenBytes mixer_bytes(const ChannelDeltaNetSpec& net) {
+  const double channels = fp32 * net.heads * net.head_size, within_chunk = fp32 * net.heads * channel_delta_chunk;
+  const double states = channels * net.head_size / channel_delta_chunk;
+  return {.forward = 21 * channels + 6 * within_chunk,
+          .graph = 24 * channels + 5 * within_chunk + states,
+          .gradients = 12 * channels + 4 * within_chunk};
+}
+
+TokenBytes mixer_bytes(const MambaSpec& mamba) {
+  const double signals = fp32 * mamba.signals.size, values = fp32 * mamba.gate.size;
+  const double keys = fp32 * mamba.heads * mamba.key_size, within_chunk = fp32 * mamba.heads * delta_chunk;
+  const double states = values * mamba.key_size / delta_chunk;
+  return {.forward = 3 * signals + keys + 4 * values + 4 * within_chunk + 3 * states,
+          .graph = 2 * signals + 2 * keys + 8 * values + 5 * within_chunk + 2 * states,
+          .gradients = 2 * signals + keys + 2 * within_chunk + 2 * states};
+}
+
+TokenBytes mixer_bytes(const LatentAttentionSpec& attention, int64_t length, double narrowing) {
+  const int64_t key_size = attention.plain_size + attention.rotated_size;
+  const double heads = fp32 * attention.heads * std::max(key_size, attention.value_size);
+  TokenBytes bytes = {.forward = 5.5 * heads, .graph = 4 * narrowing * heads + 2 * fp32 * attention.latent.size, .gradients = 4 * heads};
+  return bytes += selection_bytes(attention.selection, length);
+}
+
+TokenBytes mixer_bytes(const CompressedAttentionSpec& attention, int64_t length, double narrowing) {
+  const double heads = fp32 * attention.heads * (attention.head_size + 8);
+  const double queries = std::min(length, queries_at_once(attention.window, 0));
+  const double keys = std::min<double>(length, attention.window + queries) +
+                      (attention.groups ? ceil_div(length, attention.groups->size) : 0);
+  // On a GPU each head has a copy of the keys, and one of the values, for each run of queries.
+  const double copies = 2 * heads * keys / queries;
+  TokenBytes bytes = {.forward = 4 * heads + (copies + 2 * fp32 * keys) * queries / length,
+                      .graph = heads + narrowing * (3 * heads + copies + fp32 * keys) + fp32 * 8 * attention.head_size,
+                      .gradients = 3 * heads + copies * queries / length};
+  return bytes += selection_bytes(attention.selection, length);
+}
+
+TokenBytes unusual_attention_bytes(const AttentionSpec& attention, int64_t length) {
+  TokenBytes bytes = selection_bytes(attention.selection, length);
+  if (attention.sinks) {
+    const double padded = fp32 * attention.heads * (attention.head_size + 8);
+    bytes += {.forward = 2 * padded, .graph = padded, .gradients = padded};
+  }
+  if (attention.score_cap > 0) {
+    const double queries = std::min(length, queries_at_once(attention.window, attention.score_cap));
+    const double scores = fp32 * attention.heads * length;
+    bytes += {.forward = 3 * scores * queries / length,
+              .graph = scores * (1 + queries / length),
+              .gradients = 2 * scores * queries / length};
+  }
+  return bytes;
+}
+
+TokenBytes ngram_bytes(const ModelConfig& config) {
+  const double streams = fp32 * config.streams_width();
+  return {.forward = 9 * streams, .graph = 6 * streams, .gradients = 6 * streams};
+}
+
+TokenBytes join_bytes(const ModelConfig& config, const JoinSpec& join) {
+  const double streams = fp32 * config.streams_width();
+  const auto* sinkhorn = std::get_if<SinkhornJoin>(&join);
+  if (sinkhorn == nullptr) return {.forward = 2 * streams, .graph = 2 * streams, .gradients = 3 * streams};
+  const double iterations = 2 * fp32 * sinkhorn->iterations * config.streams * (config.streams + 1);
+  return {.forward = streams, .graph = iterations, .gradients = 2 * streams};
 }
 
 double expert_sum_bytes(const BlockSpec& block, const ExpertsSpec& experts) {

@@ -10,19 +10,38 @@ namespace {
 
 /// A mixer's own operations for one token of a window of `length`.
 double mixing_operations(const MixerSpec& mixer, int64_t length) {
+  // A CPU's kernel works through whole tiles of 512 keys.
+  const int64_t keys_seen = std::min(length, length / 2 + 256);
   const Overloaded cases = {
       [&](const AttentionSpec& attention) {
-        // A CPU's kernel works through whole tiles of 512 keys.
-        const int64_t seen =
-            std::min({length, length / 2 + 256, attention.window > 0 ? attention.window + sliding_queries : length});
+        const int64_t reach = attention.window + queries_at_once(attention.window, attention.score_cap);
+        const int64_t seen = std::min(keys_seen, attention.window > 0 ? reach : length);
+        return (6.0 * attention.head_size + (attention.score_cap > 0 ? 600 : 0)) * attention.heads * seen;
+      },
+      [&](const LatentAttentionSpec& attention) {
+        const int64_t size = std::max(attention.plain_size + attention.rotated_size, attention.value_size);
+        return 6.0 * attention.heads * size * keys_seen;
+      },
+      [&](const CompressedAttentionSpec& attention) {
+        const int64_t seen = std::min(length, attention.window + queries_at_once(attention.window, 0)) +
+                             (attention.groups ? length / attention.groups->size : 0);
         return 6.0 * attention.heads * attention.head_size * seen;
       },
+      [](const ChannelDeltaNetSpec& net) {
+        return net.heads * net.head_size * (12.0 * net.head_size + 24.0 * channel_delta_chunk + 4000);
+      },
+      [](const MambaSpec& mamba) {
+        const double products = (4.0 * mamba.key_size + 2.0 * delta_chunk) * mamba.head_size;
+        return mamba.heads * (2 * products + 500.0 * (mamba.key_size + mamba.head_size + delta_chunk));
+      },
+      [](const NgramSpec&) { return 0.0; },
       [](const DeltaNetSpec& net) {
         const double products =
             6.0 * net.key_size * net.value_size + 4.0 * delta_chunk * (net.key_size + net.value_size);
         return net.value_heads * (2 * products + 1500.0 * (net.key_size + net.value_size + delta_chunk) / 2);
       },
-      [](const MlpSpec&) { return 0.0; }, [](const TokenGateSpec&) { return 0.0; },
+      [](const MlpSpec&) { return 0.0; },
+      [](const TokenGateSpec&) { return 0.0; },
       [](const ExpertsSpec&) { return 0.0; }};
   return std::visit(cases, mixer);
 }
@@ -38,6 +57,9 @@ ModelSums sums_of(const ModelConfig& config, int64_t length) {
       sums.activations += token_share(block, matrix) * matrix.outputs;
       sums.curvature_bytes += fp32 * (matrix.outputs + matrix.inputs);
       sums.cost_operations += 64 * 12'000.0 * matrix.inputs;
+    }
+    for (const ConstantSpec& constant : block.constants) {
+      if (constant.tensor.is_linear) sums.mixing += 2.0 * constant.count * constant.tensor.shape[1 - constant.dim];
     }
     for (const BranchSpec& branch : block.branches) sums.mixing += mixing_operations(branch.mixer, length);
   }

@@ -12,7 +12,7 @@ std::vector<SharedLayer> learned_layers(const BlockSpec& block, const Settings& 
   std::vector<SharedLayer> layers = shared_layers(block, settings.tune.rounding, settings.codebook, grid.float_layers);
   std::erase_if(layers, [&](const SharedLayer& layer) {
     const GridOptions own = grid.of(layer.first.id);
-    return !has_soft_rounding(own.traits(), own.bits, settings.init.compact);
+    return grid.copies(layer.first) || !has_soft_rounding(own.traits(), own.bits, settings.init.compact);
   });
   return layers;
 }

@@ -5,6 +5,6 @@ vqround_library(export_layouts
   LINK vqround_grid_types vqround_model_specs vqround_hub vqround_tokenizer)
 
 vqround_library(export TENSORS
-  SOURCES conversion.cpp folder.cpp formats.cpp nvfp4.cpp parts.cpp gguf/blocks.cpp gguf/model.cpp
+  SOURCES conversion.cpp folder.cpp stacks.cpp formats.cpp nvfp4.cpp parts.cpp gguf/blocks.cpp gguf/floats.cpp gguf/model.cpp
           gguf/projector.cpp gguf/towers.cpp mlx/decoder.cpp mlx/folder.cpp
   LINK vqround_export_layouts vqround_grid)

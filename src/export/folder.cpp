@@ -4,39 +4,13 @@
 #include "export/conversion.h"
 #include "export/parts.h"
 #include "export/quantization_config.h"
+#include "export/stacks.h"
 #include "export/write_tensor.h"
 #include "model/load/merging.h"
-#include "model/load/views.h"
+
 #include "weights/safetensors.h"
 
 namespace vqround {
-namespace {
-
-/// Joins the float matrices among `tensors` into stacks, where the family usually has those.
-void stack_experts(const ModelConfig& config, std::vector<TensorSource>& tensors) {
-  std::map<std::string, TensorSource*> by_name;
-  for (TensorSource& tensor : tensors) by_name[tensor.name] = &tensor;
-  std::vector<MatrixSpec> matrices = all_matrices(config);
-  std::ranges::stable_sort(matrices, {}, &MatrixSpec::expert);
-
-  std::map<std::string, std::pair<TensorSpec, std::vector<TensorSource>>> stacks;
-  for (const MatrixSpec& matrix : matrices) {
-    if (!matrix.storage.stack.is_usual) continue;
-    auto& [one, parts] = stacks[matrix.storage.stack.name];
-    one = weight_tensor(matrix);
-    parts.push_back(std::exchange(*by_name.at(one.name), {}));
-  }
-  std::erase_if(tensors, [](const TensorSource& tensor) { return tensor.name.empty(); });
-  for (auto& [name, stack] : stacks) {
-    const DType type = stack.second.front().type;
-    tensors.push_back({name, type, stack_shape(stack.first), [parts = std::move(stack.second)](FileWriter& file) {
-                         for (const TensorSource& part : parts) part.write(file);
-                       }});
-  }
-}
-
-}  // namespace
-
 void write_folder(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
                   const std::filesystem::path& folder) {
   std::vector<TensorSource> tensors;
@@ -45,27 +19,33 @@ void write_folder(const Checkpoint& source, const ModelLayers& layers, const Sch
                          visit_bytes(stored, [&](std::span<const std::byte> part) { file.write(part); });
                        }});
   };
+  StackedTensors stacks;
   for (const TensorSpec& tensor : unquantized_tensors(source.config, scheme.grid)) {
     const StoredTensor& stored = stored_tensor(source, tensor.name, tensor.shape);
+    const auto values = [&source, name = tensor.name] { return merged_tensor(source, name); };
+    if (stacks.take(tensor, stored.type, values)) continue;
+    for (size_t shard = 0; shard < stored.shards.size(); ++shard)
+      copy(shard_name(tensor.name, shard), stored.shards[shard]);
+    if (!stored.shards.empty()) continue;
     copy(tensor.name, stored);
     // A matrix that is stored transposed, or that an adapter changes, cannot be copied as it lies.
-    if (stored.strides.empty() && !source.updates.contains(tensor.name)) continue;
-    tensors.back().write = [&source, name = tensor.name, type = stored.type](FileWriter& file) {
-      write_tensor(file, merged_tensor(source, name), type);
-    };
+    if (!stored.strides.empty() || source.updates.contains(tensor.name))
+      tensors.back().write = [values, type = stored.type](FileWriter& file) { write_tensor(file, values(), type); };
   }
   for (const auto& [name, stored] : source.passed_through) copy(name, stored);
   for (const MatrixSpec& layer : quantized_matrices(source.config, scheme.grid)) {
     for (const Part& part : layer_parts(scheme.of(layer), layer)) {
-      const auto write = [&, layer, part](FileWriter& file) {
+      const auto values = [&, layer, part] {
         check_interrupt();
-        const Quantized weight = part.reads_codes ? layers.get(layer) : layers.without_codes(layer);
-        write_tensor(file, part.values(convert(weight, scheme.of(layer))), part.type);
+        return part.values(
+            convert(part.reads_codes ? layers.get(layer) : layers.without_codes(layer), scheme.of(layer)));
       };
-      tensors.push_back({part.name, part.type, part.shape, write});
+      if (!scheme.traits().is_packed && stacks.take(weight_tensor(layer), part.type, values)) continue;
+      tensors.push_back({part.name, part.type, part.shape,
+                         [values, type = part.type](FileWriter& file) { write_tensor(file, values(), type); }});
     }
   }
-  if (scheme.format == Format::dequantized) stack_experts(source.config, tensors);
+  std::ranges::move(stacks.sources(), std::back_inserter(tensors));
   write_safetensors(folder / "model.safetensors", std::move(tensors));
   write_configs(source, scheme, folder);
 }

@@ -70,7 +70,8 @@ OutputSize output_size(const Checkpoint& source, const GridOptions& grid, const 
   for (const TensorSpec& tensor : unquantized_tensors(source.config, grid))
     size.bytes += float_bytes(source, tensor, scheme.format);
   if (scheme.traits().is_for_one_runtime) return size;
-  for (const auto& [name, stored] : source.passed_through) size.bytes += stored.bytes.size();
+  for (const auto& [name, stored] : source.passed_through)
+    size.bytes += tensor_bytes(stored.type, stored.shape).value();
   return size;
 }
 
@@ -80,7 +81,9 @@ void remark_on_format(const Checkpoint& source, const GridOptions& grid, const O
   if (output.format == Format::mlx) remark_on_mlx(config);
   if (!traits_of(output.format).is_for_one_runtime && config.written_as) note("{}", config.written_as->remark);
   if (output.format == Format::compressed_tensors && has_experts(config)) {
-    if (grid.type == GridType::nvfp4) {
+    if (!config.loader_takes_packed) {
+      warn("transformers fails on this family in compressed-tensors, so it needs an export to --format dequantized");
+    } else if (grid.type == GridType::nvfp4) {
       warn("transformers drops the matrix scales of NVFP4 experts, so it needs an export to --format dequantized");
     } else if (!config.loader_stacks_experts) {
       warn("transformers loads this family's packed experts only with the command that this run prints");
@@ -99,7 +102,9 @@ void remark_on_parts(const Checkpoint& source, const GridOptions& grid, const Ou
   StoredTensors left = source.passed_through;
   std::string cause = strfmt("{} holds the text model alone", format.name);
   if (source.draft && grid.draft_type)
-    std::erase_if(left, [](const auto& entry) { return is_draft_tensor(entry.first); });
+    std::erase_if(left, [&](const auto& entry) { return is_draft_tensor(source.config, entry.first); });
+  // The file has what these say among its keys.
+  std::erase_if(left, [](const auto& entry) { return entry.first.find(".ngram_heads_") != std::string::npos; });
   if (format.is_gguf && with_projector) {
     const Projector projector = describe_projector(source);
     if (!projector.obstacle.empty()) {

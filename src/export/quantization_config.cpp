@@ -31,11 +31,14 @@ std::string top_module_pattern(std::string_view name) {
   return pattern + R"((\.|$))";
 }
 
-/// `module`, and its name in the class that loads only the text model of a multimodal one.
-std::vector<std::string> in_each_class(const std::string& module) {
+/// `module`, the name that transformers gives it, and that in the class that loads only the text model of a multimodal
+/// one.
+std::vector<std::string> in_each_class(const Naming& naming, const std::string& module) {
   constexpr std::string_view nested = "model.language_model.";
-  if (!module.starts_with(nested)) return {module};
-  return {module, "model." + module.substr(nested.size())};
+  std::vector<std::string> names = {module};
+  if (const std::string loaded = naming.loaded_name(module); loaded != module) names.push_back(loaded);
+  if (module.starts_with(nested)) names.push_back("model." + names.back().substr(nested.size()));
+  return names;
 }
 
 /// Where a block's keys serve as its values, vLLM still loads them as a v_proj, and looks that name up in the config.
@@ -52,23 +55,27 @@ std::optional<std::string> values_name(const ModelConfig& config, const MatrixSp
 
 /// All names under which a loader may look for `layer`.
 std::vector<std::string> loader_names(const ModelConfig& config, const MatrixSpec& layer) {
-  std::vector<std::string> names = in_each_class(layer.name);
-  if (const auto values = values_name(config, layer)) std::ranges::move(in_each_class(*values), back_inserter(names));
+  std::vector<std::string> names = in_each_class(config.naming, layer.name);
+  if (const auto values = values_name(config, layer))
+    std::ranges::move(in_each_class(config.naming, *values), back_inserter(names));
   return names;
 }
 
 /// Every linear module that stays float must be listed, even a tied head.
 Json ignored_modules(const Checkpoint& source, const GridOptions& grid) {
   const ModelConfig& config = source.config;
-  std::vector<std::string> ignored = {config.head.name};
+  std::vector<std::string> ignored = in_each_class(config.naming, config.head.name);
   const auto add = [&](const std::string& module) {
     if (std::ranges::find(ignored, module) == ignored.end()) ignored.push_back(module);
   };
   for (const TensorSpec& tensor : float_tensors(config)) {
-    if (tensor.is_linear) std::ranges::for_each(in_each_class(tensor.name.substr(0, tensor.name.rfind('.'))), add);
+    if (tensor.is_linear)
+      std::ranges::for_each(in_each_class(config.naming, tensor.name.substr(0, tensor.name.rfind('.'))), add);
   }
   for (const auto& [name, tensor] : source.passed_through) {
     if (tensor.shape.size() == 2 && !lies_in_decoder(config, name)) add(top_module_pattern(name));
+    if (tensor.shape.size() == 2 && lies_in_decoder(config, name) && is_draft_tensor(config, name))
+      add(strfmt(R"(re:.*layers\.{}\.)", config.block_count()));
   }
   for (const MatrixId id : grid.float_layers) std::ranges::for_each(loader_names(config, config.matrix(id)), add);
   return ignored;

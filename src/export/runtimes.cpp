@@ -48,7 +48,7 @@ std::optional<Runtime> in_vllm(const ModelConfig& config, const Scheme& scheme, 
   const bool is_gptq = scheme.format == Format::gptq;
   if (!has_sides_of_32(config, scheme) || (is_gptq && (!grid.symmetric || grid.bits < 4))) return {};
   if (has_experts(config) || has_recurrence(config))
-    return Runtime{"vLLM on CUDA", command, "This has not been tried with experts or a delta net."};
+    return Runtime{"vLLM on CUDA", command, "This has not been tried with experts or a recurrence."};
   if (grid.traits().is_configurable() && grid.bits == 4 && grid.layer_bits.empty())
     return Runtime{"vLLM", command, "On a CPU, it needs AVX-512. SGLang takes 4 bits too."};
   return Runtime{"vLLM on CUDA", command,
@@ -74,7 +74,7 @@ Runtime in_transformers(const Checkpoint& source, const Scheme& scheme, const st
   } else if (exists(source.files() / modules_file)) {
     program =
         strfmt(R"(print(transformers.pipeline("feature-extraction", sys.argv[1]{})("Once upon a time")[0][-1]))", type);
-  } else if (source.json->contains("text_config")) {
+  } else if (is_multimodal(source)) {
     program = strfmt(
         R"(t = transformers.AutoTokenizer.from_pretrained(sys.argv[1]); )"
         R"(m = transformers.AutoModelForImageTextToText.from_pretrained(sys.argv[1]{}); )"
@@ -150,7 +150,7 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
   enum class Rank { as_written, packed_after_export, packed_on_cuda, wider, expanded };
   std::multimap<Rank, Runtime> ranked;
   const bool is_packed = scheme.format == Format::compressed_tensors;
-  const bool is_misread = is_packed && grid.type == GridType::nvfp4 && has_experts(source.config);
+  const bool is_misread = is_packed && (!source.config.loader_takes_packed || (grid.type == GridType::nvfp4 && has_experts(source.config)));
   ranked.emplace(is_packed ? Rank::expanded : Rank::as_written,
                  is_misread ? in_transformers_as_floats(source, output.path) : in_transformers(source, scheme, model));
   if (const auto vllm = in_vllm(source.config, scheme, model))

@@ -14,9 +14,11 @@ void check_family(const ModelConfig& config, Format format) {
   if (traits_of(format).is_gguf && !config.gguf.obstacle.empty()) {
     refuse("gguf cannot hold this model, as llama.cpp {}: use --format compressed-tensors", config.gguf.obstacle);
   }
+  if (format == Format::compressed_tensors && !config.packing_obstacle.empty())
+    refuse("{}: use --format gguf, mlx or dequantized", config.packing_obstacle);
   if (!traits_of(format).holds_any_mixer && (has_experts(config) || has_recurrence(config))) {
     refuse("{} is not written for a model with {}: use --format compressed-tensors or gguf", traits_of(format).name,
-           has_experts(config) ? "experts" : "a delta net");
+           has_experts(config) ? "experts" : "a delta net or Mamba");
   }
   if (!traits_of(format).is_for_one_runtime && config.written_as && !config.written_as->obstacle.empty()) {
     refuse("{}; but that family {}, so this model cannot be written: try --format gguf", config.written_as->remark,

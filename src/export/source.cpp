@@ -70,10 +70,10 @@ void check_only_language_model(const Checkpoint& source, Format format) {
     refuse("{} holds a language model alone, and would lose {}: use --format compressed-tensors, which keeps it",
            traits_of(format).name, quote(name));
   };
-  const bool has_towers = source.json->contains("text_config");
+  const bool has_towers = is_multimodal(source);
   for (const auto& [name, tensor] : source.passed_through) {
-    const bool may_stay_out =
-        lies_in_decoder(source.config, name) || is_draft_tensor(name) || (has_towers && !is_task_head(name));
+    const bool may_stay_out = lies_in_decoder(source.config, name) || is_draft_tensor(source.config, name) ||
+                              (has_towers && !is_task_head(name));
     if (!may_stay_out) refuse_part(name);
   }
   const std::vector<std::string> modules = names_with(source, {FileRole::module});
@@ -94,6 +94,8 @@ void check_source(const Checkpoint& source, Format format) {
 }
 
 void remark_on_source(const Checkpoint& source, Format format) {
+  if (source.encoding)
+    note("the weights are stored in {}; what they decode to is the float model of this run", source.encoding->name);
   if (const auto unread = names_with(source, {FileRole::other}); !unread.empty())
     note("the output leaves out what no loader reads: {}", some_names(unread));
   if (const auto copies = names_with(source, {FileRole::duplicate}); !copies.empty())

@@ -37,6 +37,9 @@ struct GridOptions {
   bool quantizes(MatrixId id) const {
     return id.block == outside_blocks ? layer_types.contains(id) : !float_layers.contains(id);
   }
+  /// Whether `matrix` lies on its grid already, and so is copied as it is.
+  bool copies(const MatrixSpec& matrix) const { return matrix.is_mxfp4 && of(matrix.id).type == GridType::mxfp4; }
+
   /// Of one layer's options: the type's name, or an integer grid's width.
   std::string label() const {
     return traits().is_configurable() ? std::to_string(bits) : std::string(traits_of(type).name);

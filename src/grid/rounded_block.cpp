@@ -103,8 +103,9 @@ LazyTensors block_tensors(const RoundedBlock& block, const BlockSpec& spec, Stor
     const int64_t count = stack_size(matrix);
     const Rounded layer = joined_layers(block, matrix.id, count);
     const int bits = layer.grid.bits;
-    const StoredForm own =
-        has_soft_rounding(layer.grid.traits(), bits, form == StoredForm::compact) ? form : StoredForm::packed;
+    const StoredForm own = layer.is_soft() && has_soft_rounding(layer.grid.traits(), bits, form == StoredForm::compact)
+                               ? form
+                               : StoredForm::packed;
     const int64_t rows = layer.position.size(0), step = chunk_rows(matrix.inputs, layer.position.device());
     const auto part = [=](int64_t index) {
       const Rounded some = layer.rows(index * step, std::min(step, rows - index * step));

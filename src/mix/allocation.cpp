@@ -19,7 +19,8 @@ Share smallest_share(const MatrixGroup& group, const Cost& cost) {
   Share share = {&group, std::vector<double>(group.choices.size())};
   if (group.choices.size() == 1) return share;
   for (size_t i = 0; i < group.choices.size(); ++i) {
-    for (const MatrixSpec& matrix : group.matrices) share.costs[i] += cost(matrix, group.choices[i].grid);
+    const GridOptions& grid = group.choices[i].grid;
+    for (const MatrixSpec& matrix : group.matrices) share.costs[i] += grid.copies(matrix) ? 0 : cost(matrix, grid);
   }
   return share;
 }
@@ -57,6 +58,12 @@ bool is_outdone(const GridTraits& own, const std::vector<GridType>& rivals) {
 
 }  // namespace
 
+bool is_outdone_by_copy(const MatrixSpec& matrix, const GridTraits& type) {
+  const GridTraits& own = traits_of(GridType::mxfp4);
+  return matrix.is_mxfp4 && type.is_ggml() && !type.has_matrix_scale() &&
+         type.block_bytes * own.block_size >= own.block_bytes * type.block_size;
+}
+
 std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix,
                                          std::span<const GridType> types) {
   std::vector<GridOptions> all;
@@ -84,6 +91,9 @@ std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSp
     // A head may gain from small blocks all the same: see Curvature.
     if (matrix.id.block == outside_blocks || !is_outdone(traits_of(type), fitting)) all.push_back(plain.of(matrix.id));
   }
+  plain.type = GridType::mxfp4;
+  if (std::erase_if(all, [&](const GridOptions& own) { return is_outdone_by_copy(matrix, own.traits()); }) > 0)
+    all.push_back(plain.of(matrix.id));
   return all;
 }
 

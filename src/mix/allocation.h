@@ -8,6 +8,9 @@
 
 namespace vqround {
 
+/// Whether `matrix` is MXFP4 already, and an exact copy of it is no larger than it would be on `type`.
+bool is_outdone_by_copy(const MatrixSpec& matrix, const GridTraits& type);
+
 /// The grids among which `matrix` may choose. If `grid` is one of llama.cpp's types, they are those of `types` that fit
 /// its rows, or if none does, their fallbacks. Otherwise they are its own type at each width.
 std::vector<GridOptions> candidate_grids(const GridOptions& grid, const MatrixSpec& matrix,

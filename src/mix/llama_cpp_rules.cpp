@@ -95,6 +95,7 @@ int64_t heads_for_each_value(const ModelConfig& config) {
   for (const BlockSpec& block : config.blocks) {
     if (const auto* attention = std::get_if<AttentionSpec>(&block.branches.front().mixer))
       return attention->heads / attention->kv_heads;
+    if (const auto* attention = block.find<LatentAttentionSpec>()) return attention->heads;
   }
   return 1;
 }
@@ -137,8 +138,11 @@ std::vector<TensorSpec> quantized_gates(const ModelConfig& config) {
   std::vector<TensorSpec> gates;
   for (const BlockSpec& block : config.blocks) {
     for (const BranchSpec& branch : block.branches) {
-      if (branch.experts() != nullptr) continue;
-      for (const int64_t gate : traits_of(branch.mixer).float_readers) gates.push_back(block.constants[gate].tensor);
+      if (const auto* net = std::get_if<DeltaNetSpec>(&branch.mixer))
+        gates.insert(gates.end(), {block.constants[net->strength].tensor, block.constants[net->step].tensor});
+    }
+    for (const ConstantSpec& constant : block.constants) {
+      if (constant.tensor.gguf.takes_8_bits) gates.push_back(constant.tensor);
     }
   }
   return gates;

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "base/errors.h"
+#include "mix/allocation.h"
 
 namespace vqround {
 namespace {
@@ -78,6 +79,14 @@ GridOptions with_layer_types(const ModelConfig& config, GridOptions grid) {
   return grid;
 }
 
+/// A matrix that is MXFP4 already gains nothing from a type of llama.cpp's that is no smaller.
+GridOptions with_mxfp4_copied(const ModelConfig& config, GridOptions grid) {
+  for (const MatrixSpec& matrix : all_matrices(config)) {
+    if (is_outdone_by_copy(matrix, grid.of(matrix.id).traits())) grid.layer_types[matrix.id] = GridType::mxfp4;
+  }
+  return grid;
+}
+
 /// Errors in the head reach the logits directly, and nothing tunes them away, so it gets more bits than the blocks.
 int64_t head_bits(int64_t block_bits) { return block_bits == 8 ? 8 : std::clamp<int64_t>(block_bits + 1, 4, 6); }
 
@@ -103,7 +112,7 @@ GridOptions choose_widths(const ModelConfig& config, GridOptions grid, const Mix
     if (fused.bits.value_or(grid.bits) == grid.bits || fused.bits == LayerPattern::float_bits) continue;
     for (const MatrixSpec& layer : fused.layers) grid.layer_bits[layer.id] = *fused.bits;
   }
-  grid = with_layer_types(config, grid);
+  grid = with_mxfp4_copied(config, with_layer_types(config, grid));
   if (mix.all_parts) grid.draft_type = grid.traits().is_ggml() ? grid.type : k_type(grid.bits);
   if (mix.is_head_open && grid.traits().is_affine()) return with_affine_embeddings(config, grid);
   if (!mix.head && !(mix.is_head_open && grid.traits().is_ggml())) return grid;

@@ -71,6 +71,7 @@ Json listed(const std::vector<T>& items) {
 Json fields(const Plan& plan) {
   Json json = {{"out", plan.out.string()},
                {"recipe", recipe_json(plan.recipe.settings())},
+               {"parameters", plan.parameters},
                {"trainable_parameters", plan.trainable_parameters},
                {"bits_per_weight", plan.bits_per_weight}};
   if (plan.runtime_memory_bytes > 0) json["runtime_memory_bytes"] = plan.runtime_memory_bytes;

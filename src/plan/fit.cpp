@@ -22,10 +22,35 @@ bool gets_projector(const Settings& settings, const Output& output) {
   return settings.mix.all_parts && traits_of(output.format).is_gguf && !is_single_file(output);
 }
 
-/// How many tokens `attention` keeps. Of the families here, llama.cpp shortens that to the window only for Gemma.
-int64_t kept_tokens(const ModelConfig& config, const AttentionSpec& attention, int64_t context) {
-  const bool slides = attention.window > 0 && config.gguf.architecture.starts_with("gemma");
-  return cells_for(slides ? std::min(context, attention.window + batch_tokens) : context);
+/// How many tokens attention with a `window` keeps. llama.cpp heeds that only in some architectures.
+int64_t kept_tokens(const ModelConfig& config, int64_t window, int64_t context) {
+  const std::string& name = config.gguf.architecture;
+  const bool slides =
+      window > 0 && (name.starts_with("gemma") || name == "olmo2" || name == "gpt-oss" || name == "deepseek4");
+  return cells_for(slides ? std::min(context, window + batch_tokens) : context);
+}
+
+/// The keys of an indexer, each with its gate.
+int64_t indexer_values(const std::optional<SelectionSpec>& selection) {
+  return selection && selection->indexer ? selection->indexer->head_size * (selection->group_size > 1 ? 3 : 1) : 0;
+}
+
+/// The values that a mixer keeps of all tokens.
+int64_t cached_values(const ModelConfig& config, const MixerSpec& mixer, int64_t context) {
+  const int64_t all = cells_for(context);
+  if (const auto* own = std::get_if<AttentionSpec>(&mixer); own != nullptr && own->key)
+    return 2 * own->kv_heads * own->head_size * kept_tokens(config, own->window, context) +
+           indexer_values(own->selection) * all;
+  if (const auto* own = std::get_if<LatentAttentionSpec>(&mixer))
+    return (own->latent.size + own->rotated_size + indexer_values(own->selection)) * all;
+  const auto* own = std::get_if<CompressedAttentionSpec>(&mixer);
+  if (own == nullptr) return 0;
+  const int64_t groups = own->groups ? cells_for(ceil_div(context, own->groups->size)) : 0;
+  // A group that is not yet complete is kept token by token, with its gates, in fp32.
+  const int64_t pending = own->groups ? 4 * own->groups->size * (own->groups->overlaps ? 4 : 1) : 0;
+  const int64_t of_indexer = own->selection && own->selection->indexer ? own->selection->indexer->head_size : 0;
+  return own->head_size * kept_tokens(config, own->window, context) +
+         (own->head_size + of_indexer) * (groups + pending);
 }
 
 /// The keys and values, and the states of recurrences.
@@ -33,10 +58,8 @@ int64_t cache_bytes(const ModelConfig& config, int64_t context) {
   int64_t bytes = 0;
   for (const BlockSpec& block : config.blocks) {
     for (const BranchSpec& branch : block.branches) {
-      const MixerTraits traits = traits_of(branch.mixer);
-      bytes += float_size * traits.state_values;
-      if (const auto* attention = std::get_if<AttentionSpec>(&branch.mixer); attention != nullptr && attention->key)
-        bytes += half_bytes * traits.cached_values * kept_tokens(config, *attention, context);
+      bytes +=
+          float_size * traits_of(branch.mixer).state_values + half_bytes * cached_values(config, branch.mixer, context);
     }
   }
   return bytes;
@@ -51,7 +74,12 @@ int64_t widest_activations(const ModelConfig& config) {
       for (const int64_t reader : branch.readers) values += 2 * block.matrices[reader].outputs;
       if (const ExpertsSpec* experts = branch.experts())
         values = experts->chosen * (3 * block.matrices[experts->routed.front().up].outputs + 2 * config.hidden);
-      most = std::max(most, branch.is_recurrent ? 3 * values : values);
+      if (const auto* latent = std::get_if<LatentAttentionSpec>(&branch.mixer))
+        values += 3 * latent->heads * (latent->latent.size + latent->rotated_size);
+      if (const auto* compressed = std::get_if<CompressedAttentionSpec>(&branch.mixer))
+        values += 3 * compressed->heads * compressed->head_size;
+      if (branch.join) values += 3 * config.streams_width();
+      most = std::max(most, traits_of(branch.mixer).is_recurrent ? 3 * values : values);
     }
   }
   return most;
@@ -61,12 +89,15 @@ int64_t widest_activations(const ModelConfig& config) {
 int64_t compute_bytes(const ModelConfig& config, int64_t context) {
   std::set<int64_t> masks;
   for (const BlockSpec& block : config.blocks) {
-    if (const auto* attention = block.find<AttentionSpec>()) masks.insert(kept_tokens(config, *attention, context));
+    if (const auto* attention = block.find<AttentionSpec>())
+      masks.insert(kept_tokens(config, attention->window, context));
+    if (block.find<LatentAttentionSpec>() != nullptr) masks.insert(cells_for(context));
   }
   // A mask is made in fp32, and then kept in fp16. With embeddings for each block, the first stays to the end.
   const int64_t cells = std::reduce(masks.begin(), masks.end());
   const int64_t in_block = half_bytes * cells + float_size * std::max(cells, widest_activations(config));
-  const int64_t logits = float_size * config.vocabulary, at_end = logits + (config.token_lane ? float_size * cells : 0);
+  const int64_t logits = float_size * config.vocabulary,
+                at_end = logits + (config.blocks.front().token_gate() != nullptr ? float_size * cells : 0);
   return std::min(context, batch_tokens) * (std::max(at_end, in_block) + float_size * 8 * config.hidden) + logits;
 }
 

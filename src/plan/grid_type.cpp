@@ -103,7 +103,8 @@ void settle_tuning(QuantizeRequest& request, const ModelConfig& config) {
   if (settings.mix.has_size()) return;
   const GridOptions grid = choose_widths(config, settings.grid, settings.mix);
   const auto is_soft = [&](const MatrixSpec& layer) {
-    return has_soft_rounding(grid.of(layer.id).traits(), grid.of(layer.id).bits, settings.init.compact);
+    return !grid.copies(layer) &&
+           has_soft_rounding(grid.of(layer.id).traits(), grid.of(layer.id).bits, settings.init.compact);
   };
   if (std::ranges::any_of(quantized_layers(config, grid), is_soft)) return;
   if (!grid.traits().is_lattice()) {

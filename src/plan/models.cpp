@@ -10,12 +10,27 @@
 #include "estimate/memory_plan.h"
 #include "export/formats.h"
 #include "export/mlx/decoder.h"
+#include "hub/model_card.h"
 #include "model/gguf/decoder.h"
 #include "model/load/merging.h"
 #include "model/load/tensors.h"
+#include "plan/locate.h"
 #include "stages/parts/run_estimate.h"
 
 namespace vqround {
+
+namespace {
+
+/// The one base model that the card of a quantized model names, if it does.
+std::string float_model_of(const std::string& name) try {
+  const std::vector<std::string> bases =
+      read_model_card(locate_model({name, ""}, ModelFiles::small).model())["base_model"];
+  return bases.size() == 1 ? bases.front() : "";
+} catch (const InputError&) {
+  return "";
+}
+
+}  // namespace
 
 Checkpoint read_model_config(const ModelFolder& folder) {
   Checkpoint base = read_config(folder.model());
@@ -25,9 +40,10 @@ Checkpoint read_model_config(const ModelFolder& folder) {
 Checkpoint read_float_config(const std::string& name, const ModelFolder& folder) {
   Checkpoint checkpoint = read_model_config(folder);
   if (checkpoint.gguf) return as_float_source(std::move(checkpoint));
-  if (checkpoint.is_quantized)
-    refuse("model {} is quantized already: give the float model, in fp32, fp16 or bf16", quote(name));
-  return checkpoint;
+  if (!checkpoint.is_quantized) return checkpoint;
+  const std::string original = float_model_of(name);
+  refuse("model {} is quantized already, and not to FP8 or MXFP4: give the float model{}", quote(name),
+         original.empty() ? "" : ", which its card names as " + quote(original));
 }
 
 Checkpoint open_model(const ModelFolder& folder) {

@@ -35,6 +35,7 @@
 #include "tokenizer/tokenizer_config.h"
 #include "transform/rotation.h"
 #include "weights/weights.h"
+#include "model/spec/layout.h"
 
 namespace vqround {
 namespace {
@@ -196,6 +197,7 @@ Job outline(QuantizeRequest request, Device device, const Launch& launch) {
                   .eval_seqlen = job.request.eval_seqlen,
                   .has_faiss_gpu = device.is_cuda() && has_faiss_gpu_index()};
   job.memory = MemoryPlan(estimate_run(written, job.settings(), job.hardware, grid));
+  plan.parameters = parameter_count(config);
   plan.trainable_parameters = trainable_parameters(config, job.settings());
   plan.bits_per_weight = size.bits_per_weight;
   plan.memory_bytes = whole_bytes(job.memory.peak().host);

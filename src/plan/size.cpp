@@ -3,6 +3,7 @@
 #include "base/errors.h"
 #include "base/sizes.h"
 #include "export/formats.h"
+#include "export/gguf/floats.h"
 #include "export/gguf/projector.h"
 #include "export/scheme.h"
 #include "export/source.h"
@@ -69,7 +70,7 @@ std::vector<MatrixGroup> matrix_groups(const Checkpoint& source, const Settings&
     for (const GridOptions& own :
          is_fixed ? std::vector{unsized.of(first.id)} : candidate_grids(settings.grid, first, settings.mix.types)) {
       if (own.traits().is_configurable() && !schemes.contains(own.bits)) continue;
-      if (!is_fixed && settings.mix.avoids(own.type)) continue;
+      if (!is_fixed && settings.mix.avoids(own.type) && !own.copies(first)) continue;
       const Scheme scheme = own.traits().is_configurable() ? schemes.at(own.bits) : Scheme{output.format, own};
       MatrixGroup::Choice& choice = group.choices.emplace_back(MatrixGroup::Choice{own});
       for (const MatrixSpec& matrix : group.matrices) choice.bytes += layer_bytes(scheme, matrix);
@@ -110,7 +111,9 @@ uint64_t named_size(const Checkpoint& source, const NamedMix& mix, const GridOpt
   for (const MatrixSpec& embedding : all_embeddings(source.config)) {
     if (!grid.quantizes(embedding.id)) floats.push_back(weight_tensor(embedding));
   }
-  for (const TensorSpec& tensor : floats) rest -= float_bytes(source, tensor, Format::gguf);
+  for (const TensorSpec& tensor : floats) {
+    for (const GgufTensor& part : unquantized_gguf_tensors(source, tensor, grid)) rest -= part.bytes;
+  }
   constexpr uint64_t other_metadata = 1'000;
   // Rotation unties the head, but llama.cpp's file is of the model as it came.
   const ModelConfig original = source.gguf ? source.gguf->config : parse_config(*source.json, "config.json");

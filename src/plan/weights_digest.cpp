@@ -23,7 +23,7 @@ bool is_finite(std::span<const std::byte> bytes, DType type) {
 void add_tensor(Digest& digest, const std::string& name, const StoredTensor& stored) {
   digest.add(strfmt("{} {}", name, static_cast<int>(stored.type)));
   visit_bytes(stored, [&](std::span<const std::byte> part) {
-    if (!is_finite(part, stored.type)) {
+    if (is_float(stored.type) && !is_finite(part, stored.type)) {
       refuse("{}: tensor {} holds NaN or infinity: fetch or save the model again", quote(stored.file), quote(name));
     }
     digest.add_bytes(part);
@@ -44,6 +44,7 @@ std::string digest_weights(const Checkpoint& checkpoint) {
   // These change what a stage makes of the same config and weights.
   if (checkpoint.config.family != config.value("model_type", "")) digest.add(checkpoint.config.family);
   if (checkpoint.config.has_other_modules) digest.add("other modules");
+  if (checkpoint.encoding) digest.add(checkpoint.encoding->name);
   if (checkpoint.config.has_gguf_columns) digest.add("gguf columns");
   Progress progress("check weights", std::ssize(tensors));
   for (const TensorSpec& tensor : tensors) {

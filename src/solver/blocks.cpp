@@ -24,7 +24,7 @@ struct BranchOutput {
 /// A norm after the writer makes its errors count relative to its own output, before they reach the stream.
 Tensor writer_balance(const BranchSpec& branch, const BranchOutput& output) {
   const Tensor factor = token_balance(token_rows(output.sum));
-  return branch.adds_plainly() ? factor : factor * token_balance(token_rows(output.written));
+  return branch.output_norm ? factor * token_balance(token_rows(output.written)) : factor;
 }
 
 }  // namespace
@@ -54,15 +54,21 @@ void Initializer::walk_block(const Block& block, const TaskVisitor& visit) {
   const NoGradients no_gradients;
   exact_block_ = rounded_block_ = block.to(device_);
   for (const BranchSpec& branch : block.spec().branches) {
+    const auto is_copied = [&](int64_t index) { return grid_.copies(block.spec().matrices[index]); };
     if (!options_.compensate) {
       visit_without_hessians(branch, visit);
+    } else if (std::ranges::all_of(branch.all_matrices(), is_copied)) {
+      visit_without_hessians(branch, visit);
+      advance(branch);
     } else if (branch.experts() != nullptr) {
       const auto factorize_sums = [this](Tensor upper, const Tensor& other) {
         return factorized(std::move(upper), other, 1);
       };
       rare_experts_ += walk_experts({states_, options_, exact_block_, rounded_block_, factorize_sums, visit}, branch);
+      advance(branch);
     } else {
-      walk_readers(branch, visit);
+      walk_readers(branch, nullptr, visit);
+      for (const InnerGroup& group : branch.inner) walk_readers(branch, &group, visit);
       walk_writer(branch, visit);
       if (options_.inputs == Inputs::quantized_model) advance_rounded(branch);
     }
@@ -71,31 +77,40 @@ void Initializer::walk_block(const Block& block, const TaskVisitor& visit) {
 }
 
 void Initializer::visit_without_hessians(const BranchSpec& branch, const TaskVisitor& visit) const {
-  for (const std::vector<int64_t>& some : {branch.all_readers(), branch.all_writers()}) {
-    for (const int64_t index : some) {
-      const MatrixSpec& matrix = exact_block_.spec().matrices[index];
-      const int64_t step =
-          matrix.expert() ? std::max<int64_t>(chunk_rows(matrix.inputs, device_) / matrix.outputs, 1) : 1;
-      const int64_t expert = matrix.expert().value_or(0);
-      if (expert % step == 0)
-        visit({{index}, matrix.expert() ? std::min(step, matrix.storage.stack.count - expert) : 1});
-    }
+  for (const int64_t index : branch.all_matrices()) {
+    const MatrixSpec& matrix = exact_block_.spec().matrices[index];
+    const int64_t step =
+        matrix.expert() ? std::max<int64_t>(chunk_rows(matrix.inputs, device_) / matrix.outputs, 1) : 1;
+    const int64_t expert = matrix.expert().value_or(0);
+    if (expert % step == 0) visit({{index}, matrix.expert() ? std::min(step, matrix.storage.stack.count - expert) : 1});
   }
+}
+
+void Initializer::advance(const BranchSpec& branch) {
+  states_.update([&](int64_t, HiddenBatch& batch) {
+    if (batch.exact.defined()) batch.exact = exact_block_.forward(branch, batch.exact, states_.pass());
+    if (batch.rounded.defined()) batch.rounded = rounded_block_.forward(branch, batch.rounded, states_.pass());
+  });
 }
 
 // With X a layer's inputs in the float model and X̃ those in the rounded one, H = X̃ᵀX̃. Drift correction moves W
 // toward the matrix that gives the float model's result from X̃: W + (W(X − X̃)ᵀ + Dᵀ) X̃ H⁻¹, where D is the residual
 // stream's own drift for a writer that adds to it plainly, and zero for any other matrix.
 
-void Initializer::walk_readers(const BranchSpec& branch, const TaskVisitor& visit) {
-  const int64_t size = exact_block_.config->hidden;
+void Initializer::walk_readers(const BranchSpec& branch, const InnerGroup* inner, const TaskVisitor& visit) {
+  const std::vector<int64_t>& matrices = inner != nullptr ? inner->matrices : branch.readers;
+  const auto input_of = [&](const Block& block, const Tensor& state) {
+    const Tensor x = block.read(branch, state);
+    return inner != nullptr ? block.read_inner(*inner, x, states_.pass()) : x;
+  };
+  const int64_t size = exact_block_.spec().matrices[matrices.front()].inputs;
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor drift = options_.drift > 0 ? at::zeros({size, size}, device_) : Tensor();
   const ScalarType precision = coarse(states_.pass().precision);
-  FirstTokenWeight first_token = first_token_weight(branch.readers);
+  FirstTokenWeight first_token = first_token_weight(matrices);
   states_.update([&](int64_t, const HiddenBatch& batch) {
-    const Tensor input = exact_block_.read(branch, seen_state(batch));
-    const Tensor miss = drift.defined() ? exact_block_.read(branch, batch.exact) - input : Tensor();
+    const Tensor input = input_of(rounded_block_, seen_state(batch));
+    const Tensor miss = drift.defined() ? input_of(exact_block_, batch.exact) - input : Tensor();
     const Tensor factors = first_token.factors(input, {});
     // Only the first token of each window has another factor than 1. Without a norm, the input is the state itself.
     const auto weighted = [&](const Tensor& own) {
@@ -108,7 +123,7 @@ void Initializer::walk_readers(const BranchSpec& branch, const TaskVisitor& visi
   });
   const Hessian hessian = factorized(std::move(sum), drift, first_token.usual_share(states_.processes()));
   const Tensor shift = drift.defined() ? solve(hessian, drift) : drift;
-  SolverTask task = {branch.readers, 1, &hessian};
+  SolverTask task = {matrices, 1, &hessian};
   if (drift.defined())
     task.corrected = [&](const Tensor& rows, int64_t, int64_t) {
       return rows[0].addmm(rows[0], shift, 1, options_.drift).unsqueeze(0);
@@ -117,7 +132,8 @@ void Initializer::walk_readers(const BranchSpec& branch, const TaskVisitor& visi
 }
 
 void Initializer::walk_writer(const BranchSpec& branch, const TaskVisitor& visit) {
-  const Projection& writer = exact_block_.matrices[branch.writer];
+  const int64_t which = branch.writer.value();
+  const Projection& writer = exact_block_.matrices[which];
   const Pass& pass = states_.pass();
   const auto mix = [&](const Block& block, const Tensor& state) {
     return block.mix(branch, block.read(branch, state), state, pass);
@@ -129,7 +145,7 @@ void Initializer::walk_writer(const BranchSpec& branch, const TaskVisitor& visit
   const int64_t size = writer.weight->inputs();
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor wanted = options_.drift > 0 ? at::zeros({writer.weight->outputs(), size}, device_) : Tensor();
-  FirstTokenWeight first_token = first_token_weight({branch.writer});
+  FirstTokenWeight first_token = first_token_weight({which});
   states_.update([&](int64_t index, HiddenBatch& batch) {
     Mixed mixed;
     BranchOutput exact;
@@ -152,13 +168,14 @@ void Initializer::walk_writer(const BranchSpec& branch, const TaskVisitor& visit
       // W X + D, which the writer would have to add to the rounded stream to make it the float one.
       const Tensor stream = lane_of(mixed.state, residual_lane(*exact_block_.config));
       const Tensor output = token_rows(branch.adds_plainly() ? exact.sum - stream : exact.written);
+      if (branch.adds_plainly() && branch.output_scale != 1) output.div_(branch.output_scale);
       if (writer.bias.defined()) output.sub_(writer.bias);
       multiply_add(wanted, (factor.defined() ? output.mul_(factor) : output).t(), x, coarse(pass.precision));
     }
   });
   const Hessian hessian = factorized(std::move(sum), wanted, first_token.usual_share(states_.processes()));
   // As H is X̃ᵀX̃ + λ, the corrected matrix is also (wanted + λW) H⁻¹.
-  SolverTask task = {{branch.writer}, 1, &hessian};
+  SolverTask task = {{which}, 1, &hessian};
   const auto corrected = [&](const Tensor& rows, int64_t, int64_t first) {
     return rows.lerp(solve(hessian, wanted.narrow(0, first, rows.size(1)).addcmul(rows[0], hessian.damping)),
                      options_.drift);
@@ -174,7 +191,7 @@ void Initializer::advance_rounded(const BranchSpec& branch) {
     const Tensor& state = batch.rounded;
     Tensor x;
     if (index < std::ssize(kept_inputs_)) {
-      const int64_t values = state.size(0) * state.size(1) * block.spec().matrices[branch.writer].inputs;
+      const int64_t values = state.size(0) * state.size(1) * block.spec().matrices[branch.writer.value()].inputs;
       x = upload(kept_inputs_[index].narrow(0, 0, values), device_).view({state.size(0), state.size(1), -1});
     } else {
       x = block.mix(branch, block.read(branch, state), state, pass).values;

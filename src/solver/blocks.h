@@ -33,7 +33,10 @@ class Initializer {
  private:
   void walk_block(const Block& block, const TaskVisitor& visit);
   void visit_without_hessians(const BranchSpec& branch, const TaskVisitor& visit) const;
-  void walk_readers(const BranchSpec& branch, const TaskVisitor& visit);
+  /// The branch's readers, or the matrices of its `inner` group if that is given.
+  void walk_readers(const BranchSpec& branch, const InnerGroup* inner, const TaskVisitor& visit);
+  /// Takes the hidden states through a branch whose matrices are all done.
+  void advance(const BranchSpec& branch);
   void walk_writer(const BranchSpec& branch, const TaskVisitor& visit);
   void advance_rounded(const BranchSpec& branch);
   /// Sums `upper` and `other`, if that is defined, over the processes, and normalizes both. Damping follows

@@ -8,11 +8,12 @@
 namespace vqround {
 namespace {
 
-/// The input [..., 2D] of the joining matrix at `places` [...], which count the tokens of all windows.
+/// The input [..., streams, 2D] of the joining matrix at `places` [...], which count the tokens of all windows.
 Tensor joined_inputs(const Block& block, const DraftInputs& inputs, const Tensor& places) {
   const Tensor next = inputs.embedding->lookup(inputs.tokens.take(places + 1));
-  const Tensor hidden = inputs.hidden.flatten(0, 1).index_select(0, places.flatten()).view_as(next);
-  return at::cat({block.norms.end()[-2](next), block.norms.back()(hidden)}, -1);
+  const Tensor hidden = inputs.hidden.flatten(0, 1).index_select(0, places.flatten()).unflatten(0, places.sizes());
+  const Tensor streams = block.norms.back()(hidden).unflatten(-1, {-1, next.size(-1)});
+  return at::cat({block.norms.end()[-2](next).unsqueeze(-2).expand_as(streams), streams}, -1);
 }
 
 /// Poses as an embedding whose rows are the block's inputs at each place, so that the solver can take the draft head as
@@ -20,14 +21,14 @@ Tensor joined_inputs(const Block& block, const DraftInputs& inputs, const Tensor
 class DraftBlockInputs final : public Linear {
  public:
   DraftBlockInputs(Block block, DraftInputs inputs, const std::shared_ptr<const Linear>& joining, Device device)
-      : Linear(inputs.tokens.numel(), joining->outputs()),
+      : Linear(inputs.tokens.numel(), block.config->streams_width()),
         block_(std::move(block)),
         inputs_(std::move(inputs)),
         joining_(joining->to(device)),
         device_(device) {}
 
   Tensor lookup(const Tensor& places) const override {
-    return joining_->forward(upload(joined_inputs(block_, inputs_, places), device_), at::kFloat).cpu();
+    return joining_->forward(upload(joined_inputs(block_, inputs_, places), device_), at::kFloat).flatten(-2).cpu();
   }
   Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
     return lookup(at::arange(first, first + count, at::kLong)).to(type);
@@ -57,7 +58,7 @@ std::pair<Quantized, RoundedBlock> round_draft_head(const Decoder& draft, const 
     places.tokens = at::arange(inputs.tokens.numel(), at::kLong).view_as(inputs.tokens).slice(1, 0, -1).contiguous();
     hessian = at::zeros({draft.embedding->inputs(), draft.embedding->inputs()}, device);
     for (const Tensor& window : places.tokens.unbind())
-      add_upper_gram(hessian, upload(joined_inputs(block, inputs, window), device), precision);
+      add_upper_gram(hessian, upload(joined_inputs(block, inputs, window).flatten(0, 1), device), precision);
   }
   const GridOptions own = grid.of(embedding_id);
   const Quantized joining = EmbeddingSolver(std::exchange(hessian, {}), options, device, own.traits().is_lattice())

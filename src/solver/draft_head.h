@@ -10,7 +10,7 @@ namespace vqround {
 struct DraftInputs {
   std::shared_ptr<const Linear> embedding;
   Tensor tokens;  ///< [B, T]; undefined if the solver needs no Hessians.
-  Tensor hidden;  ///< [B, T, D]
+  Tensor hidden;  ///< [B, T, D], or with all streams if the draft head has several.
 };
 
 /// Rounds the matrix that joins those two, and then the block after it. `draft` and `inputs` are on the host: see

@@ -88,16 +88,6 @@ class ExpertWalker {
     for (int64_t first = 0; first < count; first += step) walk_group(first, std::min(first + step, count));
     if (spec_.shared) walk_group(count, count + 1);
 
-    const Pass& pass = walk_.states.pass();
-    const auto advance = [&](const Block& block, Tensor& state) {
-      if (!state.defined()) return;
-      const Tensor output = block.mix(branch_, block.read(branch_, state), state, pass).values;
-      state = block.settle(branch_, state, block.add(branch_, state, output));
-    };
-    walk_.states.update([&](int64_t, HiddenBatch& batch) {
-      advance(walk_.exact, batch.exact);
-      advance(walk_.rounded, batch.rounded);
-    });
     return std::ranges::count_if(routed_.counts,
                                  [&](int64_t tokens) { return tokens < std::max(down.inputs, down.outputs); });
   }
@@ -108,7 +98,8 @@ class ExpertWalker {
   const ExpertSpec& matrices_of(int64_t first) const { return is_shared(first) ? *spec_.shared : spec_.routed[first]; }
   bool corrects_drift() const { return walk_.options.drift > 0; }
   Tensor input_of(int64_t first, const Tensor& stream) const {
-    return is_shared(first) ? walk_.exact.read(branch_, stream) : routed_input(walk_.exact, branch_, stream);
+    const Tensor x = walk_.exact.read(branch_, stream);
+    return is_shared(first) ? x : routed_input(walk_.exact, spec_, stream, x, precision_);
   }
 
   using Adder = void (ExpertWalker::*)(int64_t, const ExpertBatch&, const ExpertSums&) const;
@@ -159,7 +150,7 @@ class ExpertWalker {
   void solve_readers(int64_t first, const ExpertSums& sums) const {
     if (!is_shared(first)) sums.upper.add_(routed_.gram, sums.upper.size(1) * routed_.gram_weight);
     const Hessian hessian = walk_.factorized(sums.upper, sums.drift);
-    SolverTask task = {{matrices_of(first).gate, matrices_of(first).up}, sums.upper.size(0), &hessian};
+    SolverTask task = {matrices_of(first).readers(), sums.upper.size(0), &hessian};
     const Tensor shift = corrects_drift() ? solve(hessian, sums.drift) : Tensor();
     if (corrects_drift()) {
       task.corrected = [&](const Tensor& rows, int64_t expert, int64_t) {
@@ -171,7 +162,7 @@ class ExpertWalker {
 
   Tensor values_of(const Block& block, int64_t first, const Tensor& input, const Tensor& weights,
                    const TokenCounts& counts) const {
-    return expert_values(block, spec_.activation, matrices_of(first), input, weights, counts, precision_);
+    return expert_values(block, spec_, matrices_of(first), input, weights, counts, precision_);
   }
 
   void add_to_writer(int64_t first, const ExpertBatch& batch, const ExpertSums& sums) const {
@@ -184,7 +175,8 @@ class ExpertWalker {
     const Tensor miss = expert_product(walk_.exact, matrices_of(first).down, (exact - seen).mul_(visits.agrees),
                                        batch.counts, precision_);
     // A token's experts share out the drift that its stream had before the branch.
-    if (branch_.adds_plainly()) miss.addcmul_(batch.exact - batch.seen, visits.share * visits.agrees);
+    if (branch_.adds_plainly() && (is_shared(first) || !spec_.latent))
+      miss.addcmul_(batch.exact - batch.seen, visits.share * visits.agrees);
     add_grouped_outer(sums.drift, miss.mul_(visits.balance), x, batch.counts, coarse(precision_));
   }
 

@@ -26,7 +26,7 @@ struct ExpertWalk {
   TaskVisitor solve;
 };
 
-/// Hands each matrix of `branch` to the solver, and takes the hidden states through the branch.
+/// Hands each matrix of `branch` to the solver. The hidden states stay before the branch.
 /// Returns how many routed experts were given fewer tokens than their widest matrix has inputs.
 int64_t walk_experts(const ExpertWalk& walk, const BranchSpec& branch);
 

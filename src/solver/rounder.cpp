@@ -1,6 +1,7 @@
 #include "solver/rounder.h"
 
 #include "grid/by_rows.h"
+#include "grid/fit.h"
 #include "model/nn/stacks.h"
 #include "solver/columns.h"
 #include "solver/rows.h"
@@ -55,6 +56,16 @@ double largest_fused_weight(const Block& block, const MatrixSpec& own, Device de
   return largest;
 }
 
+/// `rows` of a matrix that is MXFP4 already, as hard codes with exactly the same values. Doubling every level of a
+/// block stays on the grid as long as the largest does, so the least scale that reaches that one holds them all.
+Rounded copied_mxfp4(const Tensor& rows, const GridOptions& options) {
+  constexpr double largest_value = 6;  
+  const Tensor largest = rows.unflatten(1, {-1, options.group_size}).abs().amax(2);
+  Grid grid = empty_grid(rows.size(0), rows.size(1), options, rows.device());
+  grid.scale.copy_((largest.to(at::kDouble) / largest_value).log2().ceil().clamp(-125, 125).exp2());
+  return {grid, harden(round_nearest(rows, grid)).codes};
+}
+
 }  // namespace
 
 BlockRounder::BlockRounder(const Block& block, const GridOptions& grid, const InitOptions& options,
@@ -79,14 +90,14 @@ void BlockRounder::round(const SolverTask& task, Block* rounded) {
     }
     return;
   }
-  std::map<std::tuple<std::string, double, bool>, std::pair<GridOptions, std::vector<int64_t>>> alike;
+  std::map<std::tuple<std::string, double, bool, bool>, std::pair<GridOptions, std::vector<int64_t>>> alike;
   for (const int64_t index : task.matrices) {
     const MatrixSpec& matrix = block_.spec().matrices[index];
     if (!grid_.quantizes(matrix.id)) continue;
     GridOptions grid = grid_.of(matrix.id);
     if (grid.traits().has_matrix_scale())
       grid.largest_weight = largest_fused_weight(block_, matrix, processes_.device());
-    auto& [options, indices] = alike[{grid.label(), grid.largest_weight, outputs_.has(matrix)}];
+    auto& [options, indices] = alike[{grid.label(), grid.largest_weight, outputs_.has(matrix), grid_.copies(matrix)}];
     options = grid;
     indices.push_back(index);
   }
@@ -121,8 +132,11 @@ void BlockRounder::round_alike(const SolverTask& task, const GridOptions& grid, 
     return round_by_rows(*float_linear(rows), grid, at::kShort, processes_, round_rows);
   };
   const auto round_target = [&](const Tensor& rows, int64_t first) { return round_rows(target(rows, first), first); };
+  const auto copy_rows = [&](const Tensor& rows, int64_t) { return copied_mxfp4(rows, grid); };
   const Rounded whole =
-      tiles.empty()
+      grid_.copies(block_.spec().matrices[task.matrices.front()])
+          ? round_by_rows(joined, grid, at::kByte, processes_, copy_rows, task.experts > 1 ? rows_each : 1)
+      : tiles.empty()
           ? round_by_rows(joined, grid, at::kShort, processes_, round_target, task.experts > 1 ? rows_each : 1)
           : solve_rows(change_by_rows(joined, processes_, target), tiles, options_.output_damping, grid, round_turn,
                        options_.remainder == Remainder::joint && !grid.traits().is_lattice() ? task.hessian : nullptr);
@@ -148,7 +162,7 @@ void BlockRounder::keep(const MatrixSpec& matrix, int64_t count, const Rounded& 
   const int64_t first = index - *matrix.expert();
   auto& [stack, codes] = stacks_[first];
   if (!stack.position.defined()) {
-    stack = empty_rounded(matrix.storage.stack.count * matrix.outputs, matrix.inputs, grid, at::kShort,
+    stack = empty_rounded(matrix.storage.stack.count * matrix.outputs, matrix.inputs, grid, made.position.scalar_type(),
                           processes_.device());
     set_layers(result_, {block_.index, first}, matrix.outputs, stack);
     if (rounded != nullptr) {

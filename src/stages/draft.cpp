@@ -15,16 +15,27 @@ std::optional<StageEstimate> estimate_draft(const RunOutline& run) {
   if (!run.checkpoint.draft || !run.grid.draft_type) return {};
   const Buffers& b = run.buffers;
   const WindowRange windows = run.split.draft;
-  StageEstimate estimate = {.memory = solving_memory(b, run.settings, run.owned(windows)),
-                            .stored = fp32 * run.tokens(windows) * run.config.hidden + 2 * b.block_weights,
-                            .stored_at_work = b.snapshot(1, windows.size()),
-                            .operations = run.passes(&Operations::calibration, windows.size(), 1, 0)};
+  StageEstimate estimate = {
+      .memory = solving_memory(b, run.settings, run.owned(windows)),
+      .stored = fp32 * run.tokens(windows) * run.checkpoint.draft->config.streams_width() + 2 * b.block_weights,
+      .stored_at_work = b.snapshot(1, windows.size()),
+      .operations = run.passes(&Operations::calibration, windows.size(), 1, 0)};
   estimate.operations += 1 / b.blocks * hessian_operations(run, run.settings.init, windows);
   // The matrix before its block has a Hessian of twice the stream's width.
   const double joined_hessian = 4 * fp32 * run.config.hidden * run.config.hidden;
   if (windows.size() > 0)
     estimate.memory.device = std::max(estimate.memory.device, 4 * joined_hessian + b.solver_chunk);
   return estimate;
+}
+
+/// A draft head with several streams reads them before the model has joined them.
+Decoder as_read_by_draft(Decoder model) {
+  ModelConfig config = *model.config;
+  if (config.draft_head->streams == 1) return model;
+  config.final_join.reset();
+  config.head.inputs = config.streams_width();
+  model.config = std::make_shared<const ModelConfig>(std::move(config));
+  return model;
 }
 
 /// The digest of the model leaves these out, so that no other stage depends on them.
@@ -49,7 +60,7 @@ std::shared_ptr<const ModelLayers> DraftStage::run(const FloatModel& model, cons
   if (!model.checkpoint.draft || !grid.options.draft_type) return nullptr;
   const Checkpoint& draft = *model.checkpoint.draft;
   const GridOptions options = draft_grid(draft.config, *grid.options.draft_type, search_);
-  const Tensor hidden = text_.is_wanted ? hidden_states(model.decoder) : Tensor();
+  const Tensor hidden = text_.is_wanted ? hidden_states(as_read_by_draft(model.decoder)) : Tensor();
   const Tensors tensors =
       stored(options.label() + "-" + digest_of(draft.tensors), [&] { return round(model, hidden, options); });
   const Rounded joining = read_layer(tensors, draft.config.embedding.name, options.of(embedding_id));

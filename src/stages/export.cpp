@@ -13,7 +13,7 @@ std::optional<StageEstimate> estimate_export(const RunOutline& run) {
   if (!learns_rounding(run.settings.tune.rounding)) return estimate;
   // The trace has figures of one matrix's latent.
   const BlockSpec& middle = run.config.blocks[run.config.blocks.size() / 2];
-  const MatrixSpec& drawn = middle.matrices[middle.branches.front().writer];
+  const MatrixSpec& drawn = middle.first_writer();
   const auto weights = static_cast<double>(drawn.weights());
   estimate.memory.device = 4 * fp32 * weights + fitting_bytes(b, run.settings.codebook, weights);
   estimate.operations.plain += 30 * weights * std::min(drawn.outputs, drawn.inputs);

@@ -49,8 +49,9 @@ double start_bytes(const RunOutline& run) {
     if (!run.grid.quantizes(matrix.id)) continue;
     const GridOptions own = run.grid.of(matrix.id);
     const double packed = packed_row_bytes(matrix.inputs, own.bits);
-    bytes += matrix.outputs *
-             (!is_soft || own.traits().is_lattice() ? packed : (run.settings.init.compact ? 1.0 : 2.0) * matrix.inputs);
+    bytes += matrix.outputs * (!is_soft || own.traits().is_lattice() || own.copies(matrix)
+                                   ? packed
+                                   : (run.settings.init.compact ? 1.0 : 2.0) * matrix.inputs);
     bytes += fp32 * std::min(sampled_rows(matrix), matrix.outputs) * matrix.inputs;
   }
   return bytes;
@@ -63,6 +64,7 @@ double twin_launches(const RunOutline& run) {
   double columns = 0;
   for (const BlockSpec& block : run.config.blocks) {
     for (const BranchSpec& branch : block.branches) {
+      if (branch.all_writers().empty()) continue;
       const MatrixSpec& writer = block.matrices[branch.all_writers().front()];
       const int64_t turns = writer.expert()
                                 ? ceil_div(writer.storage.stack.count, experts_at_once(writer.outputs, writer.inputs))
@@ -90,7 +92,7 @@ std::optional<StageEstimate> estimate_initialize(const RunOutline& run) {
     estimate.repeated = run.passes(&Operations::calibration, run.split.init.size(), 0.6, 0);
   for (const MatrixSpec& matrix : all_matrices(run.config)) {
     if (!run.grid.quantizes(matrix.id)) continue;
-    estimate.operations += run.rounding(matrix, settings.init.compensate);
+    estimate.operations += run.rounding(matrix, settings.init.compensate && !run.grid.copies(matrix));
     const GridOptions own = run.grid.of(matrix.id);
     if (settings.init.column_scales && own.group_size == 0 && !matrix.expert())
       estimate.operations.elementwise += 6000.0 * matrix.weights();
@@ -147,11 +149,12 @@ Operations hessian_operations(const RunOutline& run, const InitOptions& init, Wi
   if (!init.compensate) return {};
   const bool has_drift = init.drift > 0;
   Operations all = run.passes(&Operations::calibration, windows.size(), has_drift ? 2 : 1, 0);
-  const auto hidden = static_cast<double>(run.config.hidden);
+
   for (const BlockSpec& block : run.config.blocks) {
     for (const BranchSpec& branch : block.branches) {
       for (const int64_t index : branch.all_writers()) {
         const MatrixSpec& writer = block.matrices[index];
+        const auto hidden = static_cast<double>(writer.outputs);
         const auto mixed = static_cast<double>(writer.inputs);
         const double sums = hidden * hidden + mixed * mixed + (has_drift ? 2 * hidden * (hidden + mixed) : 0);
         all.calibration += run.tokens(windows) * token_share(block, writer) * sums;

@@ -19,8 +19,7 @@ std::map<MatrixId, int64_t> stored_columns(const ModelConfig& config) {
     for (auto matrix = block.matrices.begin(); const BranchSpec& branch : block.branches) {
       const auto* mlp = std::get_if<MlpSpec>(&branch.mixer);
       if (mlp != nullptr && !mlp->gate) ++column;
-      for (size_t left = branch.all_readers().size() + branch.all_writers().size(); left > 0; --left)
-        columns[matrix++->id] = column++;
+      for (size_t left = branch.all_matrices().size(); left > 0; --left) columns[matrix++->id] = column++;
     }
   }
   return columns;

@@ -52,11 +52,6 @@ Tensor stream_rows(const Block& block, const Tensor& state) {
   return lane_of(state, residual_lane(*block.config)).flatten(0, 1);
 }
 
-Tensor routed_input(const Block& block, const BranchSpec& branch, const Tensor& stream) {
-  const Norm* norm = own_input_norm(block, *branch.experts());
-  return norm != nullptr ? (*norm)(stream) : block.read(branch, stream);
-}
-
 Visits visits_of(const Tensor& values) {
   const std::vector<Tensor> columns = values.split(1, 1);
   return {columns[0], columns[1], columns[2], columns[3], columns[4]};
@@ -67,7 +62,7 @@ RoutedTokens route_tokens(HiddenStates& states, const Block& block, const Branch
   const ExpertsSpec& experts = *branch.experts();
   const ProcessGroup& processes = states.processes();
   const Device device = processes.device();
-  const int64_t hidden = block.config->hidden;
+  const int64_t hidden = block.spec().matrices[experts.routed.front().up].inputs;
   const int64_t tokens = states.windows() * states.pass().positions.size(0);
   const int64_t wanted = sampled_tokens(block.spec().matrices[experts.routed.front().down].inputs);
   // An odd spacing meets every position of the windows, whose length is as a rule a power of two.
@@ -80,8 +75,8 @@ RoutedTokens route_tokens(HiddenStates& states, const Block& block, const Branch
   const Tensor squared_weights = at::zeros({1}, device);
   int64_t passed = 0;
   states.update([&](int64_t, const HiddenBatch& batch) {
-    const Tensor stream = stream_rows(block, seen_state(batch));
-    const Tensor exact_stream = batch.exact.defined() ? stream_rows(block, batch.exact) : stream;
+    const Tensor stream = seen_state(batch).flatten(0, 1);
+    const Tensor exact_stream = batch.exact.defined() ? batch.exact.flatten(0, 1) : stream;
     const auto routes_of = [&](const Tensor& rows) { return route(block, experts, rows, block.read(branch, rows)); };
     const Routes seen = routes_of(stream);
     const Tensor ones = stream.new_ones({stream.size(0), 1});
@@ -93,7 +88,7 @@ RoutedTokens route_tokens(HiddenStates& states, const Block& block, const Branch
       counts[expert] += visits.starts[expert + 1] - visits.starts[expert];
     squared_weights.add_(seen.weights.square().sum());
 
-    const Tensor input = routed_input(block, branch, stream);
+    const Tensor input = routed_input(block, experts, stream, block.read(branch, stream), states.pass().precision);
     add_upper_gram(routed.gram, input, states.pass().precision);
     const int64_t first = spacing - 1 - (passed + spacing / 2) % spacing;
     sample.push_back(input.slice(0, first, {}, spacing).clone());

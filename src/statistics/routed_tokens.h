@@ -15,9 +15,6 @@ inline const Tensor& seen_state(const HiddenBatch& batch) {
 /// The residual stream of `state`, with a row for each token.
 Tensor stream_rows(const Block& block, const Tensor& state);
 
-/// What the routed experts of `branch` read of some such rows.
-Tensor routed_input(const Block& block, const BranchSpec& branch, const Tensor& stream);
-
 /// What is known of n tokens that go to experts. All are [n, 1].
 struct Visits {
   Tensor weight;        ///< The router's.

@@ -8,7 +8,9 @@
 #include "files/text_file.h"
 #include "tokenizer/llama_class.h"
 #include "tokenizer/tekken_json.h"
+#include "tokenizer/tiktoken.h"
 #include "tokenizer/tokenizer_json.h"
+#include "tokenizer/word_splits.h"
 
 namespace vqround {
 namespace {
@@ -74,6 +76,20 @@ TokenizerParts read_tekken(const std::filesystem::path& file, const TokenizerCon
   vocabulary.add_bos = config.add_bos.value_or(true);
   vocabulary.add_eos = config.add_eos.value_or(false);
   return parts;
+}
+
+TokenizerParts read_tiktoken(const std::filesystem::path& file, const TokenizerConfig& config) {
+  // The pattern is in the class's code, which vqround never runs.
+  if (config.tokenizer_class != "TikTokenTokenizer") {
+    refuse("{} is read only for Kimi's TikTokenTokenizer, and the class is {}; add a tokenizer.json", quote(file),
+           quote(config.tokenizer_class));
+  }
+  const std::string text = read_text(file, merges_file_limit);
+  return naming_file(file, [&] {
+    BpePipeline pipeline = parse_tiktoken(text, std::string(find_word_split("kimi-k2")->patterns.front()));
+    pipeline.added_tokens = config.added_tokens();
+    return build_tokenizer(std::move(pipeline));
+  });
 }
 
 TokenizerParts read_vocab_and_merges(const ModelFolder& folder, const TokenizerConfig& config) {

@@ -13,6 +13,9 @@ TokenizerParts read_tokenizer_json(const std::filesystem::path& file, const Toke
 /// Reads Mistral's tekken.json.
 TokenizerParts read_tekken(const std::filesystem::path& file, const TokenizerConfig& config);
 
+/// Reads Kimi's tiktoken.model, whose special tokens are in `config`.
+TokenizerParts read_tiktoken(const std::filesystem::path& file, const TokenizerConfig& config);
+
 /// Reads vocab.json and merges.txt in `folder`. `config` says whether text is cut as GPT-2 or as Qwen2 cuts it.
 TokenizerParts read_vocab_and_merges(const ModelFolder& folder, const TokenizerConfig& config);
 

@@ -92,18 +92,19 @@ void add_implied_merges(const GgufMetadata& keys, const std::vector<Token>& toke
 
 const WordSplit& named_word_split(const GgufMetadata& keys) {
   const std::string_view name = keys.text(tokenizer_key("pre")).value_or("default");
+  if (const WordSplit* known = find_word_split(name)) return *known;
   std::vector<std::string> supported;
-  for (const WordSplit& split : word_splits()) {
-    if (std::ranges::count(split.names, name) > 0) return split;
+  for (const WordSplit& split : word_splits())
     supported.insert(supported.end(), split.names.begin(), split.names.end());
-  }
   refuse("{} has the pre-tokenizer {}, which is not supported: use a file with one of {}", quote(keys.file()),
          quote(name), join(supported));
 }
 
 void spell_in_bytes(const WordSplit& split, BpePipeline& pipeline) {
-  if (split.splits_digits) pipeline.pre_tokenizer.splits.push_back({.pattern = Regex(R"(\p{N})"), .of_digits = true});
-  pipeline.pre_tokenizer.splits.push_back({Regex(std::string(split.pattern))});
+  std::vector<Split>& splits = pipeline.pre_tokenizer.splits;
+  for (const std::string_view pattern : split.patterns) splits.push_back({Regex(std::string(pattern))});
+  if (split.splits_digits)
+    splits.insert(splits.size() > 1 ? splits.end() : splits.begin(), {.pattern = Regex(R"(\p{N})"), .of_digits = true});
   pipeline.pre_tokenizer.spelling = ByteLevel{};
   pipeline.model.ignore_merges = split.ignore_merges;
   pipeline.detokenizer = {ByteLevel{}};

@@ -47,6 +47,19 @@ std::string with_unicode_spaces(std::string_view pattern) {
   return result;
 }
 
+/// Writes what Rust and Oniguruma mean in PCRE2's words. There \p{Han} also has the signs that several scripts share,
+/// and [A&&[^B]], which is A without B, does not exist.
+std::string with_pcre2_classes(std::string pattern) {
+  for (size_t cut = pattern.find("&&[^"); cut != std::string::npos; cut = pattern.find("&&[^", cut)) {
+    const size_t open = pattern.rfind('[', cut), close = pattern.find("]]", cut);
+    if (open == std::string::npos || close == std::string::npos) break;
+    pattern.replace(
+        open, close + 2 - open,
+        strfmt("(?:(?![{}]){}])", pattern.substr(cut + 4, close - cut - 4), pattern.substr(open, cut - open)));
+  }
+  return PCRE2_MINOR >= 40 ? replace_all(pattern, R"(\p{Han})", R"(\p{sc:Han})") : pattern;
+}
+
 }  // namespace
 
 struct Regex::Compiled {
@@ -54,7 +67,7 @@ struct Regex::Compiled {
 };
 
 Regex::Regex(std::string pattern) : pattern_(std::move(pattern)) {
-  const std::string source = with_unicode_spaces(pattern_);
+  const std::string source = with_unicode_spaces(with_pcre2_classes(pattern_));
   constexpr uint32_t options = PCRE2_UTF | PCRE2_UCP | PCRE2_MULTILINE | PCRE2_NEVER_BACKSLASH_C;
   int error = 0;
   PCRE2_SIZE offset = 0;

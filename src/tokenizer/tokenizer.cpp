@@ -26,8 +26,10 @@ TokenizerParts read_tokenizer_files(const ModelFolder& folder, const TokenizerCo
   if (is_listed(model_file)) return read_sentencepiece(model_file, config);
   if (is_listed(folder / "vocab.json")) return read_vocab_and_merges(folder, config);
   if (is_listed(folder / "tekken.json")) return read_tekken(folder / "tekken.json", config);
+  if (is_listed(folder / "tiktoken.model")) return read_tiktoken(folder / "tiktoken.model", config);
   refuse(
-      "{} has no tokenizer.json, tokenizer.model, tekken.json, or vocab.json with merges.txt; copy the model's "
+      "{} has no tokenizer.json, tokenizer.model, tekken.json, tiktoken.model, or vocab.json with merges.txt; copy the "
+      "model's "
       "tokenizer there",
       quote(folder.model()));
 }

@@ -1,5 +1,9 @@
 #include "tokenizer/word_splits.h"
 
+#include <algorithm>
+
+#include "tokenizer/unicode.h"
+
 namespace vqround {
 namespace {
 
@@ -18,24 +22,70 @@ constexpr std::string_view gpt4o_words =
     R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
     R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
     R"(|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr std::string_view kimi_words = R"([\p{Han}]+|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}&&[^\p{Han}]]*)"
+                                        R"([\p{Ll}\p{Lm}\p{Lo}\p{M}&&[^\p{Han}]]+(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
+                                        R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}&&[^\p{Han}]]+)"
+                                        R"([\p{Ll}\p{Lm}\p{Lo}\p{M}&&[^\p{Han}]]*(?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
+                                        R"(|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr std::string_view deepseek3_words =
+    R"([!"#$%&'()*+,\-./:;<=>?@\[\\\]^_`{|}~][A-Za-z]+|[^\r\n\p{L}\p{P}\p{S}]?[\p{L}\p{M}]+)"
+    R"(| ?[\p{P}\p{S}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr std::string_view deepseek2_letters =
+    "\\s?["
+    "A-Za-z\u00B5\u00C0-\u00D6\u00D8-\u00F6\u00F8-\u01BA\u01BC-\u01BF\u01C4-\u0293\u0295-\u02AF\u0370-\u0373"
+    "\u0376\u0377\u037B-\u037D\u037F\u0386\u0388-\u038A\u038C\u038E-\u03A1\u03A3-\u03F5\u03F7-\u0481\u048A-\u052F"
+    "\u0531-\u0556\u10A0-\u10C5\u13A0-\u13F5\u13F8-\u13FD\u1C90-\u1CBA\u1CBD-\u1CBF\u1D00-\u1D2B\u1D6B-\u1D77"
+    "\u1D79-\u1D9A\u1E00-\u1F15\u1F18-\u1F1D\u1F20-\u1F45\u1F48-\u1F4D\u1F50-\u1F57\u1F59\u1F5B\u1F5D\u1F5F-"
+    "\u1F7D\u1F80-\u1FB4\u1FB6-\u1FBC\u1FBE\u1FC2-\u1FC4\u1FC6-\u1FCC\u1FD0-\u1FD3\u1FD6-\u1FDB\u1FE0-\u1FEC"
+    "\u1FF2-\u1FF4\u1FF6-\u1FFC\u2102\u2107\u210A-\u2113\u2115\u2119-\u211D\u2124\u2126\u2128\u212A-\u212D\u212F-"
+    "\u2134\u2139\u213C-\u213F\u2145-\u2149\u214E\u2183\u2184\u2C00-\u2C7B\u2C7E-\u2CE4\u2CEB-\u2CEE\u2CF2\u2CF3"
+    "\uA640-\uA66D\uA680-\uA69B\uA722-\uA76F\uA771-\uA787\uA78B-\uA78E\uAB70-\uABBF\uFB00-\uFB06\uFB13-\uFB17"
+    "\uFF21-\uFF3A\uFF41-\uFF5A\U00010400-\U0001044F\U000104B0-\U000104D3\U000104D8-\U000104FB\U00010C80-"
+    "\U00010CB2\U00010CC0-\U00010CF2\U000118A0-\U000118DF\U0001E900-\U0001E943"
+    "]+";
+
+bool is_same_pattern(const std::string& given, std::string_view known) {
+  // Files that list the letters differ in how they compose a few of them.
+  constexpr size_t telling_bytes = 32;
+  if (known == deepseek2_letters) return given.starts_with(known.substr(0, telling_bytes));
+  return replace_all(replace_all(given, "\r", "\\r"), "\n", "\\n") == known;
+}
 
 }  // namespace
 
+bool WordSplit::has_patterns(const std::vector<std::string>& given) const {
+  return std::ranges::equal(given, patterns, is_same_pattern);
+}
+
 const std::vector<WordSplit>& word_splits() {
   static const std::vector<WordSplit> known = {
-      {.names = {"gpt-2", "phi-2", "mpt", "olmo"}, .pattern = gpt2_words},
-      {.names = {"smollm", "starcoder", "refact", "command-r"}, .pattern = gpt2_words, .splits_digits = true},
-      {.names = {"qwen2", "deepseek-r1-qwen", "stablelm2"}, .pattern = qwen2_words},
-      {.names = {"qwen35"}, .pattern = qwen35_words},
+      {.names = {"gpt-2", "phi-2", "mpt", "olmo"}, .patterns = {gpt2_words}},
+      {.names = {"smollm", "starcoder", "refact", "command-r"}, .patterns = {gpt2_words}, .splits_digits = true},
+      {.names = {"qwen2", "deepseek-r1-qwen", "stablelm2"}, .patterns = {qwen2_words}},
+      {.names = {"qwen35"}, .patterns = {qwen35_words}},
       {.names = {"llama-bpe", "llama3", "llama-v3", "falcon3"},
-       .pattern = llama3_words,
+       .patterns = {llama3_words},
        .ignore_merges = true,
        .add_bos = true},
-      {.names = {"smaug-bpe", "dbrx"}, .pattern = llama3_words},
-      {.names = {"tekken", "pixtral"}, .pattern = tekken_words, .ignore_merges = true, .add_bos = true},
-      {.names = {"gpt-4o", "llama4"}, .pattern = gpt4o_words},
+      {.names = {"smaug-bpe", "dbrx", "glm4", "glm5"}, .patterns = {llama3_words}},
+      {.names = {"tekken", "pixtral"}, .patterns = {tekken_words}, .ignore_merges = true, .add_bos = true},
+      {.names = {"gpt-4o", "llama4"}, .patterns = {gpt4o_words}},
+      {.names = {"gpt-4o"}, .patterns = {gpt4o_words}, .ignore_merges = true},
+      {.names = {"kimi-k2"}, .patterns = {kimi_words}, .ignore_merges = true},
+      {.names = {"deepseek-v3", "joyai-llm"},
+       .patterns = {R"(\p{N}{1,3})", "[\u4E00-\u9FA5\u3040-\u309F\u30A0-\u30FF]+", deepseek3_words}},
+      {.names = {"deepseek-llm"},
+       .patterns = {R"([\r\n])", deepseek2_letters, "\\s?[!-/:-~\uFF01-\uFF0F\uFF1A-\uFF5E\u2018-\u201F\u3000-\u3002]+",
+                    R"(\s+$)", "[\u4E00-\u9FA5\u0800-\u4E00\uAC00-\uD7FF]+"},
+       .splits_digits = true},
   };
   return known;
+}
+
+const WordSplit* find_word_split(std::string_view name) {
+  const auto found = std::ranges::find_if(
+      word_splits(), [&](const WordSplit& split) { return std::ranges::count(split.names, name) > 0; });
+  return found != word_splits().end() ? &*found : nullptr;
 }
 
 }  // namespace vqround

@@ -60,6 +60,9 @@ std::string stream_rotation_obstacle(const ModelConfig& config) {
       if (branch.output_norm) return "has norms after its branches, whose gains cannot be folded away";
     }
   }
+  if (config.streams > 1) return "has several streams, with gates on their channels";
+  const auto is_latent = [](const BlockSpec& block) { return block.experts() != nullptr && block.experts()->latent; };
+  if (std::ranges::any_of(config.blocks, is_latent)) return "has experts in a space of their own";
   if (config.token_lane) return "hands its embedding to the blocks beside the stream";
   if (config.has_other_modules) return "has modules beside the decoder, which use the stream as it is";
   return "";
@@ -78,6 +81,9 @@ std::string rotation_remark(const ModelConfig& config) {
 
 ModelConfig rotated_config(ModelConfig config, double tie_tolerance) {
   if (stream_rotation_obstacle(config).empty() && !config.project_out) config.tied = stays_tied(config, tie_tolerance);
+  for (BlockSpec& block : config.blocks) {
+    for (MatrixSpec& matrix : block.matrices) matrix.is_mxfp4 = false;
+  }
   return config;
 }
 
@@ -198,7 +204,7 @@ void Rotation::turn_values(int64_t block, const BranchSpec& branch, Tensors& out
   const auto by_heads = [&](const Tensor& rows) {
     return turn.apply(rows.unflatten(-1, {-1, turn.size()})).flatten(-2);
   };
-  const std::string writer = config.matrix({block, branch.writer}).name + ".weight";
+  const std::string writer = config.matrix({block, branch.writer.value()}).name + ".weight";
   out[writer] = changed_rows(current(out, writer), device_, by_heads);
   if (!attention->value) return;
 

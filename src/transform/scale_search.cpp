@@ -95,9 +95,9 @@ ScaledBlock search_column_scales(const Block& block, const GridOptions& grid, co
       const Tensor factors = search.best_factors(branch, branch.readers, norm.spec.size);
       scales[branch.readers.back()] = storable_factors(factors, norm, type).log();
     }
-    if (const auto made = traits_of(branch.mixer).linear_outputs; made && wants({branch.writer})) {
-      const Tensor factors = search.best_factors(branch, {branch.writer}, made->size);
-      scales[branch.writer] = factors.log();
+    if (const auto made = traits_of(branch.mixer).linear_outputs; made && branch.writer && wants({*branch.writer})) {
+      const Tensor factors = search.best_factors(branch, {*branch.writer}, made->size);
+      scales[*branch.writer] = factors.log();
       changed.divide_rows(spec.matrices[made->matrix], row_divisors(spec, *made, factors));
     }
   }

@@ -35,8 +35,8 @@ ChannelScales neutral_scales(const BlockSpec& block, Device device, const std::s
       scales[branch.readers.back()] = at::zeros({block.norms[*branch.input_norm].size}, device);
     }
     const auto outputs = traits_of(branch.mixer).linear_outputs;
-    if (outputs && !is_float(outputs->matrix) && !is_float(branch.writer))
-      scales[branch.writer] = at::zeros({outputs->size}, device);
+    if (outputs && !is_float(outputs->matrix) && branch.writer && !is_float(*branch.writer))
+      scales[*branch.writer] = at::zeros({outputs->size}, device);
   }
   return scales;
 }
@@ -68,18 +68,18 @@ Block rescaled(const Block& block, const ChannelScales& scales) {
                                      : std::make_shared<ScaledLinear>(weight, factors);
   };
   for (const BranchSpec& branch : block.spec().branches) {
-    if (branch.readers.empty()) continue;
+    if (!branch.writer) continue;
     if (const auto input = scales.find(branch.readers.back()); input != scales.end()) {
       changed.norms[*branch.input_norm].log_factor = -input->second;
       for (const int64_t reader : branch.readers) multiply(reader, input->second.exp());
     }
-    if (const auto mixture = scales.find(branch.writer); mixture != scales.end()) {
+    if (const auto mixture = scales.find(*branch.writer); mixture != scales.end()) {
       const Tensor factors = mixture->second.exp();
       const OutputRange outputs = *traits_of(branch.mixer).linear_outputs;
       const Tensor divisors = row_divisors(block.spec(), outputs, factors);
       multiply(outputs.matrix, divisors.reciprocal().unsqueeze(1));
       if (Tensor& bias = changed.matrices[outputs.matrix].bias; bias.defined()) bias = bias / divisors;
-      multiply(branch.writer, column_factors(branch, factors));
+      multiply(*branch.writer, column_factors(branch, factors));
     }
   }
   return changed;

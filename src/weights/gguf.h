@@ -17,9 +17,9 @@ struct GgufBytes {
   bool operator==(const GgufBytes&) const = default;
 };
 
-using GgufValue =
-    std::variant<uint32_t, float, bool, std::string, std::vector<int32_t>, std::vector<float>, std::vector<std::string>,
-                 int32_t, uint16_t, uint64_t, int64_t, std::vector<bool>, std::vector<uint32_t>, GgufBytes>;
+using GgufValue = std::variant<uint32_t, float, bool, std::string, std::vector<int32_t>, std::vector<float>,
+                               std::vector<std::string>, int32_t, uint16_t, uint64_t, int64_t, std::vector<bool>,
+                               std::vector<uint32_t>, std::vector<uint64_t>, GgufBytes>;
 using GgufKeys = std::vector<std::pair<std::string, GgufValue>>;
 
 /// ggml's numbers for its element and block types.
@@ -43,6 +43,7 @@ enum class GgmlType : uint32_t {
   iq3_s = 21,
   iq2_s = 22,
   iq4_xs = 23,
+  i32 = 26,
   iq1_m = 29,
   bf16 = 30,
   mxfp4 = 39,

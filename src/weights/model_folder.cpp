@@ -30,8 +30,8 @@ FileRole role_by_name(const std::string& name, bool has_code = false) {
         "*adapters.safetensors", "model.safetensors", "model.safetensors.index.json", "pytorch_model.bin",
         "pytorch_model.bin.index.json"}},
       {tokenizer,
-       {"tokenizer*.json", "tokenizer*.model*", "vocab.json", "merges.txt", "tekken.json", "special_tokens_map.json",
-        "added_tokens.json", "chat_template.*"}},
+       {"tokenizer*.json", "tokenizer*.model*", "vocab.json", "merges.txt", "tekken.json", "tiktoken.model",
+        "special_tokens_map.json", "added_tokens.json", "chat_template.*"}},
       {licence, {"licen[sc]e*", "*_licen[sc]e*", "notice*", "copying*", "use_policy*"}},
       {other,
        {"optimizer*", "scheduler.*", "scaler.*", "rng_state*", "random_states*", "training_args.*", "trainer_state.*",
@@ -124,7 +124,8 @@ const std::vector<std::string>& adapter_weight_files() {
 }
 
 const std::vector<std::string>& vocabulary_files() {
-  static const std::vector<std::string> names = {"tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json"};
+  static const std::vector<std::string> names = {"tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json",
+                                                 "tiktoken.model"};
   return names;
 }
 

@@ -15,7 +15,7 @@ constexpr uint64_t header_limit = 100'000'000;
 constexpr size_t length_size = sizeof(uint64_t);
 constexpr std::string_view metadata_key = "__metadata__";
 
-constexpr std::array<std::pair<std::string_view, DType>, 12> safetensors_types = {{
+constexpr std::array<std::pair<std::string_view, DType>, 13> safetensors_types = {{
     {"F64", DType::f64},
     {"F32", DType::f32},
     {"F16", DType::f16},
@@ -28,6 +28,7 @@ constexpr std::array<std::pair<std::string_view, DType>, 12> safetensors_types =
     {"BOOL", DType::boolean},
     {"F8_E4M3", DType::f8_e4m3},
     {"U32", DType::u32},
+    {"F8_E8M0", DType::u8},  // Exponents, which are read as the bytes that other writers store.
 }};
 
 struct HeaderEntry {

@@ -34,7 +34,7 @@ Case wide(Case c) {
   c.shape = R"({"hidden_size": 96, "intermediate_size": 256, "ffn_dim": 256, "head_dim": 24, "vocab_size": 1024})";
   c.changes.insert({{"calibration.data", "text"}, {"tune.precision", "bf16"}, {"tune.steps", "2"}});
   c.stored = at::kHalf;
-  c.scores = Scoring::none;
+  c.scores = Measuring::none;
   return c;
 }
 
@@ -47,7 +47,7 @@ Case long_windows(Case c, int blocks = 6) {
       {{"calibration.data", "text"}, {"calibration.seqlen", "256"}, {"tune.steps", "2"}, {"tune.precision", "bf16"}});
   c.changes.insert({"calibration.init_tokens", "0"});
   c.stored = at::kBFloat16;
-  c.scores = blocks == 2 ? Scoring::of_the_output : Scoring::none;
+  c.scores = blocks == 2 ? Measuring::of_the_output : Measuring::none;
   return c;
 }
 
@@ -66,6 +66,17 @@ Case with_draft_head() {
   return c;
 }
 
+/// Blocks of one kind from a family of the largest models, with sizes in about the proportions of the real ones.
+Case of_large_family(const std::string& family, const std::string& shape) {
+  Case c = long_windows({family, "default"}, 4);
+  c.shape = strfmt("{}, {}}}", c.shape.substr(0, c.shape.size() - 1), shape);
+  return c;
+}
+
+const std::string latent = R"("qk_nope_head_dim": 24, "qk_rope_head_dim": 8, "v_head_dim": 32, "first_k_dense_replace": 0)";
+const std::string all_recurrent =
+    R"("layer_types": ["linear_attention", "linear_attention", "linear_attention", "linear_attention"])";
+
 class PlannedMemory : public OnStandIn, public testing::WithParamInterface<Case> {};
 
 TEST_P(PlannedMemory, IsNeverBelowTheCountNorAFifthAbove) {
@@ -79,7 +90,7 @@ TEST_P(PlannedMemory, IsNeverBelowTheCountNorAFifthAbove) {
     planned = std::max(planned, allowed);
     stages += strfmt("{} took {} of {:.0f}\n", stage, usage.peak, allowed);
   }
-  EXPECT_LE(planned, 1.2 * counted) << stages;
+  EXPECT_LE(planned, 1.2 * counted) << stages; std::cout << GetParam().family << "\n" << stages; //TMP
   EXPECT_EQ(stages.find("draft took") != std::string::npos, run.job.checkpoint.draft != nullptr);
   EXPECT_EQ(live_bytes(), 0);
 }
@@ -101,6 +112,17 @@ INSTANTIATE_TEST_SUITE_P(
                            {"calibration.samples", "96"}}}),
                     long_windows({"llama", "default", {{"tune.precision", "fp32"}}}, 4),
                     long_windows({"qwen3_moe", "default"}, 4), only_delta_nets(), with_draft_head()));
+
+INSTANTIATE_TEST_SUITE_P(
+    NewerMixers, PlannedMemory,
+    testing::Values(of_large_family("gemma2", R"("num_hidden_layers": 4, "layer_types": null)"),
+                    of_large_family("gpt_oss", R"("intermediate_size": 64)"),
+                    of_large_family("deepseek_v3", latent),
+                    of_large_family("glm_moe_dsa", latent + R"(, "index_topk": 64)"),
+                    of_large_family("glm5_next", all_recurrent + R"(, "linear_head_dim": 32, "first_k_dense_replace": 0)"),
+                    of_large_family("deepseek_v4", R"("compress_ratios": [4, 4, 4, 4], "head_dim": 64, "index_topk": 16)"),
+                    of_large_family("qwen4_moe_text", all_recurrent + R"(, "indexer_head_dim": 16)"),
+                    of_large_family("nemotron_h", R"("hybrid_override_pattern": "MMMM", "mamba_head_dim": 32, "ssm_state_size": 32)")));
 
 TEST_F(OnStandIn, RunningOutOfMemoryInAnyStageChangesNoByte) {
   const std::vector<Case> cases = {{"llama", "best", {{"grid.bits", "3.5"}}},
@@ -136,7 +158,7 @@ TEST_F(OnStandIn, RunningOutOfMemoryInAnyStageChangesNoByte) {
 TEST_F(OnStandIn, ARunShrinksUntilItFitsOrSaysWhatToDo) {
   Case c = {.changes = {{"calibration.data", "text"}, {"calibration.seqlen", "64"}, {"calibration.samples", "3"}},
             .shape = R"({"num_hidden_layers": 4})",
-            .scores = Scoring::none};
+            .scores = Measuring::none};
   const auto peak_of = [](const DeviceRun& run) {
     return std::ranges::max(usage_of(run) | std::views::values, {}, &Usage::peak).peak;
   };

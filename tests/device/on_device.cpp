@@ -88,7 +88,7 @@ DeviceRun OnDevice::start(const Case& c, Device where, const std::filesystem::pa
   }
   std::vector<TensorSource> tensors;
   for (const auto& [name, tensor] : weights) {
-    const StoredTensor stored = as_stored(as_tensor(tensor).to(c.stored));
+    const StoredTensor stored = is_float(tensor.type) ? as_stored(as_tensor(tensor).to(c.stored)) : tensor;
     tensors.push_back({name, stored.type, stored.shape, [stored](FileWriter& file) { file.write(stored.bytes); }});
   }
   write_safetensors(folder / "model/model.safetensors", tensors);
@@ -111,8 +111,8 @@ DeviceRun OnDevice::start(const Case& c, Device where, const std::filesystem::pa
 
   const Format format = has_size ? Format::gguf : Format::dequantized;
   QuantizeRequest request = {folder / "model", Recipe(c.preset), {folder / "out", format}, {text}};
-  request.eval_soft = c.scores == Scoring::after_each_stage;
-  if (c.scores == Scoring::none) request.eval.clear();
+  request.eval_soft = c.scores == Measuring::after_each_stage;
+  if (c.scores == Measuring::none) request.eval.clear();
   request.work_dir = work_dir;
   for (const auto& [key, value] : all) request.recipe.set(key, value);
   const Job job = prepare(request, at::kCPU, Launch());

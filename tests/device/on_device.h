@@ -9,7 +9,7 @@ namespace vqround {
 
 using Changes = std::map<std::string, std::string>;
 
-enum class Scoring { none, of_the_output, after_each_stage };
+enum class Measuring { none, of_the_output, after_each_stage };
 
 /// A run of a tiny random model, which reads and scores a few letters.
 struct Case {
@@ -20,7 +20,7 @@ struct Case {
   std::string shape = "{}";  ///< Changes to tiny_checkpoint()'s config.
   ScalarType stored = at::kFloat;
   bool on_twins = false;
-  Scoring scores = Scoring::after_each_stage;
+  Measuring scores = Measuring::after_each_stage;
 };
 
 void PrintTo(const Case& c, std::ostream* out);  // NOLINT(readability-identifier-naming)

@@ -23,7 +23,8 @@ namespace {
 
 /// Every family and every grid type, in pairs. A family that wraps another's decoder runs none of its own code.
 std::vector<Case> families_and_types() {
-  const std::set<std::string_view> wrappers = {"gemma3", "gemma4", "mistral3", "qwen3_vl", "qwen3_5", "qwen3_5_moe"};
+  const std::set<std::string_view> wrappers = {"gemma3", "gemma4", "gemma4_unified", "mistral3", "qwen2_5_vl", "qwen3_vl",
+      "qwen3_5", "qwen3_5_moe", "qwen4", "qwen4_moe", "qwen4_exp", "qwen4_exp_text", "kimi_k2", "glm4_moe_lite"};
   std::vector<Family> families = all_families();
   std::erase_if(families, [&](const Family& family) { return wrappers.contains(family.type); });
   std::vector<Case> cases;
@@ -75,7 +76,9 @@ class WholeRuns : public OnDevice {
   /// The case without validation, which could hide a tuning that went wrong, and with tuning at 8 bits too.
   static Case unvalidated(Case c) {
     c.changes["calibration.validation_share"] = "0";
-    if (c.changes.contains("grid.type") && c.changes.at("grid.type") == "Q8_0") c.changes["init.compact"] = "false";
+    // Q6_K falls back to Q8_0 for short rows.
+    const std::string type = c.changes.contains("grid.type") ? c.changes.at("grid.type") : "";
+    if (type == "Q8_0" || type == "Q6_K") c.changes["init.compact"] = "false";
     return c;
   }
 
@@ -160,7 +163,7 @@ TEST_F(OnStandIn, OperatorsHardlyGrowWithTheNumberOfExperts) {
     const DeviceRun run = start({.family = "qwen3_moe",
                                  .changes = {{"calibration.data", "text"}},
                                  .shape = strfmt(R"({{"num_experts": {}}})", experts),
-                                 .scores = Scoring::none},
+                                 .scores = Measuring::none},
                                 device);
     const int64_t before = operator_count();
     run.finish();
@@ -181,7 +184,7 @@ TEST_F(WholeRuns, ABrokenGradientIsBeyondTheTolerance) {
 TEST_F(OnStandIn, MostOfInitializationIsInTf32AndNoWorseForIt) {
   const Case c = {
       .changes = {{"calibration.samples", "64"}, {"calibration.validation_share", "0.1"}, {"tune.steps", "1"}},
-      .scores = Scoring::none};
+      .scores = Measuring::none};
   const DeviceRun exact = start(c, device);
   const double kl = exact.finish().validation->before;
   // The text stays, and all else is made again.

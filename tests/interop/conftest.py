@@ -12,7 +12,8 @@ import pytest
 from huggingface_hub import try_to_load_from_cache
 from judged_models import convert, source_of  # noqa: F401
 from program import CACHE, ROOT, Program
-from tiny_models import FAMILIES, corpus_text, save_model
+from tiny_configs import FAMILIES
+from tiny_models import corpus_text, save_model
 
 
 @pytest.fixture(scope="session")

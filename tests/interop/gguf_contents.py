@@ -18,6 +18,8 @@ class Tensor(NamedTuple):
     data: numpy.ndarray
 
     def values(self):
+        if self.type.name == "I32":
+            return self.data.view(numpy.int32)
         return gguf.dequantize(self.data.reshape(math.prod(self.shape[1:]), -1), self.type)
 
 
@@ -32,7 +34,8 @@ def write_decoded(file, copy):
     data = bytearray()
     for name, tensor in tensors.items():
         layout = f"<Q{len(name)}sI{len(tensor.shape)}QIQ"
-        header += struct.pack(layout, len(name), name.encode(), len(tensor.shape), *tensor.shape, 0, len(data))
+        kind = tensor.type if tensor.type.name == "I32" else gguf.GGMLQuantizationType.F32
+        header += struct.pack(layout, len(name), name.encode(), len(tensor.shape), *tensor.shape, kind, len(data))
         data += tensor.values().tobytes()
         data += bytes(-len(data) % ALIGNMENT)
     copy.write_bytes(header + bytes(-len(header) % ALIGNMENT) + data)

@@ -1,21 +1,24 @@
 """Tiny models with real tokenizers, which llama.cpp's converter takes. conftest.py offers these fixtures."""
 
 import functools
+import json
 import shutil
 from typing import NamedTuple
 
 import pytest
-from checkpoints import update_json
+from checkpoints import change_tensors, update_json
+from encoded_models import encode_model
 from llama_cpp import converter
 from real_tokenizers import save_real_tokenizer
-from tiny_models import MULTIMODAL_ROPE, longrope, save_model
+from tiny_configs import MULTIMODAL_ROPE, YARN_ROPE, longrope
+from tiny_models import save_model
 
 SAMPLING = {"do_sample": True, "temperature": 0.6, "top_k": 20, "top_p": 0.9, "repetition_penalty": 1.05}
 NO_WINDOW = {"sliding_window": None}
 GEMMA3 = {"num_hidden_layers": 6, "layer_types": None, "query_pre_attn_scalar": 32}
 QWEN35 = {"num_hidden_layers": 4, "layer_types": ["linear_attention"] * 3 + ["full_attention"]}
 
-# Each family of tiny_models.py that the converter has, with a tokenizer of real_tokenizers.py and config changes.
+# Each family of tiny_configs.py that the converter has, with a tokenizer of real_tokenizers.py and config changes.
 FAMILIES = {
     "llama1": ("mistral", {}),
     "llama3": ("llama-bpe", {}),
@@ -43,6 +46,54 @@ FAMILIES = {
     "gemma4-moe": ("gemma4", {}),
     "gpt2": ("gpt2", {"n_inner": 256, "n_ctx": 2048}),
 }
+# These have the tokenizers and templates of those above, and so only their arithmetic is new.
+NEWER_FAMILIES = {
+    "gemma2": ("gemma3", {}),
+    "gemma4-unified-vision": ("gemma4", {}),
+    "qwen2.5-vision": ("gpt2", {}),
+    "qwen3.8-next-vision": ("gpt2", {}),
+    **dict.fromkeys(["smollm3", "granite", "olmo3", "gpt-oss", "deepseek2", "deepseek3", "deepseek4"], ("gpt2", {})),
+    **dict.fromkeys(["nemotron", "nemotron-latent", "nemotron-dense"], ("gpt2", {})),
+    **dict.fromkeys(["glm4", "glm4-lite", "glm5", "glm5-next-vision"], ("glm", {})),
+}
+NO_DRAFT_HEAD = {"num_nextn_predict_layers": 0}
+KDA = {"num_heads": 4, "head_dim": 32, "short_conv_kernel_size": 3, "gate_lower_bound": -4.0}
+# The converter reads the published configs, which have keys that transformers does not save. None removes a key.
+PUBLISHED_KEYS = {
+    "deepseek3": {"scoring_func": "sigmoid"},
+    "glm4": NO_DRAFT_HEAD,
+    "glm4-lite": NO_DRAFT_HEAD | {"scoring_func": "sigmoid"},
+    "glm5": {"scoring_func": "sigmoid"},
+    "glm5-next-vision": {"linear_attn_config": KDA, "mla_use_nope": True, "first_k_dense_replace": 1}
+    | {"scoring_func": "sigmoid"},
+    "deepseek4": {"compress_ratios": [0, 4, 128], "num_hash_layers": 1, "qk_rope_head_dim": 16}
+    | {"rope_parameters": None, "rope_scaling": YARN_ROPE, "layer_types": None, "mlp_layer_types": None},
+    "qwen3.8-next-vision": {"layer_types": ["linear_attention", "full_attention", "linear_attention"]},
+    "nemotron": {"hybrid_override_pattern": "ME*E", "num_hidden_layers": 4, "layers_block_type": None},
+    "nemotron-latent": {"hybrid_override_pattern": "ME*E", "num_hidden_layers": 4, "layers_block_type": None},
+    "nemotron-dense": {"hybrid_override_pattern": "M-*M", "num_hidden_layers": 4, "layers_block_type": None}
+    | dict.fromkeys(["num_experts_per_tok", "n_routed_experts"]),
+}
+
+
+def update_text_config(folder, changes):
+    config = json.loads((folder / "config.json").read_text())
+    text = config.get("text_config", config)
+    for key, value in changes.items():
+        text.pop(key, None) if value is None else text.update({key: value})
+    (folder / "config.json").write_text(json.dumps(config))
+
+
+def as_published_deepseek4(folder):
+    """Under its own names, in FP8 with experts in MXFP4."""
+
+    def published(name):
+        name = name.removeprefix("model.").replace("embed_tokens", "embed").replace("hc_head.hc_", "hc_head_")
+        return name.replace(".attn.norm.", ".attn.kv_norm.")
+
+    change_tensors(folder / "model.safetensors", lambda tensors: {published(n): t for n, t in tensors.items()})
+    encoded, _ = encode_model(folder, "deepseek4", folder.parent)
+    shutil.copytree(encoded, folder, dirs_exist_ok=True)
 
 
 class Source(NamedTuple):
@@ -65,14 +116,17 @@ def source_of(tmp_path_factory):
         return folder, *save_real_tokenizer(name, folder)
 
     def make(family, folder, **changes):
-        name, settings = FAMILIES[family]
+        name, settings = (FAMILIES | NEWER_FAMILIES)[family]
         files, tokenizer, call = tokenizer_files(name)
         size = tokenizer.get_vocab_size()
         settings = settings | {"vocab_size": size, "max_position_embeddings": 2048, "eos_token_id": call[-1]} | changes
         settings["bos_token_id"] = None
-        if name == "gemma4":
+        if name == "gemma4" and "unified" not in family:
             settings["vocab_size_per_layer_input"] = size
         save_model(folder, family, **settings)
+        update_text_config(folder, PUBLISHED_KEYS.get(family, {}))
+        if family == "deepseek4":
+            as_published_deepseek4(folder)
         shutil.copytree(files, folder, dirs_exist_ok=True)
         update_json(folder / "generation_config.json", eos_token_id=call[-1], **SAMPLING)
         return Source(folder, tokenizer, call)

@@ -15,6 +15,9 @@ from program import CACHE, environment
 SOURCE = CACHE / "llama-cpp-source-0.3.38"
 PROGRAMS = CACHE / "llama-cpp-programs" / "bin"
 SERVER = PROGRAMS / "llama-server"
+# conda-forge's build lacks these architectures, or their indexers. So their server is compiled from the source.
+NEWEST = ("qwen4exp", "deepseek4", "glm5-next", "glm-dsa")
+NEWEST_SERVER = CACHE / "llama-cpp-server-0.3.38" / "bin" / "llama-server"
 # The converter has its own release of the gguf package, and importing torch takes longer than converting.
 CONVERTING = """
 import runpy, sys, traceback
@@ -62,13 +65,20 @@ class LocalConnection(HTTPConnection):
         self.sock.connect(str(self.path))
 
 
+def server_for(file):
+    with open(file, "rb") as stream:
+        start = stream.read(200)  # The architecture is the first key.
+    return NEWEST_SERVER if any(name.encode() in start for name in NEWEST) else SERVER
+
+
 @contextmanager
-def server(file, *flags):
+def server(file, *flags, program=None):
     """Gives ask(route, **request), which returns the reply of a llama-server that has loaded `file`."""
-    assert SERVER.is_file(), "needs llama-server: run scripts/setup --test"
+    program = program or server_for(file)
+    assert program.is_file(), "needs llama-server: run scripts/setup --test"
     with tempfile.TemporaryDirectory() as folder, (log := Path(folder, "log")).open("w") as output:
         address = Path(folder, "server.sock")
-        words = [SERVER, "-m", file, "--host", address, "--jinja", "-c", "2048", "-t", "1", "-np", "1", "--no-warmup"]
+        words = [program, "-m", file, "--host", address, "--jinja", "-c", "2048", "-t", "1", "-np", "1", "--no-warmup"]
 
         def send(method, route, body=None):
             connection = LocalConnection(address)
@@ -86,6 +96,14 @@ def server(file, *flags):
             assert status == 200, (reply, log.read_text(errors="replace")[-2000:])
             return reply
 
+        def log_until(text):
+            """The server writes its log from a thread of its own, which may lag."""
+            deadline = time.monotonic() + 60
+            while text not in (written := log.read_text(errors="replace")) and time.monotonic() < deadline:
+                time.sleep(0.05)
+            return written
+
+        ask.log_until = log_until
         with subprocess.Popen([*words, *flags], env=environment(), stdout=output, stderr=output) as process:
             try:
                 while send("GET", "/health")[0] != 200:

@@ -22,10 +22,16 @@ class Grid(NamedTuple):
         return ["--preset", "rtn", "--bits", self.bits, "--group-size", self.group_size] + ["--sym"] * self.symmetric
 
 
+# Towers, routers and gates, and the side matrices of docs/families.md.
+STAYS_FLOAT = (
+    r"vis|\.gate\.|router|_expert_gate|in_proj_[ab]\.|_bias$|kv_b_proj|indexer|compressor|o_a_proj|_hc\.|hyper_conn"
+    r"|self_attn\.(b|g_[ab])_proj|forget_gate|\.ple\.|latent_proj"
+)
+
+
 def is_quantized(name, tensor):
     is_matrix = tensor.ndim == 2 or ".experts." in name
-    stays_float = re.search(r"vis|\.gate\.|router|_expert_gate|in_proj_[ab]\.", name)
-    return is_matrix and not stays_float and re.search(r"\.(layers|h)\.\d+\.", name) is not None
+    return is_matrix and not re.search(STAYS_FLOAT, name) and re.search(r"\.(layers|h)\.\d+\.", name) is not None
 
 
 def round_weight(weight, grid, scale_types):
@@ -44,10 +50,12 @@ def rounded_model(folder, grid, scale_types=(torch.float32,)):
     """The model in `folder`, in fp32, with each weight at the nearest point of its grid."""
     model = load_model(folder)
     for name, parameter in model.named_parameters():
-        if is_quantized(name, parameter) and model.config.model_type == "gpt2":
-            parameter.data = round_weight(parameter.data.T, grid, scale_types).T
-        elif is_quantized(name, parameter):
-            parameter.data = round_weight(parameter.data.flatten(0, -2), grid, scale_types).view_as(parameter)
+        if not is_quantized(name, parameter):
+            continue
+        is_transposed = model.config.model_type == "gpt2" or (model.config.model_type, parameter.ndim) == ("gpt_oss", 3)
+        rows = parameter.data.mT if is_transposed else parameter.data
+        rounded = round_weight(rows.flatten(0, -2), grid, scale_types).view(rows.shape)
+        parameter.data = rounded.mT if is_transposed else rounded
     return model
 
 

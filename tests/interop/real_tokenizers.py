@@ -44,9 +44,10 @@ def with_bos(tokenizer, bos):
 
 def save_byte_level(name, folder):
     settings = {"tokenizer_class": "PreTrainedTokenizerFast", "eos_token": "<|im_end|>"}
-    if name == "gpt2":
+    if name in ("gpt2", "glm"):
         tokenizer = tokenizers.Tokenizer.from_file(hf_hub_download("openai-community/gpt2", "tokenizer.json"))
         settings |= {"tokenizer_class": "GPT2Tokenizer", "bos_token": "<|endoftext|>"}
+        tokenizer.add_special_tokens(["[gMASK]", "<|user|>", "<|observation|>"] * (name == "glm"))
     else:
         tokens, merges = vocabulary_of(name)
         ids = {text: id for id, (text, kind) in enumerate(tokens) if kind == gguf.TokenType.NORMAL}

@@ -12,7 +12,8 @@ from checkpoints import IDS, RTN, change_tensors, our_logits, update_json
 from nearest_rounding import Grid, rounded_model
 from program import Program
 from safetensors.torch import load_file, save_file
-from tiny_models import DELTA_FAMILIES, EXPERT_FAMILIES, load_model, token_ids
+from tiny_configs import ALL_FAMILIES, DELTA_FAMILIES, EXPERT_FAMILIES, LARGE_FAMILIES
+from tiny_models import load_model, token_ids
 from transformers import conversion_mapping
 
 FAMILIES = [*DELTA_FAMILIES, *EXPERT_FAMILIES]
@@ -46,19 +47,20 @@ def run_printed_program(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ALL_FAMILIES)
 def test_logits_and_input_gradients(tiny_model, family, tmp_path):
     folder = tiny_model(family)
     model = load_model(folder)
-    embedded = model.get_input_embeddings()(IDS[None]).detach().requires_grad_()
-    model.get_input_embeddings().register_forward_hook(lambda *_: embedded)
+    embedding = model.get_input_embeddings()
+    table = embedding.weight = torch.nn.Parameter(embedding.weight.clone())  # A tied head keeps the original.
+    embedding.padding_idx = None
     expected = model(IDS[None]).logits[0]
     expected.log_softmax(1).gather(1, IDS[1:, None]).sum().backward()
     for kernels in (None, "reference"):
         assert_near(our_logits(folder, tmp_path, kernels), expected)
         words = ["gradient", folder, tmp_path / "g", *IDS.tolist()]
         Program("tests/probe/probe").succeed(*words, env={"VQROUND_KERNELS": kernels})
-        assert_near(load_file(tmp_path / "g")["gradient"], embedded.grad[0], 1e-4 * embedded.grad.abs().max().item())
+        assert_near(load_file(tmp_path / "g")["gradient"], table.grad, 1e-4 * table.grad.abs().max().item())
 
 
 @pytest.mark.parametrize("family", ["qwen3-moe", "mixtral", "qwen3.5-moe-vision"])
@@ -74,7 +76,7 @@ def test_experts_are_read_one_by_one_or_stacked(vqround, own_model, tiny_model, 
     assert "experts.gate_up_proj' is [" in vqround.refusal("quantize", "--model", stacked, *RTN, cwd=tmp_path)
 
 
-@pytest.mark.parametrize("family", ["qwen3.5", "qwen3.5-moe-vision", "mixtral", "gemma4-moe"])
+@pytest.mark.parametrize("family", ["qwen3.5", "qwen3.5-moe-vision", "mixtral", "gemma4-moe", *LARGE_FAMILIES])
 def test_generate_continues_as_transformers_does(vqround, tiny_model, family):
     folder = tiny_model(family)
     model, ids = load_model(folder), token_ids(folder, "kora misté")

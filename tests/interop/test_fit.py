@@ -1,12 +1,10 @@
 """--fit, against the memory that llama.cpp reports."""
 
 import re
-import subprocess
 
 import pytest
-from llama_cpp import PROGRAMS
+from llama_cpp import server
 from long_cases import long_if
-from program import environment
 from test_size import WIDE
 
 # Wide enough for the weights, the cache and the buffers each to be more than the tolerance.
@@ -21,10 +19,10 @@ DELTA = {
 
 
 def reported_bytes(file, context):
-    words = [PROGRAMS / "llama-completion", "-m", file, "-c", str(context), "-p", "a", "-n", "0", "-t", "1", "-v"]
-    words += ["--no-repack", "--no-warmup", "-no-cnv", "--fit", "off"]
-    done = subprocess.run(words, env=environment(), capture_output=True, text=True, errors="replace", check=True)
-    buffers = re.findall(r"(model|output|KV|RS|compute) buffer size = +([\d.]+) MiB", done.stderr)
+    """From the log of a server that is still running, as a program that ends may drop its last lines."""
+    with server(file, "-c", str(context), "-v", "--no-repack", "--fit", "off") as ask:
+        log = ask.log_until("compute buffer size")
+    buffers = re.findall(r"(model|output|KV|RS|compute) buffer size = +([\d.]+) MiB", log)
     assert {"model", "KV", "compute"} <= {kind for kind, _ in buffers}
     return sum(float(size) for _, size in buffers) * 2**20
 

@@ -11,7 +11,8 @@ import torch
 from nearest_rounding import TOKENS, Grid, is_quantized, logits, rounded_model
 from program import Program
 from safetensors.torch import load_file, save_file
-from tiny_models import FAMILIES, load_model
+from tiny_configs import FAMILIES
+from tiny_models import load_model
 
 HALF_SCALES = (torch.float32, torch.float16)
 WIDE = {"hidden_size": 256, "intermediate_size": 256, "num_hidden_layers": 1}

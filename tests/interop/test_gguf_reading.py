@@ -11,7 +11,8 @@ import torch
 from foreign_gguf import FLOAT_TYPES, Type, finish, write_foreign
 from test_models import IDS, our_logits
 from test_tokenizers import TEXTS, awkward_text, ids_of
-from tiny_models import FAMILIES, corpus_text, token_ids
+from tiny_configs import FAMILIES
+from tiny_models import corpus_text, token_ids
 
 BLOCK_TYPES = [kind for kind in gguf.quants._type_traits if kind not in FLOAT_TYPES]
 # llama.cpp has no such models, or would ignore their windows within the tokens of these tests.

@@ -9,13 +9,14 @@ import pytest
 import torch
 from checkpoints import change_tensors, update_json
 from gguf_contents import contents_of, write_decoded
-from judged_models import FAMILIES, SAMPLING
+from judged_models import FAMILIES, NEWER_FAMILIES, SAMPLING
 from llama_cpp import server
 from long_cases import long_if
 from tiny_models import load_model
 
 ALMOST_FLOAT = ["--preset", "rtn", "--type", "Q8_0", "--set", "grid.head=float"]
 TEXT = "def f():\n    return 12345  # It's naïve, 你好 🙂\n\n\tdone"
+FLOAT_CACHE = ["--cache-type-k", "f32", "--cache-type-v", "f32", "--flash-attn", "off"]
 TOOL = {"type": "function", "function": {"name": "get_time", "description": "The time."}}
 TOOL["function"]["parameters"] = {"type": "object", "properties": {"zone": {"type": "string"}}}
 # Another family has the architecture and the tokenizer of each of these.
@@ -25,8 +26,13 @@ CASES = [long_if(family in ("qwen3-yarn", "gemma4", "gemma4-vision"), family) fo
 MEANT = {
     r".*: key general\.(file_type|quantized_by is stated)": "vqround's file is quantized",
     r".*: key general\.(name|basename|size_label|finetune).*": "each tool has its own reading of the folder's name",
-    r".*: key \w+\.(vocab_size|rope\.dimension_count|expert_feed_forward_length) is stated": "it spares a default",
+    r".*: key \S+\.(vocab_size|rope\.dimension_count|expert_feed_forward_length) is stated": "it spares a default",
     r".*: key \w+\.attention\.((key|value)_length|head_count_kv) is stated": "it spares a default",
+    r"gemma2: key gemma2\.rope\.freq_base(_swa)? is stated": "it spares a default",
+    r"deepseek2: key deepseek2\.attention\.q_lora_rank is stated": "llama.cpp needs it unless there are 27 blocks",
+    r"smollm3: key smollm3\.attention\.rope_pattern": "llama.cpp does not read it, and has the same pattern",
+    r"glm.*: key \S+\.nextn_predict_layers": "0 is llama.cpp's default",
+    r"glm.*: key tokenizer\.ggml\.(eo[mt]|unknown)_token_id": "the converter has GLM's by heart; vqround reads the files",
     r".*: key tokenizer\.ggml\.(add_[be]os_token|add_space_prefix) is stated": "the same, as llama.cpp's defaults vary",
     r".*: key tokenizer\.ggml\.add_sep_token": "false is llama.cpp's default",
     r".*: key tokenizer\.ggml\.(eos_token_ids|eot_token_id) is stated": "generation_config.json has more end tokens",
@@ -46,6 +52,7 @@ MEANT = {
 # The converter joins these, and vqround keeps them apart, which every build of llama.cpp loads.
 JOINED = {
     "attn_qkv_gate": ["attn_qkv", "attn_gate"],
+    **{f"hc_{branch}_down_inject": [f"hc_{branch}_down", f"hc_{branch}_inject"] for branch in ("attn", "ffn")},
     "ssm_beta_alpha": ["ssm_beta", "ssm_alpha"],
     "ffn_gate_up_exps": ["ffn_gate_exps", "ffn_up_exps"],
 }
@@ -91,13 +98,13 @@ def differences(ours, theirs):
             continue
         values, exact = one.values(), other.values()
         # Q8_0 has 127 steps up to a block's largest weight.
-        share = 1 / 127 if one.type == gguf.GGMLQuantizationType.Q8_0 else 1e-5
+        share = 1 / 127 if gguf.GGMLQuantizationType.Q8_0 in (one.type, other.type) else 1e-5
         if not numpy.abs(values - exact).max() <= share * numpy.abs(exact).max():
             found[f"values of {name}"] = numpy.abs(values - exact).max()
     return found
 
 
-@pytest.mark.parametrize("family", CASES)
+@pytest.mark.parametrize("family", [*CASES, *NEWER_FAMILIES])
 def test_the_file_is_the_converters_and_runs_as_in_transformers(vqround, convert, source_of, tmp_path, family):
     folder, tokenizer, _ = source_of(family, tmp_path / "support-bot")
     vqround.succeed("quantize", "--model", folder, *ALMOST_FLOAT, "--out", tmp_path / "ours.gguf")
@@ -106,12 +113,13 @@ def test_the_file_is_the_converters_and_runs_as_in_transformers(vqround, convert
         "quantize", "--model", folder, *ALMOST_FLOAT, "--format", "dequantized", "--out", tmp_path / "plain"
     )
     # SentencePiece, and so llama.cpp, merges a run of spaces last, and the tokenizer.json that is made of it first.
-    text = TEXT if FAMILIES[family][0] not in ("mistral", "phi3") else re.sub(" +", " ", TEXT)
-    text += "<|im_start|>\n  user" if FAMILIES[family][0] == "phi3" else ""
+    vocabulary = (FAMILIES | NEWER_FAMILIES)[family][0]
+    text = TEXT if vocabulary not in ("mistral", "phi3") else re.sub(" +", " ", TEXT)
+    text += "<|im_start|>\n  user" if vocabulary == "phi3" else ""
     ids = tokenizer.encode(text, add_special_tokens=False).ids
     with torch.no_grad():
         expected = load_model(tmp_path / "plain")(torch.tensor([ids])).logits[0, -1].log_softmax(0)
-    with server(write_decoded(tmp_path / "ours.gguf", tmp_path / "decoded.gguf")) as ask:
+    with server(write_decoded(tmp_path / "ours.gguf", tmp_path / "decoded.gguf"), *FLOAT_CACHE) as ask:
         assert ask("/tokenize", content=text)["tokens"] == ids
         plain = ask("/tokenize", content=TEXT)["tokens"]
         assert ask("/detokenize", tokens=plain)["content"].removeprefix(" ") == TEXT
@@ -119,8 +127,8 @@ def test_the_file_is_the_converters_and_runs_as_in_transformers(vqround, convert
         reply = ask("/completion", prompt=ids, n_predict=1, n_probs=30, temperature=0, grammar='root ::= "a"')
     likeliest = reply["completion_probabilities"][0]["top_logprobs"]
     errors = torch.tensor([token["logprob"] - expected[token["id"]].item() for token in likeliest])
-    # The logits spread by about 1. What is left is that llama.cpp keeps keys and values in fp16.
-    assert len(errors) == 30 and errors.abs().mean() < 0.03
+    # The logits spread by about 1. What is left is that llama.cpp looks up GELU in a table of fp16 numbers.
+    assert len(errors) == 30 and errors.abs().mean() < 0.01
 
     found = differences(tmp_path / "ours.gguf", convert(folder, tmp_path / "theirs.gguf"))
     unmeant = [

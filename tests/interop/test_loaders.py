@@ -8,7 +8,7 @@ import pytest
 import torch
 import transformers
 from checkpoints import IDS, RTN, gguf_keys, our_logits, update_json
-from tiny_models import DELTA_FAMILIES, EXPERT_FAMILIES, FAMILIES
+from tiny_configs import DELTA_FAMILIES, EXPERT_FAMILIES, FAMILIES
 
 CLASSES = (transformers.AutoModelForCausalLM, transformers.AutoModelForImageTextToText)
 

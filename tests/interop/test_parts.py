@@ -17,7 +17,8 @@ from program import environment
 from safetensors.torch import load_file
 from test_llama_cpp_judge import ALMOST_FLOAT, MEANT, differences
 from test_size import types_in, whole_size
-from tiny_models import TOWERS, corpus_text, load_model, token_ids
+from tiny_configs import TOWERS
+from tiny_models import corpus_text, load_model, token_ids
 
 # The converter numbers Mistral's projector within the tower's blocks, so that needs three.
 LARGER_TOWERS = {

@@ -80,13 +80,18 @@ def test_tuning_helps_distilgpt2_on_other_text_than_chose_the_best_state(vqround
 
 
 def test_dry_run_counts_the_weights_of_real_configs_as_transformers_does(vqround, outside_data, tmp_path):
-    for folder in sorted((outside_data / "configs").iterdir()):
-        flags = ["quantize", "--model", folder, "--preset", "adaround", "--dry-run", "--out", tmp_path / "out"]
+    for folder in sorted(outside_data.glob("configs*/*/")):
+        flags = ["quantize", "--model", folder, "--dry-run", "--out", tmp_path / "out"]
+        flags += ["--preset", "adaround", "--format", "dequantized"]
         config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
         with torch.device("meta"):
             model = model_class(config).from_config(config, trust_remote_code=False)
         expected = sum(tensor.numel() for name, tensor in model.named_parameters() if is_quantized(name, tensor))
-        assert vqround.json(*flags)["trainable_parameters"] == expected, folder.name
+        text = [model.get_decoder(), model.get_output_embeddings()]
+        weights = {tensor for module in text for tensor in module.parameters()}
+        plan = vqround.json(*flags)
+        assert plan["trainable_parameters"] == expected, folder.name
+        assert plan["parameters"] == sum(tensor.numel() for tensor in weights), folder.name
 
 
 @pytest.fixture(scope="module")

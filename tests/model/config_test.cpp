@@ -29,7 +29,7 @@ TEST(Config, ReadsThetaWhereverTransformersPutsIt) {
 
 TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
   const std::vector<std::pair<std::string, std::string>> cases = {
-      {R"("model_type": "gemma")", "gemma3, gemma3_text, gemma4, gemma4_text, gpt2, llama, ministral"},
+      {R"("model_type": "gemma")", "'gemma', but must be a supported architecture, of which the nearest by name are gemma2, gemma3, gemma4"},
       {R"("model_type": "gemma4_text", "enable_moe_block": true)", "num_experts"},
       {R"("model_type": "mixtral", "num_key_value_heads": 4, "num_experts_per_tok": 9)", "at most the 8 experts"},
       {R"("model_type": "qwen3_5_text", "linear_num_value_heads": 24)", "a multiple of the key heads"},
@@ -39,7 +39,7 @@ TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
       {R"("model_type": "qwen3_vl")", "text_config"},
       {R"("rope_scaling": {"rope_type": "xpos", "factor": 2})", "llama3, yarn, dynamic, longrope"},
       {R"("rope_scaling": {"rope_type": "longrope", "short_factor": [1]})", "a list of 2 positive numbers"},
-      {R"("hidden_act": "mish")", "silu, relu, gelu"},
+      {R"("hidden_act": "mish")", "silu, relu, relu2, gelu"},
       {R"("partial_rotary_factor": 0.5)", "partial_rotary_factor"},
       {R"("hidden_size": "16")", "whole number"},
       {R"("num_hidden_layers": 1e12)", "num_hidden_layers"},

@@ -1,6 +1,6 @@
 // Shows the interop tests what the commands do not print. Each mode writes one safetensors file.
 //   probe logits MODEL OUT ID...              the logits of those tokens
-//   probe gradient MODEL OUT ID...            the gradient of their summed log-probability by their embeddings
+//   probe gradient MODEL OUT ID...            the gradient of their summed log-probability by the embedding
 //   probe trace MODEL OUT STEPS KEY=VALUE...  the state of the paper preset at each stage and step
 //   probe sums MODEL OUT KEY=VALUE...         what the processes of a run sum: the Hessians, and one step's gradients
 //   probe choices MODEL OUT TASK LIMIT        the log-probability of each choice of each question
@@ -53,13 +53,11 @@ void dump_gradient(const std::string& folder, const std::vector<std::string>& id
   Tokens tokens;
   for (const std::string& id : ids) tokens.push_back(std::stoi(id));
   const Tensor window = token_tensor({tokens});
-  const Decoder model = load_any_decoder(open_checkpoint(folder));
-  const Pass pass = model.pass(0, window.size(1), at::kCPU);
-  const Tensor embedded = model.embed({window}, pass).requires_grad_();
-  Tensor state = embedded;
-  for (const Block& block : model.blocks) state = block.forward(state, pass);
-  model.logits(model.finish(state))[0].log_softmax(1).gather(1, window.slice(1, 1).t()).sum().backward();
-  dump.add("gradient", embedded.grad()[0]);
+  Decoder model = load_any_decoder(open_checkpoint(folder));
+  const Tensor table = model.embedding->matrix().clone().requires_grad_();
+  model.embedding = float_linear(table);
+  model.logits(model.hidden(window))[0].log_softmax(1).gather(1, window.slice(1, 1).t()).sum().backward();
+  dump.add("gradient", table.grad());
 }
 
 void dump_choices(const std::string& folder, const std::vector<std::string>& words, Dump& dump) {

@@ -14,7 +14,8 @@ from foreign_gguf import finish
 from loader import loader
 from nearest_rounding import Grid, logits
 from test_experts import IN_GGUF
-from tiny_models import FAMILIES, MULTIMODAL_ROPE, load_model, longrope
+from tiny_configs import FAMILIES, MULTIMODAL_ROPE, longrope
+from tiny_models import load_model
 
 # llama.cpp rounds activations to 8 bits.
 TOLERANCE = 0.04

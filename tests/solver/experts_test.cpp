@@ -54,7 +54,7 @@ TEST_F(ExpertHessians, TokensThatTheFloatModelSendsElsewhereCorrectNoDrift) {
   const Tensor other = normal({1000, 32}, 2);
   const Tensor is_shared = (first_experts_weights(other) > 0) & (first_experts_weights(stream) > 0);
   ASSERT_GT(((first_experts_weights(other) > 0) & ~is_shared).sum().item<int64_t>(), 50);
-  for (const int64_t matrix : {first.gate, first.down}) {
+  for (const int64_t matrix : {first.gate.value(), first.down}) {
     EXPECT_TRUE(is_close(walked(matrix, stream, at::where(is_shared, stream, other)).second, weight(matrix), 1e-4));
     EXPECT_FALSE(is_close(walked(matrix, stream, other).second, weight(matrix), 0.1));
   }

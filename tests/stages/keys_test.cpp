@@ -92,7 +92,7 @@ class StageKeys : public OnDevice {
   /// Changes each key that starts with one of `prefixes` in turn. A run that finds the work of all runs before it must
   /// give the bytes of one that finds none.
   void expect_no_stale_result(Case usual, const std::vector<std::string>& prefixes) {
-    usual.scores = Scoring::none;
+    usual.scores = Measuring::none;
     // Without validation, a tuning that was wrongly reused cannot hide behind its start.
     usual.changes.insert({{"calibration.data", "text"}, {"calibration.validation_share", "0"}});
     const DeviceRun first = start(usual, at::kCPU);

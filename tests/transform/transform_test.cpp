@@ -141,7 +141,7 @@ TEST(Scaling, LeavesTheLogitsUnchangedAlsoOnceFoldedIntoTheFloats) {
     EXPECT_TRUE(is_close(logits_of(scaled), logits_of(before), 5e-5)) << family << changes;
     EXPECT_TRUE(is_close(logits_of(folded), logits_of(before), 5e-5)) << family << changes;
     // Scaling cannot pass through Gemma 4's norm of the values, nor through a GELU without a gate.
-    const int64_t writer = before.config->blocks[0].branches[family == "gemma4_text" ? 1 : 0].writer;
+    const int64_t writer = before.config->blocks[0].branches[family == "gemma4_text" ? 1 : 0].writer.value();
     EXPECT_TRUE(has_moved(before, scaled, {0, writer})) << family << changes;
   }
 }

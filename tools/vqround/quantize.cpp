@@ -119,6 +119,7 @@ void note_idle_flags(const Assignments& flags, const Settings& settings) {
 void print_plan(const Plan& plan) {
   for (const Key& key : recipe_keys()) print(strfmt("{:<30}{}\n", key.name, value_text(key, plan.recipe.settings())));
   print(strfmt("\n{:<30}{}\n", "output", plan.out.string()));
+  print(strfmt("{:<30}{}\n", "parameters", plan.parameters));
   print(strfmt("{:<30}{}\n", "trainable parameters", plan.trainable_parameters));
   print(strfmt("{:<30}{:.3f}\n", "bits per weight", plan.bits_per_weight));
   print(strfmt("{:<30}about {}\n", "memory", human_bytes(plan.memory_bytes)));

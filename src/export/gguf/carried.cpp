@@ -18,7 +18,10 @@ GgufKeys carried_keys(const GgufMetadata& keys) {
 
 std::vector<GgufTensor> carried_tensors(const GgufModel& model) {
   std::map<std::string, GgufStored> rest = model.file.tensors;
-  for (const auto& [name, tensor] : model.tensors) rest.erase(tensor.place.name);
+  for (const auto& [name, tensor] : model.tensors) {
+    rest.erase(tensor.place.name);
+    rest.erase(tensor.place.split.second_name);
+  }
   std::vector<GgufTensor> tensors;
   tensors.reserve(rest.size());
   for (const auto& [name, stored] : rest) {

@@ -7,12 +7,13 @@
 #include "export/gguf/blocks.h"
 #include "export/gguf/carried.h"
 #include "export/gguf/files.h"
+#include "export/gguf/floats.h"
 #include "export/gguf/identity.h"
 #include "export/gguf/sampling.h"
 #include "export/gguf/tokenizer.h"
 #include "export/write_tensor.h"
 #include "grid/rounded.h"
-#include "model/load/merging.h"
+
 #include "model/nn/head_tiling.h"
 #include "weights/file_image.h"
 
@@ -21,13 +22,6 @@ namespace {
 
 /// The revision of ggml's block layouts.
 constexpr uint32_t quantization_version = 2;
-
-/// A matrix, or a bias, with the rows that llama.cpp takes, in its order.
-Tensor in_gguf_order(const Tensor& all_rows, const GgufPlace& place) {
-  const Tensor rows = tiled(all_rows.slice(0, place.skipped_rows), 0, place.tiled_rows);
-  if (place.interleaved_head == 0) return rows.contiguous();
-  return rows.unflatten(0, {-1, 2, place.interleaved_head / 2}).transpose(1, 2).flatten(0, 2).contiguous();
-}
 
 /// A weight with its columns in llama.cpp's order. One on llama.cpp's own types was rounded in that order.
 Quantized with_gguf_columns(const Quantized& weight, const HeadTiling& tiling) {
@@ -43,29 +37,20 @@ Quantized with_gguf_columns(const Quantized& weight, const HeadTiling& tiling) {
   return {grid.map(moved), tiled(weight.codes, 1, tiling)};
 }
 
-GgufTensor float_tensor(const Checkpoint& source, const TensorSpec& tensor) {
-  const GgufPlace& place = tensor.gguf;
-  const DType type = gguf_float_type(type_of(source, tensor.name), tensor);
-  const GgmlType id = type == DType::f32 ? GgmlType::f32 : type == DType::f16 ? GgmlType::f16 : GgmlType::bf16;
-  const std::vector<int64_t> shape = gguf_shape(tensor);
-  const auto write = [=, &source](FileWriter& file) {
-    stored_tensor(source, tensor.name, tensor.shape);  // Refuses one that is missing or has a wrong shape.
-    Tensor values = in_gguf_order(tiled(merged_tensor(source, tensor.name), 1, place.tiled_columns), place);
-    if (place.is_exponential) values = values.to(at::kFloat).exp();
-    const bool is_plain = place.offset == 0 && place.factor == 1;
-    write_tensor(file, is_plain ? values : (values.to(at::kFloat) + place.offset) * place.factor, type);
-  };
-  return {place.name, id, shape, tensor_bytes(type, shape).value(), write};
-}
-
 GgufTensor block_tensor(const ModelLayers& layers, const Scheme& scheme, const MatrixSpec& layer) {
   const BlockType type = smallest_block_type(scheme, layer);
   const auto write = [=, &layers](FileWriter& file) {
     const Quantized stored = with_gguf_columns(convert(layers.get(layer), scheme), layer.gguf.tiled_columns);
-    const auto ordered = [&](const Tensor& rows) { return in_gguf_order(rows, layer.gguf); };
-    const std::vector<uint8_t> blocks = encode_blocks(type, {stored.grid.map(ordered), ordered(stored.codes)});
-    file.write(std::as_bytes(std::span(blocks)));
-    release_pages();
+
+    const int64_t step = keeps_rows(layer.gguf) ? ceil_div(int64_t{1} << 26, layer.inputs) : layer.outputs;
+    for (int64_t first = 0; first < layer.outputs; first += step) {
+      const auto ordered = [&](const Tensor& all) {
+        return in_gguf_order(all.slice(0, first, first + step), layer.gguf);
+      };
+      const std::vector<uint8_t> blocks = encode_blocks(type, {stored.grid.map(ordered), ordered(stored.codes)});
+      file.write(std::as_bytes(std::span(blocks)));
+      release_pages();
+    }
   };
   std::vector<int64_t> shape = {layer.outputs, layer.inputs};
   if (layer.expert()) shape.insert(shape.begin(), 1);  // The block's other experts will follow.
@@ -111,22 +96,20 @@ GgufKeys architecture_keys(const GgufSpec& spec) {
 
 bool has_draft_head(const Checkpoint& source, const Scheme& scheme) { return source.draft && scheme.grid.draft_type; }
 
-/// To llama.cpp, a draft head is one more block, with attention.
+/// To llama.cpp, a draft head is one more block.
 GgufSpec with_draft_head(GgufSpec spec, int64_t blocks) {
   spec.set_size("block_count", blocks + 1);
   spec.set_size("nextn_predict_layers", 1);
-  for (auto& [key, value] : spec.keys) {
-    if (key == "attention.recurrent_layers") std::get<std::vector<bool>>(value).push_back(false);
-  }
+  for (const auto& [key, value] : spec.draft_keys) spec.set(key, value);
   return spec;
 }
 
 GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_tokenizer) {
-  const GgufSpec& spec = source.config.gguf;
+  GgufSpec spec = source.config.gguf;
+  std::ranges::move(tensor_keys(source), std::back_inserter(spec.keys));
+  if (source.gguf) spec.keys.clear();
   GgufKeys keys =
-      architecture_keys(source.gguf                      ? GgufSpec{spec.architecture, {}, {}, {}, {}, {}}
-                        : has_draft_head(source, scheme) ? with_draft_head(spec, source.config.block_count())
-                                                         : spec);
+      architecture_keys(has_draft_head(source, scheme) ? with_draft_head(spec, source.config.block_count()) : spec);
   keys.emplace_back("general.file_type", gguf_file_type(scheme, quantized_layers(source.config, scheme.grid).front()));
   keys.emplace_back("general.quantization_version", quantization_version);
   if (source.gguf) {
@@ -147,8 +130,9 @@ std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayer
   } else {
     for (const auto& [name, values] : config.gguf.tensors) add_tensor(tensors, listed_tensor(name, values));
   }
-  for (const TensorSpec& tensor : unquantized_tensors(config, scheme.grid))
-    add_tensor(tensors, float_tensor(source, tensor));
+  for (const TensorSpec& tensor : unquantized_tensors(config, scheme.grid)) {
+    for (GgufTensor& part : unquantized_gguf_tensors(source, tensor, scheme.grid)) add_tensor(tensors, std::move(part));
+  }
   for (const MatrixSpec& layer : quantized_matrices(config, scheme.grid))
     add_tensor(tensors, block_tensor(layers, scheme.of(layer), layer));
   for (const MatrixSpec& layer : quantized_layers(config, scheme.grid)) {
@@ -168,6 +152,7 @@ std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayer
 }  // namespace
 
 DType gguf_float_type(DType type, const TensorSpec& tensor) {
+  if (tensor.integers_below > 0) return DType::i32;
   // llama.cpp aborts on a norm or a bias of any other type.
   return tensor.shape.size() == 1 || tensor.gguf.is_fp32 || type == DType::f64 ? DType::f32 : type;
 }

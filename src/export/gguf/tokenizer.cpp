@@ -96,11 +96,13 @@ std::vector<std::string> merge_texts(const Vocabulary& vocabulary) {
 GgufKeys byte_level_keys(const Checkpoint& source, const Vocabulary& vocabulary) {
   if (vocabulary.add_space_prefix) refuse_tokenizer(source, "puts a space before byte-level text");
   const auto split = std::ranges::find_if(word_splits(), [&](const WordSplit& known) {
-    return vocabulary.split_patterns.size() == 1 && vocabulary.split_patterns[0] == known.pattern &&
-           vocabulary.splits_digits == known.splits_digits && vocabulary.ignore_merges == known.ignore_merges;
+    return known.has_patterns(vocabulary.split_patterns) && vocabulary.splits_digits == known.splits_digits &&
+           vocabulary.ignore_merges == known.ignore_merges;
   });
   if (split == word_splits().end()) {
-    refuse_tokenizer(source, "cuts text into words unlike those of GPT-2, SmolLM, Qwen2, Llama 3, Mistral and Phi-4");
+    refuse_tokenizer(
+        source,
+        "cuts text into words unlike those of GPT-2, SmolLM, Qwen2, Llama 3, Mistral, Phi-4, DeepSeek and Kimi");
   }
   return {
       {"model", std::string("gpt2")}, {"pre", std::string(split->names.front())}, {"merges", merge_texts(vocabulary)}};

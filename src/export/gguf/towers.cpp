@@ -110,9 +110,72 @@ Tower gemma4_tower(const JsonFields& config) {
   return tower;
 }
 
+/// This one has no blocks. It normalizes and projects each large patch.
+Tower gemma4_unified_tower(const JsonFields& config) {
+  const JsonFields vision = config.within("vision_config");
+  const int64_t patch = vision.size("patch_size", 16);
+  const int64_t side = vision.size("model_patch_size", patch * vision.size("pooling_kernel_size", 3));
+  Tower tower =
+      start_tower({224, patch, vision.size("mm_embed_dim", 3840), 0, 0, 0, vision.number("rms_norm_eps", 1e-6)},
+                  "clip.vision.projector_type", "gemma4uv");
+  tower.usual_mean = {0, 0, 0};
+  tower.usual_deviation = {1, 1, 1};
+  // A patch is stored pixel by pixel, and llama.cpp has it channel by channel.
+  const auto by_channels = [side](const Tensor& stored) {
+    return stored.unflatten(-1, {side * side, 3}).mT().flatten(-2);
+  };
+  const std::string within = R"((?:vision_embedder|embed_vision)\.)";
+  add_modules(tower, within, "v.", {{"patch_ln2", "patch_norm.2"}, {"pos_norm", "patch_norm.3"}});
+  tower.rules.insert(tower.rules.end(),
+                     {{within + R"(patch_ln1\.(\w+))", "v.patch_norm.1.$1", by_channels},
+                      {within + "patch_dense.weight", "v.patch_embd.weight", by_channels},
+                      {within + "patch_dense.bias", "v.patch_embd.bias"},
+                      {within + "pos_embedding", "v.position_embd.weight",
+                       [](const Tensor& all) { return all.transpose(0, 1); }, true},
+                      {within + "(?:multimodal_embedder.)?embedding_projection.weight", "mm.input_projection.weight"}});
+  return tower;
+}
+
+/// The kernel of Qwen's patches spans two frames, and llama.cpp has a tensor for each.
+void add_frame_kernels(Tower& tower, const JsonFields& vision) {
+  vision.one_of("temporal_patch_size", {nullptr, 2});
+  const auto of_frame = [](int64_t frame) { return [=](const Tensor& kernel) { return kernel.select(2, frame); }; };
+  tower.rules.insert(tower.rules.end(), {{"visual.patch_embed.proj.weight", "v.patch_embd.weight", of_frame(0)},
+                                         {"visual.patch_embed.proj.weight", "v.patch_embd.weight.1", of_frame(1)}});
+}
+
+Tower qwen25_tower(const JsonFields& config) {
+  const JsonFields vision = config.within("vision_config");
+  const TowerSizes sizes = read_tower_sizes(vision, {560, 14, 3584, 3420, 32, 16, 1e-6});
+  Tower tower = start_tower(sizes, "clip.projector_type", "qwen2.5vl_merger", true);
+  tower.usual_mean = {0.48145466, 0.4578275, 0.40821073};
+  tower.usual_deviation = {0.26862954, 0.26130258, 0.27577711};
+  // Most blocks see a window, and the last of every so many sees the whole picture.
+  const Json whole = vision.has("fullatt_block_indexes") ? vision.at("fullatt_block_indexes") : Json{7, 15, 23, 31};
+  const int64_t period = sizes.blocks / std::max<int64_t>(std::ssize(whole), 1);
+  Json regular = Json::array();
+  for (int64_t block = period - 1; period > 0 && block < sizes.blocks; block += period) regular.push_back(block);
+  if (whole != regular) vision.wrong("fullatt_block_indexes", "the last of each equal run of blocks");
+  add_size(tower, "n_wa_pattern", period);
+  const std::string blocks = R"(visual\.blocks\.(\d+)\.)";
+  add_modules(tower, blocks, "v.blk.$1.",
+              {{"norm1", "ln1"},
+               {"norm2", "ln2"},
+               {"attn.proj", "attn_out"},
+               {"mlp.gate_proj", "ffn_gate"},
+               {"mlp.up_proj", "ffn_up"},
+               {"mlp.down_proj", "ffn_down"}});
+  add_modules(tower, "visual.merger.", "", {{"mlp.0", "mm.0"}, {"mlp.2", "mm.2"}, {"ln_q", "v.post_ln"}});
+  for (int64_t third = 0; third < 3; ++third) {
+    tower.rules.push_back({blocks + R"(attn\.qkv\.(\w+))", strfmt("v.blk.$1.attn_{}.$2", "qkv"[third]),
+                           [third](const Tensor& all) { return all.unflatten(0, {3, -1})[third]; }});
+  }
+  add_frame_kernels(tower, vision);
+  return tower;
+}
+
 Tower qwen_tower(const JsonFields& config) {
   const JsonFields vision = config.within("vision_config");
-  vision.one_of("temporal_patch_size", {nullptr, 2});
   TowerSizes sizes = read_tower_sizes(vision, {1, 16, 1152, 4304, 27, 16, 1e-6});
   sizes.image = sizes.patch * std::llround(std::sqrt(vision.size("num_position_embeddings", 2304)));
   Tower tower = start_tower(sizes, "clip.projector_type", "qwen3vl_merger");
@@ -136,10 +199,8 @@ Tower qwen_tower(const JsonFields& config) {
                 {{"linear_fc1", "fc1"}, {"linear_fc2", "fc2"}, {"norm", "norm"}});
   }
   tower.keys.emplace_back("clip.vision.is_deepstack_layers", is_merged);
-  const auto of_frame = [](int64_t frame) { return [=](const Tensor& kernel) { return kernel.select(2, frame); }; };
-  tower.rules.insert(tower.rules.end(), {{"visual.patch_embed.proj.weight", "v.patch_embd.weight", of_frame(0)},
-                                         {"visual.patch_embed.proj.weight", "v.patch_embd.weight.1", of_frame(1)},
-                                         {"visual.patch_embed.proj.bias", "v.patch_embd.bias"},
+  add_frame_kernels(tower, vision);
+  tower.rules.insert(tower.rules.end(), {{"visual.patch_embed.proj.bias", "v.patch_embd.bias"},
                                          {"visual.pos_embed.weight", "v.position_embd.weight", nullptr, true}});
   return tower;
 }
@@ -182,7 +243,9 @@ Tower describe_tower(const Checkpoint& source, const JsonFields& processor) {
   const std::string& family = source.config.family;
   if (family == "gemma3") return gemma3_tower(config, processor);
   if (family == "gemma4") return gemma4_tower(config);
-  if (family == "qwen3_vl" || family.starts_with("qwen3_5")) return qwen_tower(config);
+  if (family == "gemma4_unified") return gemma4_unified_tower(config);
+  if (family == "qwen2_5_vl") return qwen25_tower(config);
+  if (family == "qwen3_vl" || family.starts_with("qwen3_5") || family.starts_with("qwen4")) return qwen_tower(config);
   if (family == "mistral3") return pixtral_tower(config);
   refuse("the tower of {} is not known", family);
 }

@@ -75,7 +75,7 @@ class MlxTensors {
     Tensor all = as_tensor(found->second);
     const Storage& storage = tensor.storage;
     if (storage.stack.count > 0) {
-      if (all.dim() != 3 || all.size(0) != storage.stack.count) refuse_tensor(name);
+      if (all.dim() < 2 || all.size(0) != storage.stack.count) refuse_tensor(name);
       all = all[storage.stack.index];
     }
     if (all.dim() == 0 || all.size(0) != (storage.rows > 0 ? storage.rows : tensor.shape[0])) refuse_tensor(name);

@@ -62,7 +62,7 @@ void write_mlx_folder(const Checkpoint& source, const ModelLayers& layers, const
   JoinedTensors tensors;
   std::map<std::string, double> offsets = mlx_gain_offsets(source.config);
   for (const TensorSpec& tensor : unquantized_tensors(source.config, scheme.grid))
-    tensors.add(mlx_floats(source, tensor, offsets[tensor.name]), false);
+    tensors.add(mlx_floats(source, tensor, offsets[tensor.name]), tensor.storage.stack.count > 0);
   for (const MatrixSpec& layer : quantized_matrices(source.config, scheme.grid)) {
     const std::string name = mlx_name(source, weight_tensor(layer));
     for (const Part& part : layer_parts(scheme.of(layer), layer)) {

@@ -23,6 +23,20 @@ const std::map<std::string, MlxFamily>& mlx_families() {
   constexpr MlxFamily gemma4 = {.activation = Activation::gelu_tanh, .has_windows = true, .caps_logits = true};
   constexpr MlxFamily biased = {.has_biases = true}, plain_ropes = {.scales_ropes = false};
   static const std::map<std::string, MlxFamily> all = {
+      {"deepseek_v2", {}},
+      {"deepseek_v3", {}},
+      {"kimi_k2", {}},
+      {"glm4_moe", {.scales_ropes = false, .has_biases = true}},
+      {"glm4_moe_lite", {}},
+      {"glm_moe_dsa", {}},
+      {"gpt_oss", {.has_windows = true, .has_biases = true}},
+      {"granite", biased},
+      {"nemotron_h", {.activation = Activation::relu_squared}},
+      {"olmo3", {.has_windows = true}},
+      {"smollm3", biased},
+      {"qwen2_5_vl", biased},
+      {"gemma2", {.activation = Activation::gelu_tanh, .scales_ropes = false, .caps_logits = true}},
+      {"gemma4_unified", gemma4},
       {"gemma3", gemma3},
       {"gemma3_text", gemma3},
       {"gemma4", gemma4},
@@ -65,8 +79,26 @@ int64_t window_pattern(const std::vector<AttentionSpec>& blocks) {
   return pattern <= std::ssize(blocks) ? pattern : 0;
 }
 
+/// What mlx-lm lacks of the experts and the latent attention of `block`.
+std::string obstacle_in(const ModelConfig& config, const BlockSpec& block) {
+  if (const ExpertsSpec* experts = block.experts(); experts != nullptr && experts->bounds.limit > 0) {
+    if (experts->bounds.limit != 7 || experts->bounds.sharpness != 1.702) return "has no swiglu_limit or swiglu_alpha";
+  }
+  if (block.experts() == nullptr && block.find<MlpSpec>() != nullptr && block.matrices.front().id.block > 0 &&
+      config.blocks[block.matrices.front().id.block - 1].experts() != nullptr &&
+      block.find<LatentAttentionSpec>() != nullptr)
+    return "has dense blocks only before those with experts";
+  const auto* attention = block.find<LatentAttentionSpec>();
+  if (attention == nullptr) return "";
+  if (attention->selection && !attention->selection->indexer) return "needs an indexer in every block";
+  if (config.family == "deepseek_v2" && config.ropes.front().type != RopeType::yarn)
+    return "has DeepSeek V2 only with YaRN";
+  return config.ropes.front().pairs_neighbours && !config.tied ? "" : "always has rope_interleave and an untied head";
+}
+
 std::string obstacle_of(const ModelConfig& config, const MlxFamily& family) {
   for (const BlockSpec& block : config.blocks) {
+    if (std::string obstacle = obstacle_in(config, block); !obstacle.empty()) return obstacle;
     const auto* mlp = block.find<MlpSpec>();
     if ((mlp != nullptr && mlp->activation != family.activation) ||
         (block.experts() != nullptr && block.experts()->activation != family.activation))
@@ -76,8 +108,14 @@ std::string obstacle_of(const ModelConfig& config, const MlxFamily& family) {
   }
   for (const Rope& rope : config.ropes) {
     if (rope.type != RopeType::plain && !family.scales_ropes) return "would not scale its rotary positions";
-    if (rope.type == RopeType::yarn && !rope.has_usual_ramp) return "lacks its kind of YaRN";
+    const bool is_near = rope.has_usual_turns && config.family == "gpt_oss";  // See remark_on_mlx().
+    if (rope.type == RopeType::yarn && !rope.has_usual_ramp && !is_near) return "lacks its kind of YaRN";
   }
+  if (config.family == "olmo3" && config.ropes[0].theta != config.ropes[1].theta)
+    return "has one rope_theta for all blocks";
+  if (config.family == "gemma2" &&
+      (config.logit_cap == 0 || attentions_of(config).front().score_cap == 0 || !config.tied))
+    return "has Gemma 2 only with both caps and a tied head";
   if (config.logit_cap > 0 && !family.caps_logits) return "would not cap its logits";
   if (config.family.starts_with("gemma3") && window_pattern(attentions_of(config)) == 0)
     return "needs the blocks without a window at a fixed interval";
@@ -98,6 +136,18 @@ void add_rope_keys(Json& text, const Rope& rope, Json parameters) {
   text["rope_scaling"] = parameters;
 }
 
+/// For DeepSeek's experts, and those of the families that took them over.
+void add_routing_keys(Json& text, const ModelConfig& config) {
+  const auto routed = std::ranges::find_if(config.blocks, &BlockSpec::experts);
+  if (routed == config.blocks.end() || !text.contains("n_routed_experts")) return;
+  const Routing& routing = routed->experts()->routing;
+  text.update({{"first_k_dense_replace", routed - config.blocks.begin()},
+               {"moe_layer_freq", 1},
+               {"n_group", routing.groups},
+               {"topk_group", routing.chosen_groups}});
+  if (routing.choice_bias) text.update({{"topk_method", "noaux_tc"}, {"scoring_func", "sigmoid"}});
+}
+
 /// States all for which mlx-lm has no default, or another one than transformers.
 void complete_text_config(Json& text, const ModelConfig& config) {
   const auto state = [&](const char* key, const Json& value) {
@@ -112,7 +162,14 @@ void complete_text_config(Json& text, const ModelConfig& config) {
   }
   state("rms_norm_eps", config.final_norm.value().epsilon);
   state("max_position_embeddings", config.positions);
-  if (attentions.empty()) return;
+  add_routing_keys(text, config);
+  text.erase("time_step_limit");  // It is the usual one, and JSON has no infinity.
+  if (attentions.empty() && config.blocks.front().find<LatentAttentionSpec>() != nullptr) {
+    const Json parameters = rope_parameters(JsonFields(text, "config.json", ""));
+    add_rope_keys(text, config.ropes.front(), parameters);
+    state("rope_parameters", parameters);
+  }
+  if (attentions.empty() || config.ropes.empty()) return;
   if (config.family.starts_with("gemma4")) {
     // Its last block has no window.
     state("global_head_dim", attentions.back().head_size);
@@ -129,8 +186,16 @@ void complete_text_config(Json& text, const ModelConfig& config) {
     state("mlp_only_layers", Json::array());
   }
   if (is_qwen35(config)) return;
-  if (!config.family.starts_with("gemma3"))
-    return add_rope_keys(text, config.ropes.front(), rope_parameters(JsonFields(text, "config.json", "")));
+  if (!config.family.starts_with("gemma3")) {
+    const JsonFields fields(text, "config.json", ""), by_kind = fields.within("rope_parameters");
+    add_rope_keys(text, config.ropes.front(),
+                  by_kind.has("full_attention") ? by_kind.at("full_attention") : rope_parameters(fields));
+    if (config.family == "glm4_moe") {
+      text["rope_scaling"] = nullptr;
+      text["partial_rotary_factor"] = static_cast<double>(config.ropes.front().size) / attentions.front().head_size;
+    }
+    return;
+  }
   const int64_t pattern = window_pattern(attentions);
   const Rope& global = config.ropes.at(attentions.at(pattern - 1).rope.value());
   text["sliding_window_pattern"] = pattern;
@@ -148,7 +213,7 @@ std::string mlx_name(const Checkpoint& model, const TensorSpec& tensor) {
   const std::string name = tensor.storage.stack.count > 0 ? mlx_stack(tensor).name
                            : tensor.storage.name.empty()  ? tensor.name
                                                           : tensor.storage.name;
-  const bool is_within = model.json->contains("text_config") || is_qwen35(model.config);
+  const bool is_within = is_multimodal(model) || is_qwen35(model.config);
   for (const std::string_view prefix : {"model.language_model.", "model.", "transformer."}) {
     if (name.starts_with(prefix)) return (is_within ? "language_model.model." : "model.") + name.substr(prefix.size());
   }
@@ -178,6 +243,8 @@ void remark_on_mlx(const ModelConfig& config) {
   if (window > 0 && window < config.positions && !mlx_families().at(config.family).has_windows)
     note("mlx-lm may ignore this model's sliding window, and then differs from transformers beyond {} tokens", window);
   for (const Rope& rope : config.ropes) {
+    if (rope.type == RopeType::yarn && !rope.has_usual_ramp)
+      note("mlx-lm rounds the ends of this model's YaRN ramp to whole pairs, so it differs a little from transformers");
     if (rope.type == RopeType::longrope)
       note("mlx-lm takes the long factors of longrope at every length, so it differs from transformers up to {} tokens",
            rope.original_positions);

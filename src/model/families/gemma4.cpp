@@ -1,4 +1,4 @@
-// Gemma 4, dense or with experts, by itself or inside its multimodal model.
+// Gemma 4, dense or with experts, by itself or inside its multimodal models.
 
 #include <nlohmann/json.hpp>
 
@@ -120,7 +120,9 @@ void add_routed_branches(BlockBuilder& block, const LlamaShape& shape, const Att
   add_attention_branch(block, shape, attention).output_norm =
       block.add_norm("post_attention_layernorm", "post_attention_norm");
   ExpertsSpec experts = add_routed_experts(
-      block, sizes, {.experts = "experts", .router = "router.proj", .are_usually_stacked = true}, shape.activation);
+      block, sizes,
+      {.experts = "experts", .router = "router.proj", .are_usually_stacked = true, .mlx_experts = "experts.switch_glu"},
+      shape.activation);
   experts.shared = add_shared_expert(block, "mlp", "", shape.intermediate);
   experts.own_norms = {
       .routed_input = block.add_norm("pre_feedforward_layernorm_2", "pre_ffw_norm_2"),
@@ -213,6 +215,18 @@ ModelConfig read_gemma4(const JsonFields& fields, const std::string& /*prefix*/)
   return read_text_model(fields, read_gemma4_text, /*usually_tied=*/true);
 }
 
+/// The model without towers has no embedding for each block, and other defaults.
+ModelConfig read_unified_text(const JsonFields& fields, const std::string& prefix) {
+  Json json = {{"sliding_window", 1024}, {"max_position_embeddings", 262144}};
+  json.update(fields.json());
+  json.update({{"hidden_size_per_layer_input", 0}, {"enable_moe_block", false}});
+  return read_gemma4_text(fields.of(json), prefix);
+}
+
+ModelConfig read_unified(const JsonFields& fields, const std::string& /*prefix*/) {
+  return read_text_model(fields, read_unified_text, /*usually_tied=*/true);
+}
+
 ModelConfig read_gemma4_gguf(GgufSource& gguf) {
   const JsonFields& keys = gguf.keys();
   Json config = gemma_config_in(gguf, keys.size("attention.sliding_window"));
@@ -254,7 +268,10 @@ ModelConfig read_gemma4_gguf(GgufSource& gguf) {
 }  // namespace
 
 std::vector<Family> gemma4_families() {
-  return {{"gemma4_text", read_gemma4_text, "gemma4", read_gemma4_gguf, std::nullopt}, {"gemma4", read_gemma4}};
+  return {{"gemma4_text", read_gemma4_text, "gemma4", read_gemma4_gguf, std::nullopt},
+          {"gemma4", read_gemma4},
+          {"gemma4_unified_text", read_unified_text},
+          {"gemma4_unified", read_unified}};
 }
 
 }  // namespace vqround

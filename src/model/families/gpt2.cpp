@@ -48,7 +48,7 @@ void place_gpt2_block(BlockSpec& block, const std::string& stored_prefix) {
       matrix.storage = {stored_prefix + readers, true, turn++ * matrix.outputs,
                         std::ssize(branch.readers) * matrix.outputs};
     }
-    block.matrices[branch.writer].storage = {stored_prefix + writer, true};
+    block.matrices[branch.writer.value()].storage = {stored_prefix + writer, true};
   };
   place(block.branches[0], "attn.c_attn", "attn.c_proj");
   place(block.branches[1], "mlp.c_fc", "mlp.c_proj");

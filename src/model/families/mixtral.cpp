@@ -11,7 +11,12 @@ ModelConfig read_mixtral(const JsonFields& fields, const std::string& prefix) {
   const LlamaShape shape = read_llama_shape(
       fields, {.kv_heads = 8, .positions = 131072, .norm = {NormKind::rms, 1e-5}, .gguf_pairs_neighbours = true});
   const ExpertShape experts = read_expert_shape(fields, {8, 2, shape.intermediate});
-  const ExpertNames names = {"block_sparse_moe.experts", "block_sparse_moe.gate", "w1", "w3", "w2"};
+  const ExpertNames names = {.experts = "block_sparse_moe.experts",
+                             .router = "block_sparse_moe.gate",
+                             .gate = "w1",
+                             .up = "w3",
+                             .down = "w2",
+                             .mlx_experts = "block_sparse_moe.switch_mlp"};
   LlamaVariant variant = {"llama", true, std::vector(shape.blocks, read_window(fields, 0)), 1e6};
   variant.add_feed_forward = [&](BlockBuilder& block, const LlamaShape& own, int64_t) {
     add_experts_branch(block, add_routed_experts(block, experts, names, own.activation), "post_attention_layernorm");

@@ -1,4 +1,4 @@
-// Qwen2 and 2.5, Qwen3 with or without experts, and the text model inside Qwen3-VL.
+// Qwen2 and 2.5, Qwen3 with or without experts, and the text models inside Qwen2.5-VL and Qwen3-VL.
 
 #include <nlohmann/json.hpp>
 
@@ -19,6 +19,32 @@ ModelConfig read_qwen2(const JsonFields& fields, const std::string& prefix) {
   ModelConfig config =
       read_llama_model(fields, prefix, shape, {"qwen2", false, read_qwen_windows(fields, shape.blocks)});
   config.gguf.refuse_if(shape.heads * shape.head_size != shape.hidden, "has no head_dim for qwen2");
+  return config;
+}
+
+ModelConfig read_qwen25_vl_text(const JsonFields& given, const std::string& prefix) {
+  Json json = {{"max_window_layers", 80}}, rope = rope_parameters(given);
+  json.update(given.json());
+  for (const char* key : {"type", "rope_type"}) {
+    if (rope.value(key, Json()) == "mrope") rope[key] = "default";
+  }
+  json.update({{"rope_parameters", rope}, {"rope_scaling", nullptr}, {"head_dim", nullptr}});
+  const JsonFields text = given.of(json);
+  const LlamaShape shape =
+      read_llama_shape(text, {.kv_heads = 8, .positions = 32768, .norm = {NormKind::rms, 1e-5}, .qkv_bias = true});
+  ModelConfig config =
+      read_llama_model(text, prefix, shape, {"qwen2vl", false, read_qwen_windows(text, shape.blocks), 1e6});
+  describe_rope_sections(config.gguf, text.of(rope), shape.head_size, {16, 24, 24});
+  return config;
+}
+
+/// It is published with the text model's keys and tensors at the top.
+ModelConfig read_qwen25_vl(const JsonFields& fields, const std::string& prefix) {
+  ModelConfig config = read_qwen25_vl_text(fields.has("text_config") ? fields.within("text_config") : fields, prefix);
+  config.tied = config.tied || fields.flag("tie_word_embeddings", false);
+  config.has_other_modules = true;
+  config.naming.renamings = {{"^model.", "^model.language_model."}};
+  config.naming.other_prefixes = {{prefix, "language_model.model."}, {"lm_head.", "language_model.lm_head."}};
   return config;
 }
 
@@ -61,7 +87,7 @@ ModelConfig read_qwen3_moe(const JsonFields& fields, const std::string& prefix) 
   variant.add_feed_forward = [&](BlockBuilder& block, const LlamaShape& own, int64_t index) {
     if (!is_routed[index]) return void(add_mlp_branch(block, own, "post_attention_layernorm"));
     ExpertsSpec routed = add_routed_experts(block, experts, {}, own.activation);
-    routed.normalizes = normalizes;
+    routed.routing.normalizes = normalizes;
     add_experts_branch(block, std::move(routed), "post_attention_layernorm");
   };
   ModelConfig config = read_llama_model(fields, prefix, shape, variant);
@@ -100,6 +126,7 @@ ModelConfig read_qwen3_vl(const JsonFields& fields, const std::string& /*prefix*
 
 std::vector<Family> qwen_families() {
   return {{"qwen2", read_qwen2, "qwen2", read_llama_like_gguf<read_qwen2>},
+          {"qwen2_5_vl", read_qwen25_vl, "qwen2vl", read_llama_like_gguf<read_qwen25_vl_text>},
           {"qwen3", read_qwen3, "qwen3", read_llama_like_gguf<read_qwen3>},
           {"qwen3_moe", read_qwen3_moe, "qwen3moe", read_qwen3_moe_gguf, true},
           {"qwen3_vl", read_qwen3_vl, "qwen3vl", read_llama_like_gguf<read_qwen3_vl_text>}};

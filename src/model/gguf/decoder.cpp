@@ -6,6 +6,7 @@
 
 #include "base/errors.h"
 #include "device/transfer.h"
+#include "model/gguf/places.h"
 #include "model/load/tensors.h"
 #include "model/nn/head_tiling.h"
 #include "tokenizer/unicode.h"
@@ -30,7 +31,7 @@ int64_t row_in_file(const PlacedTensor& tensor, int64_t row) {
 
 void decode_row(const PlacedTensor& tensor, int64_t row, float* start) {
   const std::span values(start, row_length(tensor));
-  const auto& [stored, place] = tensor;
+  const auto& [stored, place, second] = tensor;
   const int64_t source = row_in_file(tensor, row);
   if (source < 0) return void(std::ranges::fill(values, 0.0F));
   const size_t row_bytes = stored.bytes.size() / stored.shape[0];
@@ -56,11 +57,23 @@ Tensor decode_rows(const PlacedTensor& tensor, int64_t first, int64_t count) {
 std::optional<StoredTensor> plain_floats(const PlacedTensor& tensor) {
   static const std::map<GgmlType, DType> types = {
       {GgmlType::f32, DType::f32}, {GgmlType::f16, DType::f16}, {GgmlType::bf16, DType::bf16}};
-  const auto& [stored, place] = tensor;
-  const bool is_moved = place.interleaved_head > 0 || place.skipped_rows > 0 || place.tiled_rows || place.is_squeezed;
+  const auto& [stored, place, second] = tensor;
+  const bool is_moved = place.interleaved_head > 0 || place.skipped_rows > 0 || place.tiled_rows || place.is_squeezed ||
+                        place.split || !place.shape.empty();
   const bool is_changed = place.offset != 0 || place.factor != 1 || place.is_exponential;
   if (is_moved || is_changed || !types.contains(stored.type)) return std::nullopt;
   return StoredTensor{types.at(stored.type), stored.shape, stored.bytes, stored.owner, {}};
+}
+
+/// All of a tensor in fp32, in the shape that a checkpoint has.
+Tensor decode_whole(const PlacedTensor& tensor, const TensorSpec& spec) {
+  const auto all_of = [](const PlacedTensor& part) { return decode_rows(part, 0, row_count(part)); };
+  if (!tensor.place.split) return all_of(tensor).view(spec.shape);
+  return joined_again(all_of(tensor), all_of({tensor.second, tensor.place}), tensor.place.split);
+}
+
+StoredTensor stored_integers(const PlacedTensor& tensor, const TensorSpec& spec) {
+  return {spec.gguf.is_key ? DType::i64 : DType::i32, spec.shape, tensor.stored.bytes, tensor.stored.owner, {}};
 }
 
 /// ggml decodes on the CPU, so on another device each tile is decoded and then brought there.
@@ -93,14 +106,15 @@ Checkpoint as_float_source(Checkpoint checkpoint) {
   const GgufModel& model = *checkpoint.gguf;
   for (const TensorSpec& spec : all_tensors(model.config)) {
     const PlacedTensor& tensor = model.tensors.at(spec.name);
-    const std::optional<StoredTensor> as_it_lies = plain_floats({tensor.stored, {}});
+    const std::optional<StoredTensor> as_it_lies =
+        spec.integers_below > 0 ? stored_integers(tensor, spec) : plain_floats({tensor.stored, {}});
     if (!as_it_lies) {
       refuse("model {} is quantized already, with {} in {}: give its BF16, F16 or F32 file", quote(checkpoint.folder),
              quote(spec.gguf.name), ggml_layout(tensor.stored.type).value().name);
     }
     StoredTensor& stored = checkpoint.tensors[spec.name] = *as_it_lies;
-    if (!plain_floats(tensor) || spec.gguf.tiled_columns) {
-      const Tensor values = untiled(decode_rows(tensor, 0, row_count(tensor)), 1, spec.gguf.tiled_columns);
+    if (spec.integers_below == 0 && (!plain_floats(tensor) || spec.gguf.tiled_columns)) {
+      const Tensor values = untiled(decode_whole(tensor, spec), 1, spec.gguf.tiled_columns);
       stored = as_stored(values.to(scalar_type(stored.type)).contiguous().view(spec.shape));
     }
     stored.file = checkpoint.folder;
@@ -113,7 +127,8 @@ Checkpoint as_float_source(Checkpoint checkpoint) {
   // A file is written matrix after matrix, so the gate and up of its experts get a tensor each.
   for (BlockSpec& block : config.blocks) {
     for (const ExpertSpec& expert : block.experts() != nullptr ? block.experts()->routed : std::vector<ExpertSpec>()) {
-      block.matrices[expert.gate].gguf.name = replace_all(block.matrices[expert.gate].gguf.name, "gate_up", "gate");
+      if (!expert.gate) continue;
+      block.matrices[*expert.gate].gguf.name = replace_all(block.matrices[*expert.gate].gguf.name, "gate_up", "gate");
       block.matrices[expert.up].gguf.name = replace_all(block.matrices[expert.up].gguf.name, "gate_up", "up");
     }
   }
@@ -128,10 +143,12 @@ Decoder load_gguf_decoder(const GgufModel& model) {
   floats.config = config;
   for (const TensorSpec& spec : float_tensors(config)) {
     const PlacedTensor& tensor = model.tensors.at(spec.name);
-    if (const std::optional<StoredTensor> plain = plain_floats(tensor)) {
+    if (spec.integers_below > 0) {
+      floats.tensors[spec.name] = stored_integers(tensor, spec);
+    } else if (const std::optional<StoredTensor> plain = plain_floats(tensor)) {
       floats.tensors[spec.name] = *plain;
     } else if (!linear_names.contains(spec.name)) {
-      floats.tensors[spec.name] = as_stored(decode_rows(tensor, 0, row_count(tensor)).view(spec.shape));
+      floats.tensors[spec.name] = as_stored(decode_whole(tensor, spec));
     }
   }
 

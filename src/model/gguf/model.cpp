@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <numeric>
 
 #include "model/spec/family.h"
 #include "model/spec/layout.h"
@@ -72,9 +73,41 @@ std::vector<float> take_scales(GgufSource& gguf, const std::string& name, int64_
   return parts.contains(module + ".scale") ? std::vector<float>() : gguf.take_factors(module + ".scale", count);
 }
 
+/// The bytes of a list among the keys, as 64-bit integers.
+GgufStored integers_of_key(const GgufSource& gguf, const TensorSpec& tensor) {
+  const Json& items = gguf.keys().at(tensor.gguf.name);
+  if (!items.is_array() || std::ssize(items) != tensor.shape[0] ||
+      !std::all_of(items.begin(), items.end(), std::mem_fn(&Json::is_number_integer)))
+    gguf.keys().wrong(tensor.gguf.name, strfmt("a list of {} integers", tensor.shape[0]));
+  const auto values = std::make_shared<const std::vector<int64_t>>(items.get<std::vector<int64_t>>());
+  GgufStored stored;
+  stored.bytes = std::as_bytes(std::span(*values));
+  stored.owner = values;
+  return stored;
+}
+
+/// A tensor that the file holds whole, but in another shape, in two parts, or as integers.
+PlacedTensor take_unusual(GgufSource& gguf, const TensorSpec& tensor) {
+  const GgufPlace& place = tensor.gguf;
+  if (place.is_key) return {integers_of_key(gguf, tensor), place};
+  if (tensor.integers_below > 0) return {gguf.take_integers(place.name, tensor.shape), place};
+  const auto as_rows = [&](const std::string& name, const std::vector<int64_t>& shape) {
+    GgufStored stored = gguf.take(name, shape);
+    stored.shape = {std::reduce(shape.begin(), shape.end() - 1, int64_t{1}, std::multiplies()), shape.back()};
+    return stored;
+  };
+  if (!place.split) return {as_rows(place.name, place.shape), place};
+  const auto [first, second] = split_shapes(tensor);
+  return {as_rows(place.name, first), place, as_rows(place.split.second_name, second)};
+}
+
 /// Cuts the file's tensor `name` into its parts, which it holds row after row, and expert after expert.
 void take_parts(GgufSource& gguf, const std::string& name, const GgufParts& all, GgufModel& model) {
   std::vector<TensorSpec> parts = all.at(name);
+  if (const TensorSpec& one = parts.front(); one.gguf.split || !one.gguf.shape.empty() || one.integers_below > 0) {
+    model.tensors[one.name] = take_unusual(gguf, one);
+    return;
+  }
   std::ranges::stable_sort(parts, {}, [](const TensorSpec& part) { return part.storage.stack.index; });
   const auto rows_of = [](const TensorSpec& part) { return gguf_shape(part).front(); };
   int64_t rows = 0;

@@ -9,6 +9,7 @@ namespace vqround {
 struct PlacedTensor {
   GgufStored stored;  ///< Its own rows alone, where the file joins several tensors.
   GgufPlace place;
+  GgufStored second = {};  ///< If the file splits it.
 };
 
 /// A decoder in a GGUF file, whoever wrote it.

@@ -65,7 +65,7 @@ int64_t GgufSource::block_size(std::string_view key, int64_t block, std::optiona
   if (!value.is_array()) return keys_.size(key, fallback);
   if (block >= std::ssize(value)) keys_.wrong(key, "a size for each block");
   const Json one = {{std::string(key), value[block]}};
-  return keys_.of(one).size(key);
+  return keys_.of(one).size(key, {}, 0);
 }
 
 const GgufStored& GgufSource::find(const std::string& tensor) const {
@@ -76,20 +76,41 @@ const GgufStored& GgufSource::find(const std::string& tensor) const {
   return found->second;
 }
 
-const GgufStored& GgufSource::take(const std::string& tensor, const std::vector<int64_t>& shape) {
+const GgufStored& GgufSource::take_any(const std::string& tensor, const std::vector<int64_t>& shape) {
   const GgufStored& stored = find(tensor);
-  // Newer converters keep a matrix of one row as a matrix.
-  const bool is_one_row = shape.size() == 1 && stored.shape == std::vector{int64_t{1}, shape.front()};
-  if (stored.shape != shape && !is_one_row) {
+  // To ggml, dimensions of size 1 in front make no difference.
+  const auto significant = [](const std::vector<int64_t>& all) {
+    return std::vector(std::ranges::find_if(all, [](int64_t size) { return size != 1; }), all.end());
+  };
+  if (significant(stored.shape) != significant(shape)) {
     refuse("{}: tensor {} is {}, but the keys make it {}: convert the model again", quote(path()), quote(tensor),
            shape_text(stored.shape), shape_text(shape));
   }
+  taken_.insert(tensor);
+  return stored;
+}
+
+const GgufStored& GgufSource::take_integers(const std::string& tensor, const std::vector<int64_t>& shape) {
+  const GgufStored& stored = take_any(tensor, shape);
+  if (stored.type != GgmlType::i32)
+    refuse("{}: tensor {} must hold 32-bit integers: convert the model again", quote(path()), quote(tensor));
+  return stored;
+}
+
+int64_t GgufSource::blocks_without_draft() {
+  const int64_t stored = keys_.size("block_count", {}, 1, 4096);
+  const int64_t blocks = stored - keys_.size("nextn_predict_layers", 0, 0, stored - 1);
+  for (int64_t index = blocks; index < stored; ++index) ignore(strfmt("blk.{}.", index));
+  return blocks;
+}
+
+const GgufStored& GgufSource::take(const std::string& tensor, const std::vector<int64_t>& shape) {
+  const GgufStored& stored = take_any(tensor, shape);
   const GgmlLayout layout = ggml_layout(stored.type).value();
   if (!layout.decodes || (shape.size() == 1 && layout.block_weights > 1)) {
     refuse("{}: tensor {} has the type {}, which is not supported for it: use a file of another type", quote(path()),
            quote(tensor), layout.name);
   }
-  taken_.insert(tensor);
   return stored;
 }
 

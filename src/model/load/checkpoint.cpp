@@ -7,6 +7,7 @@
 #include "base/errors.h"
 #include "model/gguf/model.h"
 #include "model/load/mlx.h"
+#include "model/load/stored_weights.h"
 #include "model/load/views.h"
 #include "model/load/wrappers.h"
 #include "model/spec/layout.h"
@@ -27,100 +28,46 @@ std::optional<DType> declared_type(const Json& json) {
   return json.contains("text_config") ? declared_type(json["text_config"]) : std::nullopt;
 }
 
-[[noreturn]] void refuse_missing(const std::filesystem::path& folder, const std::string& name) {
-  refuse("the weights in {} lack {}, which config.json calls for: fetch the model again", quote(folder), quote(name));
+/// The type that FP8 and MXFP4 are decoded to: the config's, or else that of the largest tensor that is float.
+DType decoded_type(const Json& json, const StoredTensors& stored) {
+  const auto float_size = [](const auto& entry) { return is_float(entry.second.type) ? entry.second.bytes.size() : 0; };
+  const auto largest = std::ranges::max_element(stored, {}, float_size);
+  const bool tells = largest != stored.end() && float_size(*largest) > 0 && largest->second.type != DType::f64;
+  return declared_type(json).value_or(tells ? largest->second.type : DType::f32);
 }
 
-/// The tensors of a checkpoint's files, which remembers those that the decoder has taken.
-class StoredWeights {
- public:
-  StoredWeights(const std::filesystem::path& folder, Naming naming)
-      : folder_(folder), naming_(std::move(naming)), stored_(without_wrappers(read_weights(folder), naming_)) {}
-
-  /// Whether mlx_lm saved this model with delta nets. It then has added the 1 of each norm's gain to its weight.
-  bool has_mlx_convolutions() const {
-    return std::ranges::any_of(stored_, [](const auto& entry) {
-      const std::vector<int64_t>& shape = entry.second.shape;
-      return entry.first.ends_with(".conv1d.weight") && shape.size() == 3 && shape[1] > 1 && shape[2] == 1;
-    });
+StoredWeights open_weights(const Checkpoint& checkpoint) {
+  StoredTensors stored = without_wrappers(read_weights(checkpoint.folder), checkpoint.config.naming);
+  if (checkpoint.encoding) {
+    const DType type = decoded_type(*checkpoint.json, stored);
+    stored = with_encodings(std::move(stored), *checkpoint.encoding, type);
   }
+  return {checkpoint.folder, checkpoint.config.naming, with_joined_shards(std::move(stored))};
+}
 
-  /// The same tensors, for a model that has other names.
-  StoredWeights with_naming(Naming naming) const {
-    StoredWeights other = *this;
-    other.naming_ = std::move(naming);
-    return other;
-  }
-
-  bool has(const TensorSpec& tensor) const { return stored_.contains(name_of(tensor)); }
-
-  /// Throws InputError unless the tensor is there, as floats of the right shape.
-  StoredTensor take(TensorSpec tensor) {
-    if (const Stack own = mlx_stack(tensor); !own.name.empty() && stored_.contains(spelled(own.name)))
-      tensor.storage.stack = own;
-    const std::string stack = spelled(tensor.storage.stack.name);
-    const bool is_stacked = !stack.empty() && stored_.contains(stack);
-    const std::string name = is_stacked ? stack : name_of(tensor);
-    const auto found = stored_.find(name);
-    if (found == stored_.end()) refuse_missing(folder_, name);
-    // MLX has a convolution's taps before its one channel, which leaves the bytes as they are.
-    if (tensor.shape.size() == 3 && found->second.shape == std::vector{tensor.shape[0], tensor.shape[2], int64_t{1}})
-      found->second.shape = stored_shape(tensor);
-    check_shape(found->second, name, is_stacked ? stack_shape(tensor) : stored_shape(tensor));
-    if (!is_float(found->second.type)) {
-      refuse("{}: tensor {} holds integers: start from the float model", quote(found->second.file), quote(name));
+/// Marks the matrices that are MXFP4. Before the weights are open, config.json tells.
+void mark_mxfp4(Checkpoint& checkpoint) {
+  if (!checkpoint.encoding) return;
+  for (BlockSpec& block : checkpoint.config.blocks) {
+    for (MatrixSpec& matrix : block.matrices) {
+      const auto found = checkpoint.tensors.find(matrix.name + ".weight");
+      matrix.is_mxfp4 = found == checkpoint.tensors.end()
+                            ? checkpoint.encoding->has_mxfp4_experts && matrix.expert()
+                            : found->second.encoding && found->second.encoding->is_mxfp4();
     }
-    taken_.insert(name);
-    return is_stacked ? view_in_stack(found->second, tensor) : view_in(found->second, tensor);
   }
+}
 
-  /// All tensors whose names start with `prefix`, however the files spell that, under names that do.
-  StoredTensors take_all(const std::string& prefix) {
-    StoredTensors found;
-    for (const std::string& spelling : naming_.spellings(prefix)) {
-      for (auto next = stored_.lower_bound(spelling); next != stored_.end() && next->first.starts_with(spelling);
-           ++next) {
-        found[prefix + next->first.substr(spelling.size())] = next->second;
-        taken_.insert(next->first);
-      }
-    }
-    return found;
+/// A block past the last one is a draft head if it has the matrix that starts one.
+void check_no_further_block(const ModelConfig& config, StoredWeights& weights) {
+  const std::string next = strfmt("{}{}.", config.naming.stored_blocks, config.block_count());
+  if (weights.has({next + "eh_proj.weight", {}})) return;
+  const StoredTensors surplus = weights.take_all(next);
+  if (!surplus.empty()) {
+    refuse("{} holds {}, but config.json gives {} layers: use the config that came with the weights",
+           quote(surplus.begin()->second.file), quote(surplus.begin()->first), config.block_count());
   }
-
-  /// What has not been taken, without stale buffers.
-  StoredTensors rest() const {
-    StoredTensors left = stored_;
-    std::erase_if(left, [&](const auto& entry) {
-      const auto is_ending = [&](const std::string& ending) { return entry.first.ends_with(ending); };
-      return taken_.contains(entry.first) || std::ranges::any_of(naming_.stale_buffers, is_ending);
-    });
-    // Some releases of transformers save a vision tower within the text model, where no loader looks for it.
-    constexpr std::string_view misnested = "model.language_model.visual.";
-    for (auto next = left.lower_bound(std::string(misnested));
-         next != left.end() && next->first.starts_with(misnested);) {
-      left.try_emplace("model.visual." + next->first.substr(misnested.size()), next->second);
-      next = left.erase(next);
-    }
-    return left;
-  }
-
- private:
-  std::string name_of(const TensorSpec& tensor) const {
-    return spelled(tensor.storage.name.empty() ? tensor.name : tensor.storage.name);
-  }
-
-  /// The name under which the files hold a tensor, or the `usual` one if they lack it.
-  std::string spelled(const std::string& usual) const {
-    const std::vector<std::string> names = naming_.spellings(usual);
-    const auto found = std::ranges::find_if(names, [&](const std::string& name) { return stored_.contains(name); });
-    return found != names.end() ? *found : names.front();
-  }
-
-  std::filesystem::path folder_;
-  Naming naming_;
-  StoredTensors stored_;
-  std::set<std::string> taken_;
-};
+}
 
 /// Takes the embedding, and unties the model if it has a stored head that differs from that.
 StoredTensor take_embedding(ModelConfig& config, StoredWeights& weights) {
@@ -129,7 +76,7 @@ StoredTensor take_embedding(ModelConfig& config, StoredWeights& weights) {
   const StoredTensor head = weights.take(weight_tensor(config.head));
   // Of two tied tensors, some writers keep the head and drop the embedding.
   StoredTensor table = weights.has(embedding) ? weights.take(embedding) : head;
-  config.tied = std::ranges::equal(table.bytes, head.bytes);
+  config.tied = table.is_plain() && std::ranges::equal(table.bytes, head.bytes);
   return table;
 }
 
@@ -158,7 +105,9 @@ std::shared_ptr<const Checkpoint> open_draft_head(const Checkpoint& model, const
   Checkpoint draft = draft_of(model);
   StoredWeights weights = all.with_naming(draft.config.naming);
   for (const TensorSpec& tensor : all_tensors(draft.config)) draft.tensors[tensor.name] = weights.take(tensor);
-  if (std::ranges::any_of(weights.rest(), is_draft_tensor, &StoredTensors::value_type::first)) return nullptr;
+  for (const auto& [name, stored] : weights.rest()) {
+    if (is_draft_tensor(model.config, name)) return nullptr;
+  }
   return std::make_shared<const Checkpoint>(std::move(draft));
 } catch (const InputError&) {
   return nullptr;  // Its tensors are then carried along, or named in a warning.
@@ -188,14 +137,17 @@ Checkpoint read_config(const std::filesystem::path& folder) {
   }
   Checkpoint checkpoint;
   checkpoint.folder = folder;
-  checkpoint.json = std::make_shared<const Json>(read_json(file));
+  Json stored = read_json(file);
+  checkpoint.config = parse_config(stored, quote(file));
+  checkpoint.encoding = source_encoding(stored, quote(file));
+  checkpoint.json = std::make_shared<const Json>(checkpoint.encoding ? decoded_config(stored) : std::move(stored));
   const Json& json = *checkpoint.json;
-  checkpoint.config = parse_config(json, quote(file));
   checkpoint.type = declared_type(json).value_or(DType::f16);
-  checkpoint.is_quantized =
-      (json.contains("quantization_config") && !json["quantization_config"].is_null()) || is_mlx_quantized(json);
+  checkpoint.is_quantized = !quantization_section(json).is_null() || is_mlx_quantized(json);
+  mark_mxfp4(checkpoint);
   const Json& text = json.contains("text_config") ? json["text_config"] : json;
-  if (checkpoint.config.draft_head && text.value("mtp_num_hidden_layers", Json()) == 1)
+  const auto counts_one = [&](const char* key) { return text.value(key, Json()) == 1; };
+  if (checkpoint.config.draft_head && (counts_one("mtp_num_hidden_layers") || counts_one("num_nextn_predict_layers")))
     checkpoint.draft = std::make_shared<const Checkpoint>(draft_of(checkpoint));
   return checkpoint;
 }
@@ -209,7 +161,7 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder) {
   }
   ModelConfig& config = checkpoint.config;
   StoredTensors& tensors = checkpoint.tensors;
-  StoredWeights weights(folder, config.naming);
+  StoredWeights weights = open_weights(checkpoint);
 
   const StoredTensor& embedding = tensors[weight_tensor(config.embedding).name] = take_embedding(config, weights);
   check_head(checkpoint, weights);
@@ -223,12 +175,9 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder) {
     if (checkpoint.is_quantized) tensors.merge(weights.take_all(matrix.name + "."));
   }
   if (has_whole_gains) remove_gain_offsets(config, tensors);
+  mark_mxfp4(checkpoint);
 
-  const StoredTensors surplus = weights.take_all(strfmt("{}{}.", config.naming.stored_blocks, config.block_count()));
-  if (!surplus.empty()) {
-    refuse("{} holds {}, but config.json gives {} layers: use the config that came with the weights",
-           quote(surplus.begin()->second.file), quote(surplus.begin()->first), config.block_count());
-  }
+  check_no_further_block(config, weights);
   checkpoint.passed_through = weights.rest();
   checkpoint.draft = has_whole_gains ? nullptr : open_draft_head(checkpoint, weights);
   for (const auto& [name, tensor] : checkpoint.passed_through) {
@@ -240,7 +189,11 @@ Checkpoint open_checkpoint(const std::filesystem::path& folder) {
 std::set<std::filesystem::path> weight_files_of(const Checkpoint& checkpoint) {
   std::set<std::filesystem::path> files;
   for (const StoredTensors* some : {&checkpoint.tensors, &checkpoint.passed_through}) {
-    for (const auto& [name, tensor] : *some) files.insert(tensor.file);
+    for (const auto& [name, tensor] : *some) {
+      files.insert(tensor.file);
+      if (tensor.encoding) files.insert(tensor.encoding->scales.file);
+      for (const StoredTensor& shard : tensor.shards) files.insert(shard.file);
+    }
   }
   for (const auto& [name, update] : checkpoint.updates) files.insert(update.down.file);
   if (checkpoint.gguf) std::ranges::move(gguf_parts(checkpoint.folder), std::inserter(files, files.end()));
@@ -258,6 +211,10 @@ const StoredTensor& stored_tensor(const Checkpoint& checkpoint, const std::strin
 DType type_of(const Checkpoint& checkpoint, const std::string& name) {
   const auto stored = checkpoint.tensors.find(name);
   return stored == checkpoint.tensors.end() ? checkpoint.type : stored->second.type;
+}
+
+bool is_multimodal(const Checkpoint& checkpoint) {
+  return checkpoint.json->contains("text_config") || checkpoint.config.family == "qwen2_5_vl";
 }
 
 std::string model_class(const Checkpoint& checkpoint) {

@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "model/load/encoded.h"
 #include "model/spec/config.h"
 #include "weights/model_folder.h"
 #include "weights/stored_tensor.h"
@@ -25,7 +26,8 @@ struct Checkpoint {
   ModelConfig config;
   /// The type that loaders run the model in: the config's, or else the embedding's. One of f32, f16 and bf16.
   DType type = DType::f32;
-  bool is_quantized = false;  ///< The config has a quantization_config.
+  /// The weights are integers, as vqround writes them or in a format that it does not read. FP8 and MXFP4 do not count.
+  bool is_quantized = false;
   /// The decoder's tensors, mapped, under the names and in the shapes of its specs, however the files hold them.
   /// A quantized matrix has the tensors that its format gives it.
   StoredTensors tensors;
@@ -43,6 +45,9 @@ struct Checkpoint {
   /// The draft head as a model of its own, if there is one. Its tensors are also among `passed_through`. Before the
   /// weights are opened, config.json tells.
   std::shared_ptr<const Checkpoint> draft = nullptr;
+
+  /// If the weights are FP8 or MXFP4. `json` and `tensors` are then those of the float model that they decode to.
+  std::optional<SourceEncoding> encoding = {};
 
   ModelFolder files() const { return kept_files.value_or(ModelFolder(folder, adapter)); }
 };
@@ -67,6 +72,9 @@ const StoredTensor& stored_tensor(const Checkpoint& checkpoint, const std::strin
 
 /// The type in which a tensor is stored; or the model's, if the weights have not been opened.
 DType type_of(const Checkpoint& checkpoint, const std::string& name);
+
+/// Whether the config describes a vision tower or the like beside the language model.
+bool is_multimodal(const Checkpoint& checkpoint);
 
 /// The class that the config names under `architectures`, such as LlamaForCausalLM; empty if it names none.
 std::string model_class(const Checkpoint& checkpoint);

@@ -7,6 +7,7 @@
 #include "device/transfer.h"
 #include "model/load/adapter.h"
 #include "model/load/adapter_layouts.h"
+#include "model/load/decoding.h"
 #include "model/load/mlx.h"
 #include "model/load/tensors.h"
 #include "model/load/views.h"
@@ -19,30 +20,31 @@ namespace {
 /// See LowRankUpdate. Here `up` holds the scale too, and `magnitude` may be undefined.
 class UpdatedLinear final : public Linear {
  public:
-  UpdatedLinear(const Tensor& weight, Tensor down, Tensor up, Tensor magnitude)
-      : Linear(weight.size(0), weight.size(1)),
-        weight_(weight),
+  UpdatedLinear(std::shared_ptr<const Linear> weight, Tensor down, Tensor up, Tensor magnitude)
+      : Linear(weight->outputs(), weight->inputs()),
+        weight_(std::move(weight)),
         down_(std::move(down)),
         up_(std::move(up)),
         magnitude_(std::move(magnitude)) {}
 
   Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
     const auto some = [&](const Tensor& all) { return all.narrow(0, first, count).to(at::kFloat); };
-    const Tensor merged = at::addmm(some(weight_), some(up_), down_.to(at::kFloat));
+    const Tensor merged = at::addmm(weight_->rows(first, count, at::kFloat), some(up_), down_.to(at::kFloat));
     if (magnitude_.defined()) merged.mul_((some(magnitude_) / merged.norm(2, 1).clamp_min(1e-30)).unsqueeze(1));
     return merged.to(type);
   }
 
   std::shared_ptr<const Linear> to(Device device) const override {
-    return std::make_shared<UpdatedLinear>(upload(weight_, device), upload(down_, device), upload(up_, device),
+    return std::make_shared<UpdatedLinear>(weight_->to(device), upload(down_, device), upload(up_, device),
                                            upload(magnitude_, device));
   }
 
  private:
-  Tensor weight_, down_, up_, magnitude_;
+  std::shared_ptr<const Linear> weight_;
+  Tensor down_, up_, magnitude_;
 };
 
-std::shared_ptr<const Linear> updated_linear(const Tensor& weight, const LowRankUpdate& update) {
+std::shared_ptr<const Linear> updated_linear(const std::shared_ptr<const Linear>& weight, const LowRankUpdate& update) {
   return std::make_shared<UpdatedLinear>(weight, as_tensor(update.down),
                                          as_tensor(update.up).to(at::kFloat) * update.scale,
                                          update.magnitude ? as_tensor(*update.magnitude) : Tensor());
@@ -50,7 +52,7 @@ std::shared_ptr<const Linear> updated_linear(const Tensor& weight, const LowRank
 
 /// All of the updated `weight`, in its own type and layout.
 Tensor updated_tensor(const Tensor& weight, const LowRankUpdate& update) {
-  const std::shared_ptr<const Linear> linear = updated_linear(weight, update);
+  const std::shared_ptr<const Linear> linear = updated_linear(float_linear(weight), update);
   Tensor merged = at::empty_like(weight);
   const int64_t step = ceil_div(int64_t{1} << 22, weight.size(1));
   for (int64_t first = 0; first < weight.size(0); first += step) {
@@ -113,7 +115,9 @@ std::optional<LowRankUpdate> expert_update(Adapter& adapter, const TensorSpec& s
   const std::string in_mlx = strfmt("{}.{}", replace_all(mlx_stack(spec).name, ".weight", ""), stack.index);
   if (auto update = adapter.update(naming.spellings(in_mlx), spec.shape[0], spec.shape[1])) return update;
   auto update = adapter.stacked_update(naming.spellings(stack.name), stack, spec.shape[1]);
-  if (update) update->up = rows_between(update->up, stack.first_row, spec.shape[0]);
+  if (update)
+    update->up =
+        as_stored(as_tensor(update->up).slice(0, stack.first_row, {}, stack.row_step).slice(0, 0, spec.shape[0]));
   return update;
 }
 
@@ -141,6 +145,7 @@ void merge_at_once(StoredTensor& stored, Adapter& adapter, const AdapterPlace& p
   const ScalarType type = scalar_type(stored.type);
   replace_if_saved(stored, adapter, place);
   check_shape(stored, spec.name, spec.shape);
+  if (!stored.shards.empty() || (stored.encoding && !adapter.trains(place.module))) return;
   const Tensor before = as_tensor(stored);
   Tensor values = before;
   if (const auto update = matrix_update(adapter, place)) values = updated_tensor(values, *update);
@@ -192,7 +197,7 @@ void merge_tied_head(Checkpoint& checkpoint, Adapter& adapter, StoredTensor head
   if (adapter.keeps_tying() || trains_tokens) return adapter.pass_over(place.module);
   if (head.shape != embedding.shape) head = adapter.saved(of_embedding.module, "weight").value();
   merge_at_once(head, adapter, place);
-  config.tied = head.bytes.data() == embedding.bytes.data() ||
+  config.tied = (head.is_plain() && head.bytes.data() == embedding.bytes.data()) ||
                 as_tensor(head).to(scalar_type(embedding.type)).equal(as_tensor(embedding));
   if (!config.tied) checkpoint.tensors[place.spec.name] = head;
 }
@@ -218,6 +223,8 @@ Checkpoint with_adapter(Checkpoint checkpoint, const std::filesystem::path& fold
     // transformers has no module for a single expert, so a config that targets down_proj does not mean theirs.
     if (!update && (!matrix.expert() || adapter.trains(place.module))) update = matrix_update(adapter, place);
     if (update) checkpoint.updates.emplace(place.spec.name, *update);
+    if (update || checkpoint.tensors.at(place.spec.name).is_plain())
+      checkpoint.config.blocks[matrix.id.block].matrices[matrix.id.index].is_mxfp4 = false;
   }
   const StoredTensor base_embedding = checkpoint.tensors.at(weight_tensor(config.embedding).name);
   for (const TensorSpec& tensor : float_tensors(config))
@@ -231,8 +238,8 @@ Checkpoint with_adapter(Checkpoint checkpoint, const std::filesystem::path& fold
 }
 
 std::shared_ptr<const Linear> merged_linear(const Checkpoint& checkpoint, const std::string& name) {
-  const Tensor weight = as_tensor(checkpoint.tensors.at(name));
-  return checkpoint.updates.contains(name) ? updated_linear(weight, checkpoint.updates.at(name)) : float_linear(weight);
+  const std::shared_ptr<const Linear> weight = stored_linear(checkpoint.tensors.at(name));
+  return checkpoint.updates.contains(name) ? updated_linear(weight, checkpoint.updates.at(name)) : weight;
 }
 
 Tensor merged_tensor(const Checkpoint& checkpoint, const std::string& name) {

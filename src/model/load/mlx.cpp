@@ -23,12 +23,7 @@ void subtract_from(StoredTensor& stored, double offset) {
 Stack mlx_stack(const TensorSpec& tensor) {
   const Stack& usual = tensor.storage.stack;
   if (usual.count == 0) return {};
-  const char* role = usual.name.ends_with(".down_proj") ? "down" : usual.first_row == 0 ? "gate" : "up";
-  const std::string parent = usual.name.substr(0, usual.name.rfind(".experts."));
-  // Gemma 4's experts lie directly in the block, and the others' in a module of their own.
-  const bool is_in_block = std::isdigit(static_cast<unsigned char>(parent.back())) != 0;
-  return {strfmt("{}.{}.{}_proj.weight", parent, is_in_block ? "experts.switch_glu" : "switch_mlp", role), usual.count,
-          tensor.shape[0], usual.index};
+  return {usual.mlx_name + tensor.name.substr(tensor.name.rfind('.')), usual.count, tensor.shape[0], usual.index};
 }
 
 void remove_gain_offsets(const ModelConfig& config, StoredTensors& tensors) {

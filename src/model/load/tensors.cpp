@@ -4,6 +4,7 @@
 
 #include "base/interrupt.h"
 #include "files/pages.h"
+#include "model/load/decoding.h"
 
 namespace vqround {
 namespace {
@@ -23,6 +24,15 @@ DType stored_type(ScalarType type) {
 }
 
 Tensor as_tensor(const StoredTensor& stored) {
+  if (!stored.is_plain()) {
+    const Tensor all = at::empty(stored.shape, scalar_type(stored.type)), rows = all.flatten(0, -2);
+    int64_t done = 0;
+    visit_rows(*stored_linear(stored), all.scalar_type(), [&](const Tensor& some) {
+      rows.narrow(0, done, some.size(0)).copy_(some);
+      done += some.size(0);
+    });
+    return all;
+  }
   void* data = const_cast<std::byte*>(stored.bytes.data());
   const auto keep_mapped = [owner = stored.owner](void*) {};
   const at::TensorOptions options(scalar_type(stored.type));
@@ -37,6 +47,10 @@ StoredTensor as_stored(const Tensor& tensor) {
 }
 
 void visit_bytes(const StoredTensor& stored, const std::function<void(std::span<const std::byte>)>& visit) {
+  if (!stored.is_plain()) {
+    return visit_rows(*stored_linear(stored), scalar_type(stored.type),
+                      [&](const Tensor& rows) { visit(as_stored(rows).bytes); });
+  }
   constexpr size_t step = size_t{1} << 24;
   for (size_t first = 0; first < stored.bytes.size(); first += step) {
     check_interrupt();

@@ -10,7 +10,8 @@ namespace vqround {
 ScalarType scalar_type(DType type);
 DType stored_type(ScalarType type);
 
-/// A read-only view of the stored bytes, in their own type, that keeps the file mapped.
+/// A read-only view of the stored bytes, in their own type, that keeps the file mapped. A tensor that is not plain is
+/// decoded whole; model/load/decoding.h does that in tiles.
 Tensor as_tensor(const StoredTensor& stored);
 
 /// The bytes of a tensor on the host, which stays alive with them.

@@ -31,7 +31,13 @@ StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor) {
   const Storage& storage = tensor.storage;
   const auto element = static_cast<int64_t>(element_size(stored.type));
   const int64_t rows = tensor.shape[0];
-  if (storage.transposed && tensor.shape.size() == 2) {
+  if (stored.encoding && (storage.transposed || storage.rows > 0)) {
+    if (storage.transposed || storage.first_row < 0)
+      refuse("{}: tensor {} is read only as floats: give the float model", quote(stored.file), quote(tensor.name));
+    Encoding encoding = *stored.encoding;
+    encoding.first_row = storage.first_row;
+    stored.encoding = std::make_shared<const Encoding>(std::move(encoding));
+  } else if (storage.transposed && tensor.shape.size() == 2) {
     stored.strides = {1, stored.shape[1]};
     const int64_t span = (stored.shape[0] - 1) * stored.shape[1] + rows;
     stored.bytes = stored.bytes.subspan(storage.first_row * element, span * element);
@@ -49,17 +55,44 @@ StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor) {
   return stored;
 }
 
-std::vector<int64_t> stack_shape(const TensorSpec& tensor) {
-  return {tensor.storage.stack.count, tensor.storage.stack.rows, tensor.shape[1]};
+std::vector<int64_t> stack_shape(const TensorSpec& tensor, bool as_codes) {
+  const Stack& stack = tensor.storage.stack;
+  if (tensor.shape.size() == 1) return {stack.count, stack.rows};
+  if (stack.is_transposed && !as_codes) return {stack.count, tensor.shape[1], stack.rows};
+  return {stack.count, stack.rows, tensor.shape[1]};
 }
 
 StoredTensor view_in_stack(StoredTensor stored, const TensorSpec& tensor) {
   const Stack& stack = tensor.storage.stack;
-  const size_t row_bytes = tensor.shape[1] * element_size(stored.type);
-  stored.bytes =
-      stored.bytes.subspan((stack.index * stack.rows + stack.first_row) * row_bytes, tensor.shape[0] * row_bytes);
   stored.shape = tensor.shape;
+  if (stored.encoding) {
+    Encoding encoding = *stored.encoding;
+    encoding.entry = stack.index;
+    encoding.first_row = stack.first_row;
+    encoding.row_step = stack.row_step;
+    stored.encoding = std::make_shared<const Encoding>(std::move(encoding));
+    return stored;
+  }
+  const int64_t rows = tensor.shape[0], columns = tensor.shape.size() == 1 ? 1 : tensor.shape[1];
+  const int64_t down = stack.is_transposed ? 1 : columns, across = stack.is_transposed ? stack.rows : 1;
+  const int64_t first = stack.index * stack.rows * columns + stack.first_row * down;
+  const int64_t span = (rows - 1) * stack.row_step * down + (columns - 1) * across + 1;
+  stored.bytes = stored.bytes.subspan(first * element_size(stored.type), span * element_size(stored.type));
+  if (stack.row_step > 1 || (stack.is_transposed && columns > 1)) stored.strides = {stack.row_step * down, across};
+  stored.strides.resize(std::min(stored.strides.size(), tensor.shape.size()));
   return stored;
+}
+
+StoredTensor side_by_side(const StoredTensor& left, const StoredTensor& right) {
+  if (!left.is_plain() || !right.is_plain() || left.type != right.type)
+    refuse("{} holds the halves of a matrix in unlike types: fetch the model again", quote(left.file));
+  const size_t row_bytes = left.bytes.size() / left.shape[0];
+  const auto bytes = std::make_shared<std::vector<std::byte>>();
+  for (size_t first = 0; first < left.bytes.size(); first += row_bytes) {
+    for (const StoredTensor* half : {&left, &right})
+      std::ranges::copy(half->bytes.subspan(first, row_bytes), std::back_inserter(*bytes));
+  }
+  return {left.type, {left.shape[0], 2 * left.shape[1]}, *bytes, bytes, left.file};
 }
 
 }  // namespace vqround

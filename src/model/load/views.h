@@ -17,9 +17,12 @@ void check_shape(const StoredTensor& stored, const std::string& name, const std:
 /// `tensor` as a view of `stored`, which has stored_shape(). Only rows of zeros in front make it a copy.
 StoredTensor view_in(StoredTensor stored, const TensorSpec& tensor);
 
-/// The shape of the stack that may hold the matrix `tensor`, and the matrix as a view of `stored`, which has that
-/// shape.
-std::vector<int64_t> stack_shape(const TensorSpec& tensor);
+/// The shape of the stack that may hold `tensor`, an expert's matrix or bias, in floats or `as_codes`.
+std::vector<int64_t> stack_shape(const TensorSpec& tensor, bool as_codes = false);
+/// The tensor as a view of `stored`, which has that shape.
 StoredTensor view_in_stack(StoredTensor stored, const TensorSpec& tensor);
+
+/// A copy of two plain matrices of one shape and type, side by side.
+StoredTensor side_by_side(const StoredTensor& left, const StoredTensor& right);
 
 }  // namespace vqround

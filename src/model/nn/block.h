@@ -41,13 +41,25 @@ struct Block {
 
   const BlockSpec& spec() const { return config->blocks[index]; }
 
+  /// A constant in fp32, and `x` times the transpose of one.
+  Tensor constant(int64_t which) const { return constants[which].to(at::kFloat); }
+  Tensor times(int64_t which, const Tensor& x, ScalarType precision = at::kFloat) const {
+    return float_linear(constants[which])->forward(x, precision);
+  }
+  /// The ids of the tokens of `state`, in a model with ModelConfig::token_lane.
+  Tensor token_ids(const Tensor& state) const;
+
   Tensor forward(Tensor state, const Pass& pass) const;
+  /// The same for one branch.
+  Tensor forward(const BranchSpec& branch, const Tensor& state, const Pass& pass) const;
 
   // forward() is these five steps for each branch. A stage that needs a matrix's inputs stops between them.
 
   /// The readers' input.
   Tensor read(const BranchSpec& branch, const Tensor& state) const;
-  /// Runs the readers on `x`, and the mixer.
+  /// The input of an inner group, from that of the readers.
+  Tensor read_inner(const InnerGroup& group, const Tensor& x, const Pass& pass) const;
+  /// Runs the readers on `x`, the inner matrices, and the mixer.
   Mixed mix(const BranchSpec& branch, const Tensor& x, const Tensor& state, const Pass& pass) const;
   /// The writer's output.
   Tensor write(const BranchSpec& branch, const Tensor& mixed, const Pass& pass) const;
@@ -63,6 +75,6 @@ struct Block {
 Tensor lane_of(const Tensor& state, Lane lane);
 Tensor with_lane(const Tensor& state, Lane lane, const Tensor& values);
 
-inline Lane residual_lane(const ModelConfig& config) { return {0, config.hidden}; }
+inline Lane residual_lane(const ModelConfig& config) { return {0, config.streams_width()}; }
 
 }  // namespace vqround

@@ -3,11 +3,13 @@
 #include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/embedding.h>
 
+#include "base/errors.h"
 #include "device/transfer.h"
 #include "files/pages.h"
 #include "model/load/merging.h"
 #include "model/load/tensors.h"
 #include "model/nn/head_tiling.h"
+#include "model/nn/streams.h"
 
 namespace vqround {
 namespace {
@@ -25,6 +27,15 @@ Norm load_norm(const Checkpoint& checkpoint, const NormSpec& spec) {
   return norm;
 }
 
+Tensor checked_integers(const Tensor& stored, const TensorSpec& tensor) {
+  Tensor values = stored.to(at::kLong);
+  if (values.min().item<int64_t>() < 0 || values.max().item<int64_t>() >= tensor.integers_below) {
+    refuse("tensor {} must hold integers from 0 to {}: fetch or save the model again", quote(tensor.name),
+           tensor.integers_below - 1);
+  }
+  return values;
+}
+
 Block load_block(const Checkpoint& checkpoint, std::shared_ptr<const ModelConfig> config, int64_t index,
                  const LinearSource& linears) {
   Block block = {std::move(config), index, {}, {}, {}};
@@ -35,7 +46,8 @@ Block load_block(const Checkpoint& checkpoint, std::shared_ptr<const ModelConfig
   }
   for (const NormSpec& norm : block.spec().norms) block.norms.push_back(load_norm(checkpoint, norm));
   for (const auto& [tensor, dim, first, count] : block.spec().constants) {
-    block.constants.push_back(mapped_tensor(checkpoint, tensor.name).narrow(dim, first, count));
+    const Tensor values = mapped_tensor(checkpoint, tensor.name).narrow(dim, first, count);
+    block.constants.push_back(tensor.integers_below > 0 ? checked_integers(values, tensor) : values);
   }
   return block;
 }
@@ -44,6 +56,8 @@ Block load_block(const Checkpoint& checkpoint, std::shared_ptr<const ModelConfig
 
 void Decoder::set_per_layer_embedding(const Linear& whole) {
   for (Block& block : blocks) {
+    // A table of n-grams is far too large for a GPU, so it stays on the host.
+    if (block.spec().find<NgramSpec>() != nullptr) block.embedding = whole.Linear::columns(0, whole.inputs());
     if (const TokenGateSpec* gate = block.spec().token_gate())
       block.embedding = whole.columns(gate->first_column, gate->gate.size);
   }
@@ -65,12 +79,16 @@ Tensor Decoder::embed(const TokenBatch& batch, const Pass& pass) const {
     const Tensor places = upload(batch.positions.defined() ? batch.positions : pass.positions, device());
     stream = stream + at::embedding(positions, places + config->unused_positions).to(at::kFloat);
   }
-  if (config->state_width == config->hidden) return stream;
+  // The input of a draft head has all its streams already.
+  const int64_t copies = config->streams_width() / stream.size(2);
+  Tensor state = copies > 1 ? stream.repeat({1, 1, copies}) : stream;
+  if (config->state_width == state.size(2)) return state;
 
-  Tensor state = at::constant_pad_nd(stream, {0, config->state_width - config->hidden});
+  state = at::constant_pad_nd(state, {0, config->state_width - state.size(2)});
   if (!config->token_lane) return state;
   // fp32 holds every id exactly, as a vocabulary has at most 2^24 tokens.
-  return with_lane(state, *config->token_lane, at::cat({stream, tokens.unsqueeze(2).to(at::kFloat)}, 2));
+  const Tensor ids = tokens.unsqueeze(2).to(at::kFloat);
+  return with_lane(state, *config->token_lane, config->token_lane->size > 1 ? at::cat({stream, ids}, 2) : ids);
 }
 
 void Decoder::visit_blocks(Direction direction, const std::function<void(const Block&)>& visit) const {
@@ -86,8 +104,10 @@ void Decoder::visit_blocks(Direction direction, const std::function<void(const B
 }
 
 Tensor Decoder::finish(const Tensor& state) const {
-  const Tensor stream = lane_of(state, residual_lane(*config));
-  const Tensor normal = config->final_norm ? final_norm(stream) : stream;
+  Tensor normal = lane_of(state, residual_lane(*config));
+  if (config->final_join) normal = read_streams(final_join, *config->final_join, normal);
+  if (config->final_norm) normal = final_norm(normal);
+  if (config->final_scale != 1) normal = normal * config->final_scale;
   return project_out.weight ? project_out(normal, at::kFloat) : normal;
 }
 
@@ -109,6 +129,7 @@ Decoder Decoder::to(Device target, int64_t resident) const {
     if (block.index < resident) block = block.to(target);
     if (!target.is_cpu()) release_pages();
   }
+  if (config->final_join) copy.final_join = final_join.to(target);
   copy.final_norm = final_norm.to(target);
   copy.head.weight = head.weight == embedding ? copy.embedding : head.weight->to(target);
   return copy;
@@ -133,6 +154,10 @@ Decoder load_decoder(const Checkpoint& checkpoint, const LinearSource& linears, 
     decoder.blocks.push_back(load_block(checkpoint, decoder.config, index, linears ? linears : as_stored));
   }
   if (config.per_layer_embedding) decoder.set_per_layer_embedding(*table(*config.per_layer_embedding));
+  if (config.final_join) {
+    const Block& last = decoder.blocks.back();
+    decoder.final_join = {last.config, last.index, {}, last.norms, last.constants};
+  }
   if (config.final_norm) decoder.final_norm = load_norm(checkpoint, *config.final_norm);
   decoder.head = {config.tied ? decoder.embedding : table(config.head), config.logit_cap};
   return decoder;

@@ -18,6 +18,7 @@ struct Decoder {
   Tensor positions;                         ///< In its stored type; undefined with rotary positions.
   Projection project_in, project_out;
   std::vector<Block> blocks;
+  Block final_join;  ///< The last block without its matrices, if ModelConfig::final_join needs its tensors.
   Norm final_norm;
   Head head;
   /// The blocks from this one on stay where they are stored. Each is brought to the device when its turn comes, and

@@ -1,18 +1,11 @@
 #include "model/nn/delta_rule.h"
 
-#include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 
 #include "device/tf32.h"
+#include "model/nn/recurrence.h"
 
 namespace vqround {
-namespace {
-
-/// exp(`logarithm`) in fp32. The floor is far below fp32's precision, and keeps products from becoming denormal, which
-/// is slow. The ceiling is for the entries above a diagonal, which are dropped.
-Tensor decay_of(const Tensor& logarithm) { return logarithm.to(at::kFloat).clamp(-30, 0).exp(); }
-
-}  // namespace
 
 // Let S be the state before a chunk, and d(i, j) the decay from its token j to its token i. Token i adds key_i u_iᵀ to
 // the state, where
@@ -26,11 +19,8 @@ DeltaOutputs chunked_delta_rule(const DeltaInputs& inputs) {
   const int64_t tokens = inputs.key.size(2);
   const int64_t size = std::min(tokens, delta_chunk);
   const int64_t chunks = ceil_div(tokens, size);
-  // As [chunks, B × heads, size, values]. The padding neither decays the state nor adds to it.
-  const auto in_chunks = [&](const Tensor& x) {
-    const Tensor padded = chunks * size == tokens ? x : at::constant_pad_nd(x, {0, 0, 0, chunks * size - tokens});
-    return padded.unflatten(2, {chunks, size}).permute({2, 0, 1, 3, 4}).contiguous().flatten(1, 2);
-  };
+  // The padding neither decays the state nor adds to it.
+  const auto in_chunks = [&](const Tensor& x) { return vqround::in_chunks(x, size); };
   const Tensor query = in_chunks(inputs.query), key = in_chunks(inputs.key);
   const Tensor strength = in_chunks(inputs.strength.unsqueeze(3));
   // The sums can reach thousands, and their differences must still be exact.
@@ -56,12 +46,49 @@ DeltaOutputs chunked_delta_rule(const DeltaInputs& inputs) {
           state.view(inputs.state.sizes())};
 }
 
+// With a decay for each channel, d(i, j) lies within the product of two keys. So each key takes one factor of
+// exp(sum_i − middle) × exp(middle − sum_j), where `sum` is that of the logarithms so far. In float64 neither factor
+// overflows within a chunk, as long as no token's decay is below e^−20, which is zero to fp32.
+
+DeltaOutputs chunked_channel_delta_rule(const DeltaInputs& inputs) {
+  const Tf32Products in_full_precision(false);
+  const int64_t tokens = inputs.key.size(2), size = std::min(tokens, channel_delta_chunk);
+  const Tensor query = in_chunks(inputs.query, size), key = in_chunks(inputs.key, size);
+  const Tensor strength = in_chunks(inputs.strength.unsqueeze(3), size);
+  const Tensor sums = in_chunks(inputs.log_decay.clamp_min(-20), size).to(at::kDouble).cumsum(2);
+  const Tensor factors = (sums - sums.narrow(2, size / 2, 1).detach()).exp();
+  const Tensor earlier = (key / factors).mT();
+  const auto within = [&](const Tensor& later) {
+    constexpr double negligible = 1e-20;  // Smaller scores would make products denormal, which is slow.
+    const Tensor scores = (later * factors).matmul(earlier).tril().to(at::kFloat);
+    return scores.masked_fill(scores.detach().abs() < negligible, 0);
+  };
+  const Tensor inverse = at::linalg_solve_triangular(within(key) * strength, strength.squeeze(3).diag_embed(),
+                                                     /*upper=*/false, /*left=*/true, /*unitriangular=*/true);
+  const Tensor from_start = decay_of(sums);
+  const std::vector<Tensor> queries = (query * from_start).unbind(), keys = (key * from_start).unbind(),
+                            values = in_chunks(inputs.value, size).unbind(), inverses = inverse.unbind(),
+                            scores = within(query).unbind(),
+                            last_keys = (key * decay_of(sums.narrow(2, size - 1, 1) - sums)).mT().unbind(),
+                            decays = from_start.narrow(2, size - 1, 1).mT().unbind();
+
+  Tensor state = inputs.state.flatten(0, 1);
+  std::vector<Tensor> outputs;
+  for (size_t i = 0; i < queries.size(); ++i) {
+    const Tensor updates = inverses[i].bmm(values[i].baddbmm(keys[i], state, 1, -1));
+    outputs.push_back(scores[i].bmm(updates).baddbmm(queries[i], state));
+    state = last_keys[i].bmm(updates).addcmul(state, decays[i]);
+  }
+  return {at::cat(outputs, 1).narrow(1, 0, tokens).unflatten(0, {inputs.key.size(0), -1}),
+          state.view(inputs.state.sizes())};
+}
+
 DeltaOutputs recurrent_delta_rule(const DeltaInputs& inputs) {
   Tensor state = inputs.state;
   std::vector<Tensor> outputs;
   for (int64_t token = 0; token < inputs.key.size(2); ++token) {
     const auto row = [&](const Tensor& all) { return all.narrow(2, token, 1); };
-    state = state * decay_of(row(inputs.log_decay)).unsqueeze(3);
+    state = state * decay_of(row(inputs.log_decay)).reshape({state.size(0), state.size(1), -1, 1});
     const Tensor update = (row(inputs.value) - row(inputs.key).matmul(state)) * row(inputs.strength).unsqueeze(3);
     state = state.addcmul(row(inputs.key).mT(), update);
     outputs.push_back(row(inputs.query).matmul(state));

@@ -2,8 +2,8 @@
 
 #include "model/nn/block.h"
 
-// The steps of a branch of experts. Tokens are rows here: `stream` is the residual stream [T, D], and `x` is what the
-// branch's input norm makes of it.
+// The steps of a branch of experts. Tokens are rows here: `state` is [T, S], and `x` [T, D] is what the branch reads
+// of it.
 
 namespace vqround {
 
@@ -14,7 +14,7 @@ struct Routes {
   Tensor shared;   ///< [T, 1]: the weight of the shared expert, if there is one.
 };
 
-Routes route(const Block& block, const ExpertsSpec& experts, const Tensor& stream, const Tensor& x);
+Routes route(const Block& block, const ExpertsSpec& experts, const Tensor& state, const Tensor& x);
 
 /// The places of Routes::experts, flat, sorted by their experts.
 struct Dispatch {
@@ -25,18 +25,19 @@ struct Dispatch {
 /// The host waits for the counts, as it must know which products to start.
 Dispatch dispatch(const ExpertsSpec& experts, const Routes& routes);
 
-/// The norm between the stream and the routed experts, where that is not the branch's; and else null.
-const Norm* own_input_norm(const Block& block, const ExpertsSpec& experts);
+/// What the routed experts read. As a rule that is `x`.
+Tensor routed_input(const Block& block, const ExpertsSpec& experts, const Tensor& state, const Tensor& x,
+                    ScalarType precision);
 
 // These two take the tokens of the shared expert, or those of some routed ones from `first` on, which `counts` tells
 // apart.
 
-/// `x` times the matrix at `first`, or that of each token's expert.
+/// `x` times the matrix at `first`, or that of each token's expert. It leaves out their biases.
 Tensor expert_product(const Block& block, int64_t first, const Tensor& x, const TokenCounts& counts,
                       ScalarType precision);
 
 /// The input of the down matrices, from the experts' own input [T, D] and the router's `weights` [T, 1].
-Tensor expert_values(const Block& block, Activation activation, const ExpertSpec& first, const Tensor& input,
+Tensor expert_values(const Block& block, const ExpertsSpec& experts, const ExpertSpec& first, const Tensor& input,
                      const Tensor& weights, const TokenCounts& counts, ScalarType precision);
 
 struct ExpertOutputs {
@@ -45,7 +46,7 @@ struct ExpertOutputs {
 };
 
 /// Touches only the matrices of experts that were given a token.
-ExpertOutputs run_experts(const Block& block, const ExpertsSpec& experts, const Tensor& stream, const Tensor& x,
+ExpertOutputs run_experts(const Block& block, const ExpertsSpec& experts, const Tensor& state, const Tensor& x,
                           ScalarType precision);
 
 }  // namespace vqround

@@ -19,7 +19,9 @@ class FloatLinear final : public Linear {
   explicit FloatLinear(const Tensor& weight) : Linear(weight.size(0), weight.size(1)), weight_(weight) {}
 
   Tensor rows(int64_t first, int64_t count, ScalarType type) const override {
-    return weight_.narrow(0, first, count).to(type);
+    const Tensor some = weight_.narrow(0, first, count);
+    // Products take rows or columns that are dense, but not every other row of a transposed matrix.
+    return (some.stride(0) == 1 || some.stride(1) == 1 ? some : some.contiguous()).to(type);
   }
 
   Tensor lookup(const Tensor& ids) const override { return at::embedding(weight_, ids).to(at::kFloat); }
@@ -39,7 +41,7 @@ class FloatLinear final : public Linear {
   }
 
   Tensor operand_rows(int64_t first, int64_t count, ScalarType precision) const override {
-    return precision == at::kShort ? weight_.narrow(0, first, count) : rows(first, count, precision);
+    return rows(first, count, precision == at::kShort ? weight_.scalar_type() : precision);
   }
 
  private:

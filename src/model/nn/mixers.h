@@ -4,15 +4,22 @@
 
 namespace vqround {
 
-/// Sliding attention takes so many queries at a time, so that its mask does not grow with the square of a window.
-constexpr int64_t sliding_queries = 2048;
+/// How many queries attention takes at a time if it has a `window` or a `cap`, so that its mask and its scores do not
+/// grow with the square of the text.
+constexpr int64_t queries_at_once(int64_t window, double cap) {
+  return cap > 0 || (window > 0 && window <= 128) ? 256 : 2048;
+}
+
+/// How many queries an indexer scores at a time.
+constexpr int64_t scored_queries = 128;
 
 /// What a mixer works on.
 struct MixerInputs {
   const Block& block;
-  MatrixId writer;                    ///< Names the mixer's state in the pass's cache.
-  std::map<int64_t, Tensor> outputs;  ///< Of the branch's readers, by their indices.
-  const Tensor& x;                    ///< What those read.
+  const BranchSpec& branch;
+  std::map<int64_t, Tensor> outputs;  ///< Of the branch's readers and inner matrices, by their indices.
+  std::vector<Tensor> inner;          ///< The input of each inner group.
+  const Tensor& x;                    ///< What the readers read.
   const Tensor& state;
   const Pass& pass;
 
@@ -20,20 +27,24 @@ struct MixerInputs {
     return lane_of(outputs.at(range.matrix), {range.first, range.size});
   }
   /// The output of one of the mixer's float readers.
-  Tensor read_by(int64_t constant) const { return float_linear(block.constants[constant])->forward(x, at::kFloat); }
+  Tensor read_by(int64_t constant) const { return block.times(constant, x); }
 };
 
 Tensor activate(Activation activation, const Tensor& x);
 /// activation(gate) × up.
-Tensor gated(Activation activation, const Tensor& gate, const Tensor& up);
+Tensor gated(Activation activation, const Tensor& gate, const Tensor& up, const GateBounds& bounds = {});
 
 // One for each kind of MixerSpec.
 
 Mixed run_mixer(const AttentionSpec& attention, const MixerInputs& inputs);
+Mixed run_mixer(const LatentAttentionSpec& attention, const MixerInputs& inputs);
+Mixed run_mixer(const CompressedAttentionSpec& attention, const MixerInputs& inputs);
 Mixed run_mixer(const MlpSpec& mlp, const MixerInputs& inputs);
 Mixed run_mixer(const TokenGateSpec& gate, const MixerInputs& inputs);
 Mixed run_mixer(const DeltaNetSpec& net, const MixerInputs& inputs);
-/// Its values are the branch's output, as the experts have their own writers.
+Mixed run_mixer(const ChannelDeltaNetSpec& net, const MixerInputs& inputs);
+Mixed run_mixer(const MambaSpec& mamba, const MixerInputs& inputs);
+Mixed run_mixer(const NgramSpec& ngrams, const MixerInputs& inputs);
 Mixed run_mixer(const ExpertsSpec& experts, const MixerInputs& inputs);
 
 }  // namespace vqround

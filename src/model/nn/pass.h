@@ -21,15 +21,19 @@ struct TokenBatch {
 /// What the mixers remember of the tokens so far while a model generates.
 struct GenerationCache {
   int64_t capacity = 0;  ///< The most tokens that a sequence will have.
-  /// By the branch's writer. Each mixer makes its own tensors when it first needs them.
-  std::map<MatrixId, std::vector<Tensor>> states = {};
+  /// Each mixer makes its own tensors when it first needs them.
+  std::map<const BranchSpec*, std::vector<Tensor>> states = {};
 };
 
 /// One of a model's ropes at the positions of a pass.
 struct Rotary {
-  Tensor cos, sin;     ///< [T, size / 2]
-  Tensor query_gains;  ///< [T, 1, 1]; undefined where they are all 1.
+  Tensor cos, sin;                                       ///< [T, size / 2]
+  Tensor query_gains;                                    ///< [T, 1, 1]; undefined where they are all 1.
+  bool pairs_neighbours = false, turns_the_end = false;  ///< As in Rope.
 };
+
+/// `positions` [T] are on the host.
+Rotary rotary_at(const Rope& rope, const Tensor& positions, Device device);
 
 /// What all blocks share in one pass over T tokens.
 struct Pass {
@@ -45,7 +49,8 @@ struct Pass {
 Pass pass_at(const ModelConfig& config, const Tensor& positions, Device device);
 
 /// Whether texts of up to `length` tokens that share one pass, each hidden from the others by Pass::sees, get what
-/// they would get alone. Not so with a recurrence, which reads every token, or a rope that follows the longest text.
+/// they would get alone. Not so with a mixer that reads tokens which the mask hides, or a rope that follows the
+/// longest text.
 bool can_share_pass(const ModelConfig& config, int64_t length);
 
 }  // namespace vqround

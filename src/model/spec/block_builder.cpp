@@ -30,10 +30,17 @@ OutputRange BlockBuilder::add_reader(std::string_view module, std::string_view g
   return {readers_.back(), 0, outputs};
 }
 
+OutputRange BlockBuilder::add_inner(const OutputRange& source, int64_t norm, std::string_view module,
+                                    std::string_view gguf, int64_t outputs) {
+  inner_.push_back({source, norm, {add_matrix(module, gguf, outputs, source.size, false)}});
+  return {inner_.back().matrices.front(), 0, outputs};
+}
+
 BranchSpec& BlockBuilder::add_branch(const MixerSpec& mixer, std::string_view module, std::string_view gguf,
                                      int64_t inputs, bool has_bias) {
   const int64_t writer = add_matrix(module, gguf, config_.hidden, inputs, has_bias);
   spec().branches.push_back({mixer, std::exchange(readers_, {}), writer});
+  spec().branches.back().inner = std::exchange(inner_, {});
   return spec().branches.back();
 }
 
@@ -49,8 +56,13 @@ int64_t BlockBuilder::add_tensor(std::string_view name, std::vector<int64_t> sha
 }
 
 int64_t BlockBuilder::add_float_reader(std::string_view module, int64_t outputs, GgufPlace gguf) {
+  return add_float_matrix(module, outputs, config_.hidden, std::move(gguf));
+}
+
+int64_t BlockBuilder::add_float_matrix(std::string_view module, int64_t outputs, int64_t inputs, GgufPlace gguf) {
   gguf.name += ".weight";
-  const int64_t index = add_tensor(strfmt("{}.weight", module), {outputs, config_.hidden}, std::move(gguf));
+  if (gguf.split) gguf.split.second_name = gguf_name(gguf.split.second_name) + ".weight";
+  const int64_t index = add_tensor(strfmt("{}.weight", module), {outputs, inputs}, std::move(gguf));
   spec().constants[index].tensor.is_linear = true;
   return index;
 }

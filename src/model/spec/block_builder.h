@@ -21,6 +21,10 @@ class BlockBuilder {
   /// Adds a matrix that reads the next branch's input, and returns all its outputs. Runtimes fuse those of a branch.
   OutputRange add_reader(std::string_view module, std::string_view gguf, int64_t outputs, bool has_bias);
 
+  /// Adds a matrix that reads `source` after the norm `norm`, and returns all its outputs.
+  OutputRange add_inner(const OutputRange& source, int64_t norm, std::string_view module, std::string_view gguf,
+                        int64_t outputs);
+
   /// Adds a branch of the readers so far, `mixer`, and a writer that is called `module`. It has no norm yet.
   BranchSpec& add_branch(const MixerSpec& mixer, std::string_view module, std::string_view gguf, int64_t inputs,
                          bool has_bias);
@@ -30,17 +34,21 @@ class BlockBuilder {
   int64_t add_tensor(std::string_view name, std::vector<int64_t> shape, GgufPlace gguf);
   /// Adds the weight of a module that reads the stream and stays float, as a constant.
   int64_t add_float_reader(std::string_view module, int64_t outputs, GgufPlace gguf);
+  /// The same for a module with any number of `inputs`.
+  int64_t add_float_matrix(std::string_view module, int64_t outputs, int64_t inputs, GgufPlace gguf);
 
   /// Adds a matrix that belongs to no branch yet, and returns its index.
   int64_t add_matrix(std::string_view module, std::string_view gguf, int64_t outputs, int64_t inputs, bool has_bias);
 
   int64_t hidden() const { return config_.hidden; }
+  int64_t streams() const { return config_.streams; }
 
  private:
   ModelConfig& config_;
   NormSpec norm_;
   int64_t earlier_gguf_blocks_;  ///< Those of another model in the same file, as a draft head has before it.
   std::vector<int64_t> readers_;
+  std::vector<InnerGroup> inner_;
 };
 
 /// A norm like `form` that is called `name`.

@@ -7,10 +7,22 @@
 
 namespace vqround {
 
+std::string Naming::loaded_name(const std::string& name) const {
+  // The dot lets a part end with a module's name.
+  std::string marked = "^" + name + ".";
+  for (const auto& [stored, loaded] : renamings) {
+    if (const size_t at = marked.find(stored); at != std::string::npos) marked.replace(at, stored.size(), loaded);
+  }
+  return marked.substr(1, marked.size() - 2);
+}
+
 std::vector<std::string> Naming::spellings(const std::string& name) const {
   std::vector<std::string> all = {name};
-  for (const auto& [usual, other] : other_prefixes) {
-    if (name.starts_with(usual)) all.push_back(other + name.substr(usual.size()));
+  if (std::string loaded = loaded_name(name); loaded != name) all.push_back(std::move(loaded));
+  for (const std::string& whole : std::vector(all)) {
+    for (const auto& [usual, other] : other_prefixes) {
+      if (whole.starts_with(usual)) all.push_back(other + whole.substr(usual.size()));
+    }
   }
   for (const auto& [usual, other] : other_parts) {
     for (std::string spelling : std::vector(all)) {
@@ -36,8 +48,10 @@ ModelConfig read_family(const JsonFields& fields, std::string_view type, const s
     return config;
   }
   std::ranges::sort(types);
-  JsonFields(fields.json(), fields.origin(), "choose a model of one of those")
-      .wrong("model_type", "a supported architecture: " + join(types));
+  std::vector<std::string> nearest(3);
+  for (std::string& name : nearest) std::erase(types, name = nearest_word(type, types));
+  JsonFields(fields.json(), fields.origin(), "docs/families.md lists them all")
+      .wrong("model_type", "a supported architecture, of which the nearest by name are " + join(nearest));
 }
 
 ModelConfig read_text_model(const JsonFields& fields, decltype(Family::read) read, bool usually_tied) {
@@ -63,15 +77,18 @@ Activation read_activation(const JsonFields& fields, std::string_view key, const
   const std::string name = fields.text(key, fallback);
   if (name == "silu" || name == "swish") return Activation::silu;
   if (name == "relu") return Activation::relu;
+  if (name == "relu2") return Activation::relu_squared;
   if (name == "gelu") return Activation::gelu;
   if (name == "gelu_new" || name == "gelu_fast" || name == "gelu_pytorch_tanh") return Activation::gelu_tanh;
-  fields.wrong(key, "a supported activation: silu, relu, gelu, gelu_new or gelu_pytorch_tanh");
+  fields.wrong(key, "a supported activation: silu, relu, relu2, gelu, gelu_new or gelu_pytorch_tanh");
 }
 
 std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int64_t blocks, const std::string& kind) {
   if (!fields.has("layer_types")) return {};
   const Json& types = fields.at("layer_types");
-  const auto is_known = [&](const Json& type) { return type == kind || type == "full_attention"; };
+  const auto is_known = [&](const Json& type) {
+    return type == kind || type == "full_attention" || type == "indexed_attention";
+  };
   if (!types.is_array() || std::ssize(types) != blocks || !std::all_of(types.begin(), types.end(), is_known)) {
     fields.wrong("layer_types", strfmt("a list with {} or full_attention for each layer", kind));
   }

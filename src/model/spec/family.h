@@ -26,7 +26,7 @@ std::vector<Family> all_families();
 /// The prefix of a decoder that stands by itself.
 constexpr const char* usual_prefix = "model.";
 
-/// Reads `fields` as a model of `type`. Throws InputError, with the supported types, if no family has it.
+/// Reads `fields` as a model of `type`. Throws InputError, with the nearest known types, if no family has it.
 ModelConfig read_family(const JsonFields& fields, std::string_view type, const std::string& prefix);
 
 /// The decoder inside a multimodal model, whose config is `fields`. `read` describes it from its text_config.

@@ -10,7 +10,8 @@ namespace vqround {
 /// What a family tells llama.cpp about a model, beside the places of its tensors.
 struct GgufSpec {
   std::string architecture;
-  GgufKeys keys;                                      ///< Without the architecture's name in front.
+  GgufKeys keys;        ///< Without the architecture's name in front.
+  GgufKeys draft_keys;  ///< Lists with an item for each block, as they are in a file that also has the draft head.
   std::map<std::string, std::vector<float>> tensors;  ///< Those that follow from the config alone.
   /// llama.cpp's tokenizer that applies ranked merges to SentencePiece spelling, if the family is run with one.
   std::string merging_tokenizer;
@@ -23,6 +24,14 @@ struct GgufSpec {
   void set(const std::string& key, GgufValue value);
   void set_size(const std::string& key, int64_t size) { set(key, static_cast<uint32_t>(size)); }
   void set_number(const std::string& key, double number) { set(key, static_cast<float>(number)); }
+
+  /// Sets a list with one of `items` for each block, to which a draft head adds `of_draft`.
+  template <class T>
+  void set_list(const std::string& key, std::vector<T> items, T of_draft) {
+    set(key, items);
+    items.push_back(of_draft);
+    draft_keys.emplace_back(key, std::move(items));
+  }
 
   /// Keeps `cause` as the obstacle if it `holds` and is the first.
   void refuse_if(bool holds, std::string_view cause);

@@ -1,6 +1,7 @@
 #include "model/spec/layout.h"
 
 #include <algorithm>
+#include <numeric>
 #include <set>
 
 namespace vqround {
@@ -47,7 +48,11 @@ TensorSpec weight_tensor(const MatrixSpec& matrix) {
   return module_tensor(matrix, ".weight", {matrix.outputs, matrix.inputs});
 }
 
-TensorSpec bias_tensor(const MatrixSpec& matrix) { return module_tensor(matrix, ".bias", {matrix.outputs}); }
+TensorSpec bias_tensor(const MatrixSpec& matrix) {
+  TensorSpec tensor = module_tensor(matrix, ".bias", {matrix.outputs});
+  if (matrix.expert()) tensor.storage.stack.name += "_bias";
+  return tensor;
+}
 
 std::vector<TensorSpec> float_tensors(const ModelConfig& config) {
   std::vector<TensorSpec> tensors;
@@ -69,6 +74,7 @@ std::vector<TensorSpec> float_tensors(const ModelConfig& config) {
     for (const MatrixSpec& matrix : block.matrices) {
       if (matrix.has_bias) add(bias_tensor(matrix));
     }
+    if (block.find<NgramSpec>() != nullptr) add(weight_tensor(*config.per_layer_embedding));
     for (int64_t index = 0; index < std::ssize(block.constants); ++index) {
       const TokenGateSpec* gate = block.token_gate();
       if (gate != nullptr && gate->projection == index) add(weight_tensor(*config.per_layer_embedding));
@@ -97,8 +103,11 @@ bool is_task_head(const std::string& stored_name) {
          (module.ends_with("_head") && module != "lm_head");
 }
 
-bool is_draft_tensor(const std::string& stored_name) {
-  return stored_name.starts_with("mtp.") || stored_name.starts_with("model.mtp.");
+bool is_draft_tensor(const ModelConfig& config, const std::string& stored_name) {
+  std::vector<std::string> prefixes =
+      config.naming.spellings(config.naming.stored_blocks + std::to_string(config.block_count()) + ".");
+  prefixes.insert(prefixes.end(), {"mtp.", "model.mtp."});
+  return std::ranges::any_of(prefixes, [&](const std::string& prefix) { return stored_name.starts_with(prefix); });
 }
 
 bool has_experts(const ModelConfig& config) {
@@ -107,7 +116,8 @@ bool has_experts(const ModelConfig& config) {
 
 bool has_recurrence(const ModelConfig& config) {
   return std::ranges::any_of(config.blocks, [](const BlockSpec& block) {
-    return std::ranges::any_of(block.branches, &BranchSpec::is_recurrent);
+    return std::ranges::any_of(block.branches,
+                               [](const BranchSpec& branch) { return traits_of(branch.mixer).is_recurrent; });
   });
 }
 
@@ -122,6 +132,23 @@ std::vector<int64_t> gguf_shape(const TensorSpec& tensor) {
   shape.front() -= tensor.gguf.skipped_rows;
   if (tensor.gguf.is_squeezed) shape.erase(std::remove(shape.begin(), shape.end() - 1, 1), shape.end() - 1);
   return shape;
+}
+
+std::array<std::vector<int64_t>, 2> split_shapes(const TensorSpec& tensor) {
+  const GgufSplit& split = tensor.gguf.split;
+  const int64_t rows = tensor.shape[0], columns = tensor.shape[1];
+  if (split.heads == 0) return {{{split.rows, columns}, {rows - split.rows, columns}}};
+  return {{{split.heads, columns, split.rows}, {split.heads, rows / split.heads - split.rows, columns}}};
+}
+
+int64_t parameter_count(const ModelConfig& config) {
+  int64_t count = 0;
+  for (const BlockSpec& block : config.blocks) count += block.weights();
+  for (const TensorSpec& tensor : float_tensors(config)) {
+    if (tensor.integers_below == 0)
+      count += std::reduce(tensor.shape.begin(), tensor.shape.end(), int64_t{1}, std::multiplies<>());
+  }
+  return count;
 }
 
 int64_t widest_writer(const ModelConfig& config) {

@@ -34,8 +34,8 @@ bool lies_in_decoder(const ModelConfig& config, const std::string& stored_name);
 /// Whether a stored tensor of this name belongs to a head for another task than language, such as a classifier's.
 bool is_task_head(const std::string& stored_name);
 
-/// Whether a stored tensor of this name belongs to a draft head.
-bool is_draft_tensor(const std::string& stored_name);
+/// Whether a stored tensor of this name belongs to a draft head, which may be stored as one more block.
+bool is_draft_tensor(const ModelConfig& config, const std::string& stored_name);
 
 bool has_experts(const ModelConfig& config);
 bool has_recurrence(const ModelConfig& config);
@@ -45,6 +45,12 @@ bool gguf_moves_columns(const ModelConfig& config);
 
 /// The shape that a GGUF file gives `tensor`, if it holds that alone.
 std::vector<int64_t> gguf_shape(const TensorSpec& tensor);
+
+/// The shapes of the two tensors that a GGUF file splits `tensor` into.
+std::array<std::vector<int64_t>, 2> split_shapes(const TensorSpec& tensor);
+
+/// How many numbers the model has, without the buffers of integers. A tied head counts once.
+int64_t parameter_count(const ModelConfig& config);
 
 /// The most inputs that any branch's writer has.
 int64_t widest_writer(const ModelConfig& config);

@@ -39,7 +39,8 @@ void read_yarn(const JsonFields& fields, Rope& rope) {
   const double fast_turns = number("beta_fast", 32);
   const double slow_turns = number("beta_slow", 1);
   const bool truncates = fields.flag("truncate", true);
-  rope.has_usual_ramp = fast_turns == 32 && slow_turns == 1 && truncates;
+  rope.has_usual_turns = fast_turns == 32 && slow_turns == 1;
+  rope.has_usual_ramp = rope.has_usual_turns && truncates;
 
   // The pair that makes so many turns over the original context.
   const auto pair_of = [&](double turns) {

@@ -9,16 +9,19 @@ enum class RopeType { plain, linear, llama3, yarn, dynamic, longrope, proportion
 /// Rotary positions. Pair i of a head turns by theta^(−2i / size) × slowdowns[i] for each position.
 struct Rope {
   RopeType type = RopeType::plain;
-  int64_t size = 0;  ///< How many of a head's values are rotated, from the first on.
+  int64_t size = 0;  ///< How many of a head's values are rotated.
   double theta = 10000;
   double factor = 1;
   int64_t original_positions = 0;      ///< The context that the model had before it was extended.
   std::vector<double> slowdowns;       ///< [size / 2]
   std::vector<double> long_slowdowns;  ///< What longrope takes instead once a sequence passes `original_positions`.
   double magnitude = 1;                ///< A factor on the rotated values.
-  bool has_usual_ramp = true;          ///< YaRN blends the two speeds over the pairs that its paper chose.
+  /// YaRN blends the two speeds between the numbers of turns that its paper chose, and rounds those to whole pairs.
+  bool has_usual_turns = true, has_usual_ramp = true;
   /// Queries are multiplied by 1 + query_growth × ln(1 + ⌊position / original_positions⌋).
   double query_growth = 0;
+  bool pairs_neighbours = false;  ///< As a rule, value i is paired with value i + size / 2.
+  bool turns_the_end = false;     ///< The rotated values are a head's last.
 
   /// Whether a sequence of `length` tokens turns at other speeds than a short one.
   bool changes_at(int64_t length) const {

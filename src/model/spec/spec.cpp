@@ -1,22 +1,35 @@
 #include "model/spec/spec.h"
-#include "base/overloaded.h"
+
+#include <algorithm>
 
 namespace vqround {
 
 std::vector<int64_t> BranchSpec::all_readers() const {
   if (experts() == nullptr) return readers;
   std::vector<int64_t> found;
-  for (const ExpertSpec& expert : experts()->routed) found.insert(found.end(), {expert.gate, expert.up});
-  if (const auto& shared = experts()->shared) found.insert(found.end(), {shared->gate, shared->up});
+  for (const ExpertSpec& expert : experts()->routed) std::ranges::copy(expert.readers(), std::back_inserter(found));
+  if (const auto& shared = experts()->shared) std::ranges::copy(shared->readers(), std::back_inserter(found));
   return found;
 }
 
 std::vector<int64_t> BranchSpec::all_writers() const {
-  if (experts() == nullptr) return {writer};
+  if (experts() == nullptr) return writer ? std::vector{*writer} : std::vector<int64_t>();
   std::vector<int64_t> found;
   for (const ExpertSpec& expert : experts()->routed) found.push_back(expert.down);
   if (const auto& shared = experts()->shared) found.push_back(shared->down);
   return found;
+}
+
+std::vector<int64_t> BranchSpec::all_matrices() const {
+  std::vector<int64_t> found = all_readers();
+  for (const InnerGroup& group : inner) std::ranges::copy(group.matrices, std::back_inserter(found));
+  std::ranges::copy(all_writers(), std::back_inserter(found));
+  return found;
+}
+
+const MatrixSpec& BlockSpec::first_writer() const {
+  const auto writes = [](const BranchSpec& branch) { return !branch.all_writers().empty(); };
+  return matrices[std::ranges::find_if(branches, writes)->all_writers().front()];
 }
 
 std::vector<int64_t> BlockSpec::stream_norms() const {
@@ -33,29 +46,6 @@ int64_t BlockSpec::weights() const {
   int64_t count = 0;
   for (const MatrixSpec& matrix : matrices) count += matrix.weights();
   return count;
-}
-
-MixerTraits traits_of(const MixerSpec& mixer) {
-  const Overloaded cases = {
-      [](const AttentionSpec& attention) -> MixerTraits {
-        const bool serves_only_the_writer = !attention.shared && attention.value != attention.key;
-        return {.linear_outputs = serves_only_the_writer && !attention.value_norm ? attention.value : std::nullopt,
-                .cached_values = 2 * attention.kv_heads * attention.head_size};
-      },
-      [](const MlpSpec& mlp) -> MixerTraits {
-        return {.linear_outputs =
-                    mlp.gate || mlp.activation == Activation::relu ? std::optional(mlp.up) : std::nullopt};
-      },
-      [](const TokenGateSpec& /*gate*/) -> MixerTraits { return {}; },
-      [](const DeltaNetSpec& net) -> MixerTraits {
-        return {.state_values = net.value_heads * net.key_size * net.value_size + (net.taps - 1) * net.signals.size,
-                .float_readers = {net.strength, net.step}};
-      },
-      [](const ExpertsSpec& experts) -> MixerTraits {
-        return {.float_readers = experts.shared_gate ? std::vector{experts.router, *experts.shared_gate}
-                                                     : std::vector{experts.router}};
-      }};
-  return std::visit(cases, mixer);
 }
 
 int64_t tiled_index(const HeadTiling& tiling, int64_t index, int64_t count) {

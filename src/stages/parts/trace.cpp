@@ -75,7 +75,7 @@ Json density_json(const ErrorDensity& errors) {
 /// The paper's figures, for the attention's output projection in the middle block.
 Json latent_json(const RoundedModel& start, const Settings& settings, Device device) {
   const int64_t middle = start.config().block_count() / 2;
-  const MatrixId id = {middle, start.config().blocks[middle].branches.front().writer};
+  const MatrixId id = start.config().blocks[middle].first_writer().id;
   if (!start.grid.options.quantizes(id)) return {};
   const Rounded layer = start.block(id.block).layers.at(id);
   if (!layer.is_soft()) return {};

@@ -17,7 +17,7 @@ StageMemory reconstructing(const Buffers& b, const RunOutline& run) {
 }
 
 StageMemory distilling(const Buffers& b, const RunOutline& run) {
-  const double stream = b.window_state * run.config.hidden / run.config.state_width;
+  const double stream = b.window_state * run.config.streams_width() / run.config.state_width;
   const double block_inputs_and_ends = (b.blocks + 2) * b.window_state + 2 * stream + b.pass;
   // Both models' logits and their logarithms, the teacher's probabilities, and what the gradient is made of.
   const double comparing = (b.on_gpu ? 7 : 3) * b.logits + b.capped_logits + b.head_tile + 2 * b.window_state;

@@ -13,8 +13,10 @@ constexpr int64_t most_experts = 1024;
 
 ExpertShape read_expert_shape(const JsonFields& fields, ExpertShape shape, const char* chosen_key) {
   const auto usual = [](int64_t size) { return size > 0 ? std::optional(size) : std::nullopt; };
-  shape.count = fields.size(fields.has("num_local_experts") ? "num_local_experts" : "num_experts", usual(shape.count),
-                            1, most_experts);
+  const char* count_key = fields.has("n_routed_experts")    ? "n_routed_experts"
+                          : fields.has("num_local_experts") ? "num_local_experts"
+                                                            : "num_experts";
+  shape.count = fields.size(count_key, usual(shape.count), 1, most_experts);
   shape.chosen = fields.size(chosen_key, usual(shape.chosen));
   if (shape.chosen > shape.count)
     fields.wrong(chosen_key, strfmt("at most the {} experts that there are", shape.count));
@@ -29,40 +31,52 @@ ExpertsSpec add_routed_experts(BlockBuilder& block, const ExpertShape& shape, co
   experts.router = block.add_float_reader(names.router, shape.count, {.name = "ffn_gate_inp", .is_fp32 = true});
 
   const int64_t first = std::ssize(block.spec().matrices);
-  const auto add_all = [&](int64_t ExpertSpec::* role, const std::string& module, const char* gguf, int64_t outputs,
-                           int64_t inputs, const char* stack, int64_t stack_rows, int64_t first_row) {
-    const std::string stack_name = block.full_name(strfmt("{}.{}", names.experts, stack));
-    for (int64_t index = 0; index < shape.count; ++index) {
-      experts.routed[index].*role =
-          block.add_matrix(strfmt("{}.{}.{}", names.experts, index, module), gguf, outputs, inputs, false);
+  const auto add_all = [&](auto role, const std::string& module, const std::string& in_mlx, const char* gguf,
+                           int64_t outputs, int64_t inputs, Stack stack) {
+    stack.name = block.full_name(strfmt("{}.{}", names.experts, stack.name));
+    stack.mlx_name = block.full_name(strfmt("{}.{}", names.mlx_experts, in_mlx));
+    stack.count = shape.count;
+    stack.is_usual = names.are_usually_stacked;
+    stack.is_transposed = names.are_interleaved;
+    for (stack.index = 0; stack.index < shape.count; ++stack.index) {
+      experts.routed[stack.index].*role = block.add_matrix(strfmt("{}.{}.{}", names.experts, stack.index, module), gguf,
+                                                           outputs, inputs, shape.has_biases);
       MatrixSpec& matrix = block.spec().matrices.back();
-      matrix.storage.stack = {stack_name, shape.count, stack_rows, index, first_row, names.are_usually_stacked};
+      matrix.storage.stack = stack;
       matrix.fused_set = first;  // Runtimes run all of a block's experts in one kernel.
     }
   };
-  const int64_t width = shape.intermediate, hidden = block.hidden();
-  add_all(&ExpertSpec::gate, names.gate, "ffn_gate_exps", width, hidden, "gate_up_proj", 2 * width, 0);
-  add_all(&ExpertSpec::up, names.up, "ffn_up_exps", width, hidden, "gate_up_proj", 2 * width, width);
-  add_all(&ExpertSpec::down, names.down, "ffn_down_exps", hidden, width, "down_proj", hidden, 0);
+  const int64_t inner = shape.intermediate, outer = shape.width > 0 ? shape.width : block.hidden();
+  Stack readers = {.name = "up_proj", .rows = inner};
+  if (!names.gate.empty()) {
+    readers = {.name = "gate_up_proj", .rows = 2 * inner, .row_step = names.are_interleaved ? 2 : 1};
+    add_all(&ExpertSpec::gate, names.gate, "gate_proj", "ffn_gate_exps", inner, outer, readers);
+    readers.first_row = names.are_interleaved ? 1 : inner;
+  }
+  add_all(&ExpertSpec::up, names.up, names.mlx_up, "ffn_up_exps", inner, outer, readers);
+  add_all(&ExpertSpec::down, names.down, names.mlx_down, "ffn_down_exps", outer, inner,
+          {.name = "down_proj", .rows = outer});
   return experts;
 }
 
 ExpertSpec add_shared_expert(BlockBuilder& block, std::string_view module, std::string_view gguf_suffix,
-                             int64_t intermediate) {
-  const auto add = [&](const char* role, int64_t outputs, int64_t inputs) {
-    return block.add_matrix(strfmt("{}.{}_proj", module, role), strfmt("ffn_{}{}", role, gguf_suffix), outputs, inputs,
+                             int64_t intermediate, const ExpertNames& names) {
+  const auto add = [&](const std::string& name, const char* role, int64_t outputs, int64_t inputs) {
+    return block.add_matrix(strfmt("{}.{}", module, name), strfmt("ffn_{}{}", role, gguf_suffix), outputs, inputs,
                             false);
   };
-  const ExpertSpec expert = {add("gate", intermediate, block.hidden()), add("up", intermediate, block.hidden()),
-                             add("down", block.hidden(), intermediate)};
-  block.spec().matrices[expert.up].fused_set = expert.gate;
+  ExpertSpec expert;
+  if (!names.gate.empty()) expert.gate = add(names.gate, "gate", intermediate, block.hidden());
+  expert.up = add(names.up, "up", intermediate, block.hidden());
+  expert.down = add(names.down, "down", block.hidden(), intermediate);
+  block.spec().matrices[expert.up].fused_set = expert.readers().front();
   return expert;
 }
 
 BranchSpec& add_experts_branch(BlockBuilder& block, ExpertsSpec experts, std::string_view norm_module,
                                std::string_view gguf_norm) {
-  block.spec().branches.push_back({std::move(experts), {}, -1, block.add_norm(norm_module, gguf_norm)});
-  return block.spec().branches.back();
+  block.spec().branches.push_back({std::move(experts), {}, {}});
+  return with_input_norm(block, block.spec().branches.back(), norm_module, gguf_norm);
 }
 
 void describe_experts(GgufSpec& gguf, const ExpertShape& shape) {

@@ -11,9 +11,11 @@ struct ExpertShape {
   int64_t count = 0;
   int64_t chosen = 0;
   int64_t intermediate = 0;
+  int64_t width = 0;  ///< Of an expert's input and output, if that is not the stream's.
+  bool has_biases = false;
 };
 
-/// `shape` with the sizes that the config gives. transformers writes the number of experts under either of two keys.
+/// `shape` with the sizes that the config gives. The number of experts has three names.
 ExpertShape read_expert_shape(const JsonFields& fields, ExpertShape shape,
                               const char* chosen_key = "num_experts_per_tok");
 
@@ -21,8 +23,11 @@ ExpertShape read_expert_shape(const JsonFields& fields, ExpertShape shape,
 struct ExpertNames {
   std::string experts = "mlp.experts";
   std::string router = "mlp.gate";
-  std::string gate = "gate_proj", up = "up_proj", down = "down_proj";
+  std::string gate = "gate_proj", up = "up_proj", down = "down_proj";  ///< The first is empty if they have no gate.
   bool are_usually_stacked = false;
+  /// Their stacks are transposed, and that of gate and up has their rows in turn.
+  bool are_interleaved = false;
+  std::string mlx_experts = "mlp.switch_mlp", mlx_up = "up_proj", mlx_down = "down_proj";
 };
 
 /// Adds the matrices of the routed experts, and their router.
@@ -31,7 +36,7 @@ ExpertsSpec add_routed_experts(BlockBuilder& block, const ExpertShape& shape, co
 
 /// Adds the matrices of an expert for every token. llama.cpp's names for them end in `gguf_suffix`.
 ExpertSpec add_shared_expert(BlockBuilder& block, std::string_view module, std::string_view gguf_suffix,
-                             int64_t intermediate);
+                             int64_t intermediate, const ExpertNames& names = {});
 
 /// Adds the branch, with the input norm that is called `norm_module`.
 BranchSpec& add_experts_branch(BlockBuilder& block, ExpertsSpec experts, std::string_view norm_module,

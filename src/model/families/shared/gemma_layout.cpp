@@ -23,12 +23,6 @@ LlamaShape read_gemma_shape(const JsonFields& fields, int64_t vocabulary, int64_
   return shape;
 }
 
-std::vector<bool> periodic_blocks(int64_t blocks, int64_t period) {
-  std::vector<bool> is_local(blocks);
-  for (int64_t index = 0; index < blocks; ++index) is_local[index] = (index + 1) % period != 0;
-  return is_local;
-}
-
 ModelConfig start_gemma_model(const LlamaShape& shape, const std::string& prefix, const char* architecture,
                               const Rope& global, const Rope& local, double logit_cap) {
   ModelConfig config = start_llama_model(shape, prefix, architecture);
@@ -45,16 +39,9 @@ ModelConfig start_gemma_model(const LlamaShape& shape, const std::string& prefix
 }
 
 Json gemma_config_in(const GgufSource& gguf, int64_t window) {
-  constexpr const char* pattern_key = "attention.sliding_window_pattern";
   const JsonFields& keys = gguf.keys();
   Json config = llama_config_in(gguf);
-  const int64_t blocks = config["num_hidden_layers"];
-  Json is_local = keys.at(pattern_key);
-  if (!is_local.is_array()) is_local = periodic_blocks(blocks, keys.size(pattern_key, usual_period));
-  if (std::ssize(is_local) != blocks) keys.wrong(pattern_key, "a list with a flag for each block");
-  for (const Json& flag : is_local) {
-    config["layer_types"].push_back(window > 0 && (flag == true || flag == 1) ? "sliding_attention" : "full_attention");
-  }
+  config["layer_types"] = layer_types_in(gguf, window, usual_period);
   if (window > 0) config["sliding_window"] = window;
   config["rope_parameters"]["sliding_attention"]["rope_theta"] = keys.number("rope.freq_base_swa", 10000);
   config["final_logit_softcapping"] = keys.number_or_zero("final_logit_softcapping");

@@ -2,7 +2,7 @@
 
 #include "model/families/shared/llama_layout.h"
 
-// What Gemma 3 and 4 share: a norm after each branch, a scaled embedding, and local blocks that see a window of
+// What Gemma 2, 3 and 4 share: a norm after each branch, a scaled embedding, and local blocks that see a window of
 // tokens, between global blocks that have another rope.
 
 namespace vqround {
@@ -16,9 +16,6 @@ constexpr int64_t usual_period = 6;
 
 /// `vocabulary` and `blocks` are the family's defaults.
 LlamaShape read_gemma_shape(const JsonFields& fields, int64_t vocabulary, int64_t blocks);
-
-/// Whether each block is local, if the last of every `period` is global.
-std::vector<bool> periodic_blocks(int64_t blocks, int64_t period);
 
 /// A model with all but its blocks.
 ModelConfig start_gemma_model(const LlamaShape& shape, const std::string& prefix, const char* architecture,

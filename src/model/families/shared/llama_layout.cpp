@@ -79,9 +79,10 @@ AttentionSpec add_attention_readers(BlockBuilder& block, const LlamaShape& shape
   const int64_t keys = shape.kv_heads * shape.head_size;
   attention.is_gated = shape.has_query_gate;
   const int64_t queries = shape.heads * shape.head_size * (attention.is_gated ? 2 : 1);
-  attention.query = block.add_reader("self_attn.q_proj", "attn_q", queries, shape.qkv_bias);
-  attention.key = block.add_reader("self_attn.k_proj", "attn_k", keys, shape.qkv_bias);
-  attention.value = block.add_reader("self_attn.v_proj", "attn_v", keys, shape.qkv_bias);
+  const std::string& module = shape.attention_module;
+  attention.query = block.add_reader(module + ".q_proj", "attn_q", queries, shape.qkv_bias);
+  attention.key = block.add_reader(module + ".k_proj", "attn_k", keys, shape.qkv_bias);
+  attention.value = block.add_reader(module + ".v_proj", "attn_v", keys, shape.qkv_bias);
   for (const int64_t matrix : {attention.query.matrix, attention.key->matrix}) {
     if (shape.gguf_pairs_neighbours) block.spec().matrices[matrix].gguf.interleaved_head = shape.head_size;
   }
@@ -92,11 +93,15 @@ AttentionSpec add_attention_readers(BlockBuilder& block, const LlamaShape& shape
   return attention;
 }
 
-BranchSpec& add_attention_branch(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention) {
-  BranchSpec& branch =
-      block.add_branch(attention, "self_attn.o_proj", "attn_output", shape.heads * shape.head_size, shape.output_bias);
-  branch.input_norm = block.add_norm("input_layernorm", "attn_norm");
+BranchSpec& with_input_norm(BlockBuilder& block, BranchSpec& branch, std::string_view module, std::string_view gguf) {
+  if (!module.empty()) branch.input_norm = block.add_norm(module, gguf);
   return branch;
+}
+
+BranchSpec& add_attention_branch(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention) {
+  BranchSpec& branch = block.add_branch(attention, shape.attention_module + ".o_proj", "attn_output",
+                                        shape.heads * shape.head_size, shape.output_bias);
+  return with_input_norm(block, branch, shape.attention_norm, "attn_norm");
 }
 
 BranchSpec& add_mlp_branch(BlockBuilder& block, const LlamaShape& shape, std::string_view norm_module,
@@ -106,8 +111,7 @@ BranchSpec& add_mlp_branch(BlockBuilder& block, const LlamaShape& shape, std::st
                   block.add_reader("mlp.up_proj", "ffn_up", shape.intermediate, shape.mlp_bias)};
   }
   BranchSpec& branch = block.add_branch(*mlp, "mlp.down_proj", "ffn_down", shape.intermediate, shape.mlp_bias);
-  branch.input_norm = block.add_norm(norm_module, "ffn_norm");
-  return branch;
+  return with_input_norm(block, branch, norm_module, "ffn_norm");
 }
 
 ModelConfig read_llama_model(const JsonFields& fields, const std::string& prefix, LlamaShape shape,
@@ -145,7 +149,7 @@ Json llama_config_in(const GgufSource& gguf) {
           {"num_hidden_layers", keys.size("block_count", {}, 1, 4096)},
           {"num_attention_heads", heads},
           {"num_key_value_heads", gguf.block_size("attention.head_count_kv", 0, heads)},
-          {"head_dim", keys.size("attention.key_length", hidden / heads, 2, 4096)},
+          {"head_dim", keys.size("attention.key_length", hidden / std::max<int64_t>(heads, 1), 2, 4096)},
           {"max_position_embeddings", keys.size("context_length")},
           {"rms_norm_eps", keys.number("attention.layer_norm_rms_epsilon")}};
 }
@@ -154,6 +158,24 @@ ModelConfig read_with_gguf_rope(GgufSource& gguf, const Json& config, decltype(F
   ModelConfig model = read(gguf.keys().of(config), usual_prefix);
   model.ropes.front() = read_gguf_rope(gguf, model.ropes.front().size);
   return model;
+}
+
+std::vector<bool> periodic_blocks(int64_t blocks, int64_t period) {
+  std::vector<bool> is_within(blocks);
+  for (int64_t index = 0; index < blocks; ++index) is_within[index] = (index + 1) % period != 0;
+  return is_within;
+}
+
+Json layer_types_in(const GgufSource& gguf, int64_t window, int64_t usual_period) {
+  constexpr const char* key = "attention.sliding_window_pattern";
+  const JsonFields& keys = gguf.keys();
+  const int64_t blocks = keys.size("block_count", {}, 1, 4096);
+  Json slides = keys.at(key), types;
+  if (!slides.is_array()) slides = periodic_blocks(blocks, keys.size(key, usual_period));
+  if (std::ssize(slides) != blocks) keys.wrong(key, "a list with a flag for each block");
+  for (const Json& flag : slides)
+    types.push_back(window > 0 && (flag == true || flag == 1) ? "sliding_attention" : "full_attention");
+  return types;
 }
 
 int64_t read_window(const JsonFields& fields, int64_t usual) {

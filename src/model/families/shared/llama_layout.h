@@ -31,6 +31,8 @@ struct LlamaShape {
   bool qk_norm = false;
   bool has_query_gate = false;         ///< See AttentionSpec::is_gated.
   bool gguf_pairs_neighbours = false;  ///< See GgufPlace::interleaved_head.
+  std::string attention_module = "self_attn";
+  std::string attention_norm = "input_layernorm";  ///< Empty if the branch has none.
 };
 
 /// `shape` with the sizes that the config gives.
@@ -52,6 +54,12 @@ void describe_rope_sections(GgufSpec& gguf, const JsonFields& parameters, int64_
 
 /// Adds the query, key and value projections, and returns attention over them with the model's first rope.
 AttentionSpec add_attention_readers(BlockBuilder& block, const LlamaShape& shape);
+
+/// Gives `branch` the input norm that is called `module`, unless that is empty.
+BranchSpec& with_input_norm(BlockBuilder& block, BranchSpec& branch, std::string_view module, std::string_view gguf);
+
+/// The attention of a block whose first branch has it.
+inline AttentionSpec& attention_of(BlockSpec& block) { return std::get<AttentionSpec>(block.branches.front().mixer); }
 
 /// Add a branch each, with its input norm. The MLP's readers are added too, unless `mlp` says what they are.
 BranchSpec& add_attention_branch(BlockBuilder& block, const LlamaShape& shape, const AttentionSpec& attention);
@@ -83,6 +91,13 @@ template <decltype(Family::read) Read>
 ModelConfig read_llama_like_gguf(GgufSource& gguf) {
   return read_with_gguf_rope(gguf, llama_config_in(gguf), Read);
 }
+
+/// For each of `blocks` blocks, whether it is not the last of a run of `period`.
+std::vector<bool> periodic_blocks(int64_t blocks, int64_t period);
+
+/// The layer_types for the sliding windows of a GGUF file, in which the last of every `usual_period` blocks has none
+/// unless the file says otherwise. A `window` of 0 gives none a window.
+Json layer_types_in(const GgufSource& gguf, int64_t window, int64_t usual_period);
 
 /// The config's sliding_window, or `usual` if it has no such key. A null means no window, which is 0.
 int64_t read_window(const JsonFields& fields, int64_t usual);
