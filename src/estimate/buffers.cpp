@@ -165,7 +165,7 @@ double add_block(Buffers& b, const ModelConfig& config, const BlockSpec& block, 
     raise(b.layer_weights, layer.weights());
   if (const ExpertsSpec* experts = block.experts()) {
     raise(b.expert_sums, expert_sum_bytes(block, *experts));
-    raise(b.expert_batch, expert_batch_bytes(block, *experts, settings, on_gpu));
+    raise(b.expert_batch, expert_batch_bytes(block, config.streams_width(), settings, on_gpu));
     raise(b.window_routes, window * (experts->chosen + 1) * (sizeof(int64_t) + 5 * fp32));
   }
   raise(b.block_weights, block.weights());

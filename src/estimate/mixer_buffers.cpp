@@ -17,8 +17,8 @@ TokenBytes selection_bytes(const std::optional<SelectionSpec>& selection, int64_
   const double groups = length / selection->group_size, share = std::min(1.0, 1.0 * scored_queries / length);
   const IndexerSpec indexer = selection->indexer.value_or(IndexerSpec());
   const double scores = fp32 * indexer.heads * (groups * share + 2 * indexer.head_size);
-  return {.forward = std::max(scores, (3 + fp32) * length) + 16.0 * selection->budget,
-          .graph = fp32 * length};
+  const double choosing = std::max(scores, (3 + fp32) * length) + 16.0 * selection->budget;
+  return {.forward = choosing, .graph = fp32 * length, .gradients = choosing / 2};
 }
 
 }  // namespace
@@ -71,7 +71,9 @@ TokenBytes mixer_bytes(const MambaSpec& mamba) {
 TokenBytes mixer_bytes(const LatentAttentionSpec& attention, int64_t length, double narrowing) {
   const int64_t key_size = attention.plain_size + attention.rotated_size;
   const double heads = fp32 * attention.heads * std::max(key_size, attention.value_size);
-  TokenBytes bytes = {.forward = 5.5 * heads, .graph = 4 * narrowing * heads + 2 * fp32 * attention.latent.size, .gradients = 4 * heads};
+  TokenBytes bytes = {.forward = 5.5 * heads,
+                      .graph = (narrowing < 1 ? 4 * narrowing : 3) * heads + 2 * fp32 * attention.latent.size,
+                      .gradients = 3 * heads};
   return bytes += selection_bytes(attention.selection, length);
 }
 
@@ -82,10 +84,11 @@ TokenBytes mixer_bytes(const CompressedAttentionSpec& attention, int64_t length,
                       (attention.groups ? ceil_div(length, attention.groups->size) : 0);
   // On a GPU each head has a copy of the keys, and one of the values, for each run of queries.
   const double copies = 2 * heads * keys / queries;
-  TokenBytes bytes = {.forward = 4 * heads + (copies + 2 * fp32 * keys) * queries / length,
-                      .graph = heads + narrowing * (3 * heads + copies + fp32 * keys) + fp32 * 8 * attention.head_size,
-                      .gradients = 3 * heads + copies * queries / length};
-  return bytes += selection_bytes(attention.selection, length);
+  // The indexer is done before attention starts.
+  const double attending = 3 * heads + (copies + fp32 * keys) * queries / length;
+  return {.forward = std::max(attending, heads + selection_bytes(attention.selection, length).forward),
+          .graph = heads + narrowing * (2 * heads + copies + fp32 * keys) + fp32 * 6 * attention.head_size,
+          .gradients = 2 * heads + copies * queries / length};
 }
 
 TokenBytes unusual_attention_bytes(const AttentionSpec& attention, int64_t length) {
@@ -125,7 +128,8 @@ double expert_sum_bytes(const BlockSpec& block, const ExpertsSpec& experts) {
   return fp32 * (held * expert_sum_values(hidden, down.inputs) + 2 * hidden * hidden + sample_and_its_values);
 }
 
-double expert_batch_bytes(const BlockSpec& block, const ExpertsSpec& experts, const Settings& settings, bool on_gpu) {
+double expert_batch_bytes(const BlockSpec& block, int64_t streams_width, const Settings& settings, bool on_gpu) {
+  const ExpertsSpec& experts = *block.experts();
   const MatrixSpec& down = block.matrices[experts.routed.front().down];
   const int64_t hidden = down.outputs, widest = std::max(hidden, down.inputs);
   const int64_t held = std::min(std::ssize(experts.routed), experts_at_once(hidden, down.inputs));
@@ -133,7 +137,10 @@ double expert_batch_bytes(const BlockSpec& block, const ExpertsSpec& experts, co
   const int64_t visits =
       std::min(gathered_visits(hidden) * 5 / 4,
                std::max(tokens * experts.chosen, held * std::min(tokens, sampled_tokens(down.inputs))));
-  const double gathering = fp32 * visits * (on_gpu ? 10 * hidden + 4 * down.inputs : 6 * hidden + 3 * down.inputs);
+  // A visit is gathered with all streams of both models, from which its input is then read.
+  const int64_t reading = streams_width > hidden ? 7 * streams_width : 0;
+  const double gathering =
+      fp32 * visits * std::max(reading + hidden, on_gpu ? 10 * hidden + 4 * down.inputs : 6 * hidden + 3 * down.inputs);
   if (!on_gpu) return gathering;
   const double rows =
       fp32 * hidden * std::min(held * 2 * down.inputs, std::max(chunk_rows(hidden, at::kCUDA), 2 * down.inputs));

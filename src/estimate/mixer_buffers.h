@@ -42,6 +42,6 @@ double expert_sum_bytes(const BlockSpec& block, const ExpertsSpec& experts);
 
 /// What those experts take beside their sums: their gathered tokens, and later, on a GPU, the solver's arrays for all
 /// of them.
-double expert_batch_bytes(const BlockSpec& block, const ExpertsSpec& experts, const Settings& settings, bool on_gpu);
+double expert_batch_bytes(const BlockSpec& block, int64_t streams_width, const Settings& settings, bool on_gpu);
 
 }  // namespace vqround

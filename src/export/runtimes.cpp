@@ -105,9 +105,15 @@ Runtime in_llama_cpp(const Checkpoint& source, const Scheme& scheme, const std::
   const bool has_q2_0 = std::ranges::any_of(quantized_layers(source.config, scheme.grid), [&](const MatrixSpec& layer) {
     return ggml_layout(smallest_block_type(scheme.of(layer), layer).id).value().name == "Q2_0";
   });
+  std::string remark = has_q2_0 ? "Ollama and older builds of llama.cpp lack the type Q2_0; --widen avoids it." : "";
+  const std::string& architecture = source.config.gguf.architecture;
+  if (source.draft && scheme.grid.draft_type && (architecture == "deepseek2" || architecture == "nemotron_h_moe")) {
+    remark += remark.empty() ? "" : " ";
+    remark += "Older builds of llama.cpp refuse this family's draft head; --set grid.all_parts=false leaves it out.";
+  }
   return {"llama.cpp",
           chats ? "llama-cli -m " + file : strfmt(R"(llama-completion -m {} -p "Once upon a time" -n 64)", file),
-          has_q2_0 ? "Ollama and older builds of llama.cpp lack the type Q2_0; --widen avoids it." : ""};
+          remark};
 }
 
 /// llama.cpp on an export of `folder`, and whether that keeps the width. Nothing if the model cannot be exported.
@@ -150,7 +156,8 @@ std::vector<Runtime> runtimes(const Checkpoint& source, const GridOptions& grid,
   enum class Rank { as_written, packed_after_export, packed_on_cuda, wider, expanded };
   std::multimap<Rank, Runtime> ranked;
   const bool is_packed = scheme.format == Format::compressed_tensors;
-  const bool is_misread = is_packed && (!source.config.loader_takes_packed || (grid.type == GridType::nvfp4 && has_experts(source.config)));
+  const bool is_misread =
+      is_packed && (!source.config.loader_takes_packed || (grid.type == GridType::nvfp4 && has_experts(source.config)));
   ranked.emplace(is_packed ? Rank::expanded : Rank::as_written,
                  is_misread ? in_transformers_as_floats(source, output.path) : in_transformers(source, scheme, model));
   if (const auto vllm = in_vllm(source.config, scheme, model))

@@ -18,6 +18,7 @@
 #include "kernels/dispatch.h"
 #include "mix/llama_cpp_rules.h"
 #include "mix/widths.h"
+#include "model/spec/layout.h"
 #include "plan/destination.h"
 #include "plan/earlier_run.h"
 #include "plan/fit.h"
@@ -35,7 +36,6 @@
 #include "tokenizer/tokenizer_config.h"
 #include "transform/rotation.h"
 #include "weights/weights.h"
-#include "model/spec/layout.h"
 
 namespace vqround {
 namespace {

@@ -59,7 +59,7 @@ double largest_fused_weight(const Block& block, const MatrixSpec& own, Device de
 /// `rows` of a matrix that is MXFP4 already, as hard codes with exactly the same values. Doubling every level of a
 /// block stays on the grid as long as the largest does, so the least scale that reaches that one holds them all.
 Rounded copied_mxfp4(const Tensor& rows, const GridOptions& options) {
-  constexpr double largest_value = 6;  
+  constexpr double largest_value = 6;
   const Tensor largest = rows.unflatten(1, {-1, options.group_size}).abs().amax(2);
   Grid grid = empty_grid(rows.size(0), rows.size(1), options, rows.device());
   grid.scale.copy_((largest.to(at::kDouble) / largest_value).log2().ceil().clamp(-125, 125).exp2());

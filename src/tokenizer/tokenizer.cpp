@@ -29,8 +29,7 @@ TokenizerParts read_tokenizer_files(const ModelFolder& folder, const TokenizerCo
   if (is_listed(folder / "tiktoken.model")) return read_tiktoken(folder / "tiktoken.model", config);
   refuse(
       "{} has no tokenizer.json, tokenizer.model, tekken.json, tiktoken.model, or vocab.json with merges.txt; copy the "
-      "model's "
-      "tokenizer there",
+      "model's tokenizer there",
       quote(folder.model()));
 }
 

@@ -73,7 +73,8 @@ Case of_large_family(const std::string& family, const std::string& shape) {
   return c;
 }
 
-const std::string latent = R"("qk_nope_head_dim": 24, "qk_rope_head_dim": 8, "v_head_dim": 32, "first_k_dense_replace": 0)";
+const std::string latent =
+    R"("qk_nope_head_dim": 24, "qk_rope_head_dim": 8, "v_head_dim": 32, "first_k_dense_replace": 0)";
 const std::string all_recurrent =
     R"("layer_types": ["linear_attention", "linear_attention", "linear_attention", "linear_attention"])";
 
@@ -90,7 +91,7 @@ TEST_P(PlannedMemory, IsNeverBelowTheCountNorAFifthAbove) {
     planned = std::max(planned, allowed);
     stages += strfmt("{} took {} of {:.0f}\n", stage, usage.peak, allowed);
   }
-  EXPECT_LE(planned, 1.2 * counted) << stages; std::cout << GetParam().family << "\n" << stages; //TMP
+  EXPECT_LE(planned, 1.2 * counted) << stages;
   EXPECT_EQ(stages.find("draft took") != std::string::npos, run.job.checkpoint.draft != nullptr);
   EXPECT_EQ(live_bytes(), 0);
 }
@@ -115,14 +116,15 @@ INSTANTIATE_TEST_SUITE_P(
 
 INSTANTIATE_TEST_SUITE_P(
     NewerMixers, PlannedMemory,
-    testing::Values(of_large_family("gemma2", R"("num_hidden_layers": 4, "layer_types": null)"),
-                    of_large_family("gpt_oss", R"("intermediate_size": 64)"),
-                    of_large_family("deepseek_v3", latent),
-                    of_large_family("glm_moe_dsa", latent + R"(, "index_topk": 64)"),
-                    of_large_family("glm5_next", all_recurrent + R"(, "linear_head_dim": 32, "first_k_dense_replace": 0)"),
-                    of_large_family("deepseek_v4", R"("compress_ratios": [4, 4, 4, 4], "head_dim": 64, "index_topk": 16)"),
-                    of_large_family("qwen4_moe_text", all_recurrent + R"(, "indexer_head_dim": 16)"),
-                    of_large_family("nemotron_h", R"("hybrid_override_pattern": "MMMM", "mamba_head_dim": 32, "ssm_state_size": 32)")));
+    testing::Values(
+        of_large_family("gemma2", R"("num_hidden_layers": 4, "layer_types": null)"),
+        of_large_family("gpt_oss", R"("intermediate_size": 64)"), of_large_family("deepseek_v3", latent),
+        of_large_family("glm_moe_dsa", latent + R"(, "index_topk": 64)"),
+        of_large_family("glm5_next", all_recurrent + R"(, "linear_head_dim": 32, "first_k_dense_replace": 0)"),
+        of_large_family("deepseek_v4", R"("compress_ratios": [4, 4, 4, 4], "head_dim": 64, "index_topk": 16)"),
+        of_large_family("qwen4_moe_text", all_recurrent + R"(, "indexer_head_dim": 16, "ple_layer_ids": [])"),
+        of_large_family("nemotron_h",
+                        R"("hybrid_override_pattern": "MMMM", "mamba_head_dim": 32, "ssm_state_size": 32)")));
 
 TEST_F(OnStandIn, RunningOutOfMemoryInAnyStageChangesNoByte) {
   const std::vector<Case> cases = {{"llama", "best", {{"grid.bits", "3.5"}}},

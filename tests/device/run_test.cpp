@@ -23,8 +23,9 @@ namespace {
 
 /// Every family and every grid type, in pairs. A family that wraps another's decoder runs none of its own code.
 std::vector<Case> families_and_types() {
-  const std::set<std::string_view> wrappers = {"gemma3", "gemma4", "gemma4_unified", "mistral3", "qwen2_5_vl", "qwen3_vl",
-      "qwen3_5", "qwen3_5_moe", "qwen4", "qwen4_moe", "qwen4_exp", "qwen4_exp_text", "kimi_k2", "glm4_moe_lite"};
+  const std::set<std::string_view> wrappers = {
+      "gemma3",      "gemma4", "gemma4_unified", "mistral3",  "qwen2_5_vl",     "qwen3_vl", "qwen3_5",
+      "qwen3_5_moe", "qwen4",  "qwen4_moe",      "qwen4_exp", "qwen4_exp_text", "kimi_k2",  "glm4_moe_lite"};
   std::vector<Family> families = all_families();
   std::erase_if(families, [&](const Family& family) { return wrappers.contains(family.type); });
   std::vector<Case> cases;

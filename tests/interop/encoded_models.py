@@ -14,7 +14,10 @@ MATRIX = r"layers\.\d+\..*(_proj|_mqa|w[123]|wq_.|wkv|wo_.)\.weight"
 def to_fp8(weight, rows, columns, in_powers_of_two=False):
     """The codes, a scale for each block, and what they decode to. Blocks at the edges may be smaller."""
     scales = torch.stack(
-        [torch.stack([part.abs().max() / 448 for part in band.split(columns, 1)]) for band in weight.float().split(rows)]
+        [
+            torch.stack([part.abs().max() / 448 for part in band.split(columns, 1)])
+            for band in weight.float().split(rows)
+        ]
     )
     scales = 2 ** scales.log2().ceil() if in_powers_of_two else scales
     spread = scales.repeat_interleave(rows, 0).repeat_interleave(columns, 1)[: weight.shape[0], : weight.shape[1]]

@@ -50,8 +50,8 @@ FAMILIES = {
 NEWER_FAMILIES = {
     "gemma2": ("gemma3", {}),
     "gemma4-unified-vision": ("gemma4", {}),
-    "qwen2.5-vision": ("gpt2", {}),
-    "qwen3.8-next-vision": ("gpt2", {}),
+    "qwen2.5-vision": ("qwen2", {}),
+    "qwen3.8-next-vision": ("qwen35", {}),
     **dict.fromkeys(["smollm3", "granite", "olmo3", "gpt-oss", "deepseek2", "deepseek3", "deepseek4"], ("gpt2", {})),
     **dict.fromkeys(["nemotron", "nemotron-latent", "nemotron-dense"], ("gpt2", {})),
     **dict.fromkeys(["glm4", "glm4-lite", "glm5", "glm5-next-vision"], ("glm", {})),
@@ -62,17 +62,22 @@ KDA = {"num_heads": 4, "head_dim": 32, "short_conv_kernel_size": 3, "gate_lower_
 PUBLISHED_KEYS = {
     "deepseek3": {"scoring_func": "sigmoid"},
     "glm4": NO_DRAFT_HEAD,
-    "glm4-lite": NO_DRAFT_HEAD | {"scoring_func": "sigmoid"},
+    "glm4-lite": NO_DRAFT_HEAD | {"scoring_func": "sigmoid", "first_k_dense_replace": 1},
     "glm5": {"scoring_func": "sigmoid"},
     "glm5-next-vision": {"linear_attn_config": KDA, "mla_use_nope": True, "first_k_dense_replace": 1}
     | {"scoring_func": "sigmoid"},
     "deepseek4": {"compress_ratios": [0, 4, 128], "num_hash_layers": 1, "qk_rope_head_dim": 16}
-    | {"rope_parameters": None, "rope_scaling": YARN_ROPE, "layer_types": None, "mlp_layer_types": None},
+    | {
+        "rope_parameters": None,
+        "rope_scaling": YARN_ROPE | {"rope_theta": 200.0},
+        "layer_types": None,
+        "mlp_layer_types": None,
+    },
     "qwen3.8-next-vision": {"layer_types": ["linear_attention", "full_attention", "linear_attention"]},
     "nemotron": {"hybrid_override_pattern": "ME*E", "num_hidden_layers": 4, "layers_block_type": None},
     "nemotron-latent": {"hybrid_override_pattern": "ME*E", "num_hidden_layers": 4, "layers_block_type": None},
     "nemotron-dense": {"hybrid_override_pattern": "M-*M", "num_hidden_layers": 4, "layers_block_type": None}
-    | dict.fromkeys(["num_experts_per_tok", "n_routed_experts"]),
+    | dict.fromkeys(["num_experts_per_tok", "n_routed_experts", "n_group", "topk_group"]),
 }
 
 
@@ -119,6 +124,7 @@ def source_of(tmp_path_factory):
         name, settings = (FAMILIES | NEWER_FAMILIES)[family]
         files, tokenizer, call = tokenizer_files(name)
         size = tokenizer.get_vocab_size()
+        size += -size % 8 * family.startswith("nemotron")  # The converter pads its tokens, but not its embedding.
         settings = settings | {"vocab_size": size, "max_position_embeddings": 2048, "eos_token_id": call[-1]} | changes
         settings["bos_token_id"] = None
         if name == "gemma4" and "unified" not in family:

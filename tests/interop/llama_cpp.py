@@ -1,6 +1,7 @@
 """llama.cpp as a judge: its converter, its vocabularies and its server, which scripts/setup --test fetches."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -24,12 +25,15 @@ import runpy, sys, traceback
 script = sys.argv[1] + "/convert_hf_to_gguf.py"
 sys.path[:0] = [sys.argv[1], sys.argv[1] + "/gguf-py"]
 for line in sys.stdin:
+    # Its classes remember some facts of the last model.
+    for name in [name for name in sys.modules if name.split(".")[0] == "conversion"]:
+        del sys.modules[name]
     sys.argv = [script, *line.rstrip("\\n").split("\\0")]
     try:
         runpy.run_path(script, run_name="__main__")
         print("\\n#ok", flush=True)
     except BaseException:
-        print("\\n#" + repr(traceback.format_exc()), flush=True)
+        print("\\n#" + repr(traceback.format_exc(-2)), flush=True)
 """
 
 
@@ -45,6 +49,10 @@ def converter():
             has_draft_head = config.get("text_config", config).get("mtp_num_hidden_layers")
             if config["model_type"].startswith("qwen3_5") and not has_draft_head and not flags:
                 flags = ["--no-mtp"]
+            if config["model_type"] == "nemotron_h" and "n_routed_experts" not in config:
+                # transformers would fill in its default experts, and the converter would believe in them.
+                folder = shutil.copytree(folder, file.with_suffix(""))
+                (folder / "config.json").write_text(json.dumps(config | {"model_type": "unknown"}))
             print(folder, "--outfile", file, "--outtype", outtype, *flags, sep="\0", file=process.stdin, flush=True)
             outcome = next(line for line in process.stdout if line.startswith("#"))
             assert outcome == "#ok\n", outcome.replace("\\n", "\n")

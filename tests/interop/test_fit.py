@@ -35,6 +35,9 @@ def reported_bytes(file, context):
         ("mixtral", HEADS),
         ("qwen3.5-vision", {"num_attention_heads": 8, "num_key_value_heads": 4} | DELTA),
         long_if(True, "gemma4-small", {"sliding_window": 512}),
+        ("gpt-oss", HEADS | {"sliding_window": 128}),
+        ("glm4-lite", {"kv_lora_rank": 256, "qk_rope_head_dim": 64}),
+        ("nemotron", HEADS | {"mamba_num_heads": 16, "ssm_state_size": 128}),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -64,6 +64,40 @@ def test_a_stored_snapshot_and_output_hessians_give_what_a_new_run_does(vqround,
     assert json.loads(done.stdout)["validation"]["kl_before"] == pytest.approx(new["validation"]["kl_before"], rel=0.3)
 
 
+@pytest.fixture
+def of_0_4(tmp_path):
+    """Release 0.4's files, beside the model and the text that they were made from."""
+    for name in ("model", "text.txt"):
+        (tmp_path / name).symlink_to(FIXTURES / "v2-gguf" / name)
+    return shutil.copytree(FIXTURES / "v3", tmp_path, dirs_exist_ok=True)
+
+
+def test_work_files_of_version_3_give_their_result_and_resume(vqround, of_0_4):
+    assert list(of_0_4.glob("work/*/initialize-*/*.v3.safetensors"))
+    command = ["quantize", "--model", "model", "--config", "output-0.4/vqround.json", "--work-dir", "work"]
+    result = vqround.json(*command, "--out", "again", "--save-codebooks", "again.safetensors", cwd=of_0_4)
+    assert result["reused"] == ["transform", "initialize", "cluster", "teacher", "tune"]
+    assert weights_in(of_0_4 / "again") == weights_in(of_0_4 / "output-0.4")
+    assert (of_0_4 / "again.safetensors").read_bytes() == (of_0_4 / "codebooks.safetensors").read_bytes()
+    assert "tuning resumes after step" in vqround.succeed(*command, "--steps", 200, "--out", "b", cwd=of_0_4).stderr
+
+
+def test_a_ladder_takes_a_further_type(vqround, of_0_4):
+    before = json.loads((of_0_4 / "ladder-0.4" / "vqround-ladder.json").read_text())["types"]
+    flags = ["--model", "model", "--preset", "rtn", "--eval", "text.txt", "--seqlen", 32, "--out", "ladder-0.4"]
+    vqround.succeed("quantize", *flags, "--type", "Q5_0,", cwd=of_0_4)
+    after = json.loads((of_0_4 / "ladder-0.4" / "vqround-ladder.json").read_text())["types"]
+    assert after.pop("Q5_0") and after == before
+    card = (of_0_4 / "ladder-0.4" / "README.md").read_text(encoding="utf-8")
+    assert "Q4_0" in card and "Q5_0" in card
+
+
+def test_an_mlx_output_is_scored(vqround, of_0_4):
+    recorded = json.loads((of_0_4 / "mlx-0.4" / "vqround.json").read_text())["eval"][0]
+    score = vqround.json("eval", "--model", "mlx-0.4", "--data", "text.txt", "--seqlen", recorded["seqlen"], cwd=of_0_4)
+    assert score["perplexity"] == pytest.approx(recorded["perplexity"], rel=1e-4)
+
+
 def test_the_work_directory_of_a_named_mix_gives_its_tensors(vqround, tmp_path):
     stored = shutil.copytree(FIXTURES / "v2-gguf", tmp_path / "stored")
     files = {file: file.stat().st_mtime_ns for file in stored.glob("work/*/*/*.safetensors")}

@@ -31,6 +31,9 @@ MEANT = {
     r"gemma2: key gemma2\.rope\.freq_base(_swa)? is stated": "it spares a default",
     r"deepseek2: key deepseek2\.attention\.q_lora_rank is stated": "llama.cpp needs it unless there are 27 blocks",
     r"smollm3: key smollm3\.attention\.rope_pattern": "llama.cpp does not read it, and has the same pattern",
+    r"nemotron.*: key \w+\.(expert_gating_func is stated|rope\.dimension_count)": "llama.cpp has a sigmoid and no rope",
+    r"nemotron-dense: key \w+\.attention\.layer_norm_rms_epsilon is stated": "llama.cpp reads this one",
+    r"deepseek4: key deepseek4\.(expert_group_\w*count|feed_forward_length) is stated": "it spares a default",
     r"glm.*: key \S+\.nextn_predict_layers": "0 is llama.cpp's default",
     r"glm.*: key tokenizer\.ggml\.(eo[mt]|unknown)_token_id": "the converter has GLM's by heart; vqround reads the files",
     r".*: key tokenizer\.ggml\.(add_[be]os_token|add_space_prefix) is stated": "the same, as llama.cpp's defaults vary",
@@ -42,7 +45,7 @@ MEANT = {
     r"phi(3-long|4): key phi3\.rope\.scaling\.type is stated": "llama.cpp goes by the tensors of factors",
     r"phi3: key phi3\.rope\.scaling\.original_context_length": "it has no effect without long rope",
     r"qwen3\.5.*: key \w+\.attention\.recurrent_layers": "the interval says the same, and older builds read only that",
-    r"qwen3\.5.*: key tokenizer\.ggml\.pre": "the converter goes by the vocabulary, and llama.cpp's copy is Qwen2's",
+    r"qwen3\.[58].*: key tokenizer\.ggml\.pre": "the converter goes by the vocabulary, and llama.cpp's copy is Qwen2's",
     r"qwen3\.5-moe: key qwen35moe\.feed_forward_length": "no block has such an MLP",
     r"gemma4.*: tokenizer\.ggml\.scores of .*": "its merges decide, and llama.cpp reads no score",
     r"gemma4.*: tokenizer\.ggml\.token_type of '<unk>'": "the unknown kind, which is as special as the control kind",
@@ -104,6 +107,12 @@ def differences(ours, theirs):
     return found
 
 
+def assert_differences_are_meant(family, ours, theirs):
+    found = differences(ours, theirs).items()
+    unmeant = [f"{what}: {how}" for what, how in found if not re.fullmatch("|".join(MEANT), f"{family}: {what}")]
+    assert not unmeant, "\n".join(sorted(unmeant)[:40])
+
+
 @pytest.mark.parametrize("family", [*CASES, *NEWER_FAMILIES])
 def test_the_file_is_the_converters_and_runs_as_in_transformers(vqround, convert, source_of, tmp_path, family):
     folder, tokenizer, _ = source_of(family, tmp_path / "support-bot")
@@ -130,11 +139,7 @@ def test_the_file_is_the_converters_and_runs_as_in_transformers(vqround, convert
     # The logits spread by about 1. What is left is that llama.cpp looks up GELU in a table of fp16 numbers.
     assert len(errors) == 30 and errors.abs().mean() < 0.01
 
-    found = differences(tmp_path / "ours.gguf", convert(folder, tmp_path / "theirs.gguf"))
-    unmeant = [
-        f"{what}: {how}" for what, how in found.items() if not re.fullmatch("|".join(MEANT), f"{family}: {what}")
-    ]
-    assert not unmeant, "\n".join(sorted(unmeant)[:40])
+    assert_differences_are_meant(family, tmp_path / "ours.gguf", convert(folder, tmp_path / "theirs.gguf"))
 
 
 def script_reply(tensors, reply):

@@ -15,21 +15,24 @@ from llama_cpp import PROGRAMS, server
 from long_cases import long_if
 from program import environment
 from safetensors.torch import load_file
-from test_llama_cpp_judge import ALMOST_FLOAT, MEANT, differences
+from test_llama_cpp_judge import ALMOST_FLOAT, assert_differences_are_meant
 from test_size import types_in, whole_size
 from tiny_configs import TOWERS
 from tiny_models import corpus_text, load_model, token_ids
 
-# The converter numbers Mistral's projector within the tower's blocks, so that needs three.
+# The converter numbers the projectors of Mistral and Qwen2.5 within the tower's blocks, so those need three.
 LARGER_TOWERS = {
     "gemma3": {"image_size": 64, "patch_size": 4, "vision_use_head": False},
     "gemma4": {"patch_size": 16, "position_embedding_size": 128, "standardize": True, "use_clipped_linears": True},
     "mistral3": {"num_hidden_layers": 3, "patch_size": 4, "hidden_act": "silu"},
     "qwen3_vl": {"patch_size": 16, "depth": 2, "deepstack_visual_indexes": [1]},
     "qwen3_5": {"patch_size": 16},
+    "qwen2_5_vl": {"depth": 3, "fullatt_block_indexes": [2]},
+    "qwen4_exp": {"patch_size": 16},
+    "gemma4_unified": {"patch_size": 16},
 }
 PIXELS = {"image_mean": [0.5, 0.4, 0.3], "image_std": [0.2, 0.3, 0.4], "image_seq_length": 64}
-OWN_KEYS = r"general\.(name|basename|finetune|size_label|quantization_version|sampling)"
+OWN_KEYS = r"general\.(name|basename|finetune|size_label|quantization_version|sampling)|clip\.(has_)?audio"
 
 
 @pytest.fixture
@@ -73,15 +76,7 @@ def answer(model, projector, tmp_path, seed=0):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    "family", ["gemma3-vision", "gemma4-vision", "mistral3-vision", "qwen3-vision", "qwen3.5-vision"]
-)
-def test_the_projector_is_the_converters_and_shows_the_same_picture(vqround, convert, seeing_model, tmp_path, family):
-    folder = seeing_model(family, rms_norm_eps=1e-6, tie_word_embeddings=False)
-    done = vqround.succeed("quantize", "--model", folder, *ALMOST_FLOAT, "--out", tmp_path / "out")
-    (ours,) = (tmp_path / "out").glob("mmproj-*-F32.gguf")
-    assert f"--mmproj {ours}" in done.stdout and not re.search("leaves out .*(vision|visual)", done.stderr)
-    theirs = convert(folder, tmp_path / "mmproj.gguf", flags=["--mmproj"])
+def assert_is_the_converters(ours, theirs):
     (our_keys, our_tensors), (their_keys, their_tensors) = contents_of(ours), contents_of(theirs)
     assert not [
         key for key in our_keys | their_keys if our_keys.get(key) != their_keys.get(key) and not re.match(OWN_KEYS, key)
@@ -92,6 +87,30 @@ def test_the_projector_is_the_converters_and_shows_the_same_picture(vqround, con
         numpy.testing.assert_allclose(
             our_tensors[name].values(), tensor.values(), atol=1e-3 * (tensor.type.name == "F16"), err_msg=name
         )
+
+
+@pytest.mark.parametrize("family", ["gemma4-unified-vision", "qwen3.8-next-vision"])
+def test_a_projector_that_is_newer_than_the_programs_is_the_converters(
+    vqround, convert, seeing_model, tmp_path, family
+):
+    folder = seeing_model(family, rms_norm_eps=1e-6)
+    vqround.succeed("quantize", "--model", folder, *ALMOST_FLOAT, "--out", tmp_path / "out")
+    (ours,) = (tmp_path / "out").glob("mmproj-*-F32.gguf")
+    # For Gemma the converter insists on these. vqround writes no audio tower.
+    update_json(folder / "config.json", **{"audio_config": {"audio_embed_dim": 64}} if "gemma" in family else {})
+    assert_is_the_converters(ours, convert(folder, tmp_path / "mmproj.gguf", flags=["--mmproj"]))
+
+
+@pytest.mark.parametrize(
+    "family", ["gemma3-vision", "gemma4-vision", "mistral3-vision", "qwen2.5-vision", "qwen3-vision", "qwen3.5-vision"]
+)
+def test_the_projector_is_the_converters_and_shows_the_same_picture(vqround, convert, seeing_model, tmp_path, family):
+    folder = seeing_model(family, rms_norm_eps=1e-6, tie_word_embeddings=False)
+    done = vqround.succeed("quantize", "--model", folder, *ALMOST_FLOAT, "--out", tmp_path / "out")
+    (ours,) = (tmp_path / "out").glob("mmproj-*-F32.gguf")
+    assert f"--mmproj {ours}" in done.stdout and not re.search("leaves out .*(vision|visual)", done.stderr)
+    theirs = convert(folder, tmp_path / "mmproj.gguf", flags=["--mmproj"])
+    assert_is_the_converters(ours, theirs)
 
     model = tmp_path / "out/model.gguf"
     said = answer(model, ours, tmp_path)
@@ -146,8 +165,7 @@ def test_the_draft_head_is_the_converters_and_drafts(vqround, convert, source_of
     folder = add_draft_head(source_of(family, tmp_path / "model", tie_word_embeddings=True).folder)
     done = vqround.succeed("quantize", "--model", folder, *ALMOST_FLOAT, "--out", tmp_path / "ours.gguf")
     assert "mtp." not in done.stderr
-    found = differences(tmp_path / "ours.gguf", convert(folder, tmp_path / "theirs.gguf"))
-    assert not [what for what in found if not re.fullmatch("|".join(MEANT), f"{family}: {what}")], found
+    assert_differences_are_meant(family, tmp_path / "ours.gguf", convert(folder, tmp_path / "theirs.gguf"))
     request = {
         "prompt": list(range(300, 320)),
         "n_predict": 24,

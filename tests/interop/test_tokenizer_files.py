@@ -1,18 +1,46 @@
 """The tokenizer as transformers puts it together from all its files, in folders and in GGUF."""
 
+import base64
 import json
 
+import gguf
 import pytest
+import tiktoken
+import tokenizers
 import torch
 import transformers
 from checkpoints import RTN, gguf_keys, update_json, write_files
+from gguf_contents import contents_of
+from llama_cpp import SOURCE, server
+from real_tokenizers import vocabulary_of
 from tiny_models import corpus_text, load_model
+from tokenizers import pre_tokenizers
 from transformers.integrations.mistral.tokenizer import MistralConverter
 
 TEXT = "ba <one> ra<two>  <three><pad> <s>x <image> 12 Naïve 你好\n\n" + corpus_text(60)
 FLAGS = {"lstrip": False, "rstrip": False, "normalized": False, "single_word": False, "special": True}
 TEMPLATES = {"default": "{{ messages[0].content }}", "tool_use": "tools", "rag": "documents"}
 NUMBERED = {"321": FLAGS | {"content": "<two>", "special": False}, "320": FLAGS | {"content": "<one>"}}
+
+
+UPPER, LOWER = (rf"[\p{{{first}}}\p{{Lm}}\p{{Lo}}\p{{M}}&&[^\p{{Han}}]]" for first in (r"Lu}\p{Lt", "Ll"))
+KIMI_WORDS = "|".join(
+    [
+        r"[\p{Han}]+",
+        *(rf"[^\r\n\p{{L}}\p{{N}}]?{UPPER}{a}{LOWER}{b}(?i:'s|'t|'re|'ve|'m|'ll|'d)?" for a, b in ("*+", "+*")),
+        r"\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+",
+    ]
+)
+
+
+def llama_cpps_splits(kind, count):
+    """The first patterns that llama.cpp's source lists for a pre-tokenizer, which it has from the model's files."""
+    source = (SOURCE / "src" / "llama-vocab.cpp").read_text(encoding="utf-8")
+    lines = source.split(f"case LLAMA_VOCAB_PRE_TYPE_{kind}:")[1].split("regex_exprs = {")[1].splitlines()
+    return [json.loads(line.strip().rstrip(",")) for line in lines if line.strip().startswith('"')][:count]
+
+
+DEEPSEEK_SPLITS = {"deepseek-llm": ("DEEPSEEK_LLM", 5), "deepseek-v3": ("DEEPSEEK3_LLM", 3)}
 
 
 @pytest.fixture
@@ -107,6 +135,43 @@ def test_a_wrong_tokenizer_class_is_replaced(vqround, model, ids, tmp_path):
     before, after = (json.loads((folder / "tokenizer_config.json").read_text()) for folder in (model, tmp_path / "out"))
     assert after == before | {"tokenizer_class": "PreTrainedTokenizerFast"}
     assert transformers.AutoTokenizer.from_pretrained(tmp_path / "out")(TEXT).input_ids == ids(model)
+
+
+def test_kimis_tiktoken_model_alone(real_model, own_model, ids, as_gguf):
+    """With the start of Mistral NeMo's vocabulary, which is in the same form."""
+    ranked = json.loads((real_model("mistral-tekken") / "tekken.json").read_text())["vocab"][:2500]
+    model = own_model(vocab_size=2504)
+    (model / "tokenizer.json").unlink()
+    (model / "tiktoken.model").write_text("".join(f"{token['token_bytes']} {token['rank']}\n" for token in ranked))
+    special = {"<s>": 2500, "</s>": 2501, "<one>": 2502}
+    added = {id: FLAGS | {"content": text} for text, id in special.items()}
+    update_json(model / "tokenizer_config.json", tokenizer_class="TikTokenTokenizer", added_tokens_decoder=added)
+    ranks = {base64.b64decode(token["token_bytes"]): token["rank"] for token in ranked}
+    encoding = tiktoken.Encoding("kimi", pat_str=KIMI_WORDS, mergeable_ranks=ranks, special_tokens=special)
+    expected = encoding.encode(TEXT, allowed_special="all")
+    file = as_gguf(model)
+    assert ids(model) == ids(file) == expected
+    with server(file) as ask:
+        assert ask("/tokenize", content=TEXT)["tokens"] == expected
+
+
+@pytest.mark.parametrize("name", DEEPSEEK_SPLITS)
+def test_deepseeks_words_are_split_as_in_tokenizers_and_llama_cpp(own_model, ids, as_gguf, name):
+    tokens, merges = vocabulary_of("deepseek-llm")
+    vocabulary = {text: id for id, (text, kind) in enumerate(tokens) if kind == gguf.TokenType.NORMAL}
+    tokenizer = tokenizers.Tokenizer(tokenizers.models.BPE(vocabulary, merges))
+    patterns = llama_cpps_splits(*DEEPSEEK_SPLITS[name])
+    steps = [pre_tokenizers.Split(tokenizers.Regex(pattern), "isolated") for pattern in patterns]
+    steps += [pre_tokenizers.Digits(True)] * (name == "deepseek-llm")
+    tokenizer.pre_tokenizer = pre_tokenizers.Sequence([*steps, pre_tokenizers.ByteLevel(False, use_regex=False)])
+    tokenizer.add_special_tokens(["<s>", "</s>"])
+    model = own_model(vocab_size=tokenizer.get_vocab_size())
+    tokenizer.save(str(model / "tokenizer.json"))
+    file = as_gguf(model)
+    assert ids(model) == ids(file) == tokenizer.encode(TEXT).ids
+    assert contents_of(file)[0]["tokenizer.ggml.pre"] == name
+    with server(file) as ask:
+        assert ask("/tokenize", content=TEXT)["tokens"] == tokenizer.encode(TEXT).ids
 
 
 def test_a_real_tekken_json_alone(real_model, own_model, ids, as_gguf, tmp_path):

@@ -159,7 +159,7 @@ SPARSE, HEAVY = "compressed_sparse_attention", "heavily_compressed_attention"
 DEEPSEEK4 = {key: value for key, value in ROUTED.items() if key != "intermediate_size"} | INDEXER | SINKHORN
 DEEPSEEK4 |= {"num_hidden_layers": 3, "layer_types": [LOCAL, SPARSE, HEAVY], "index_topk": 5, "sliding_window": 6}
 DEEPSEEK4 |= {"mlp_layer_types": ["hash_moe", "moe", "moe"], "compress_rates": {SPARSE: 4, HEAVY: 128}}
-DEEPSEEK4 |= {"head_dim": 64, "partial_rotary_factor": 0.25, "q_lora_rank": 32, "o_groups": 2, "o_lora_rank": 48}
+DEEPSEEK4 |= {"head_dim": 128, "partial_rotary_factor": 0.125, "q_lora_rank": 32, "o_groups": 2, "o_lora_rank": 48}
 DEEPSEEK4 |= {"rope_theta": 200.0, "compress_rope_theta": 900.0, "rope_parameters": YARN_ROPE}
 ODD_DEEPSEEK4 = DEEPSEEK4 | {"compress_rates": {SPARSE: 3, HEAVY: 7}, "hc_mult": 2, "scoring_func": "sigmoid"}
 

@@ -29,7 +29,8 @@ TEST(Config, ReadsThetaWhereverTransformersPutsIt) {
 
 TEST(Config, RefusesWhatItWouldRunWronglyAndSaysWhatItTakes) {
   const std::vector<std::pair<std::string, std::string>> cases = {
-      {R"("model_type": "gemma")", "'gemma', but must be a supported architecture, of which the nearest by name are gemma2, gemma3, gemma4"},
+      {R"("model_type": "gemma")",
+       "'gemma', but must be a supported architecture, of which the nearest by name are gemma2, gemma3, gemma4"},
       {R"("model_type": "gemma4_text", "enable_moe_block": true)", "num_experts"},
       {R"("model_type": "mixtral", "num_key_value_heads": 4, "num_experts_per_tok": 9)", "at most the 8 experts"},
       {R"("model_type": "qwen3_5_text", "linear_num_value_heads": 24)", "a multiple of the key heads"},

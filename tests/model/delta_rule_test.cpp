@@ -45,7 +45,8 @@ TEST(DeltaRule, ChunksGiveTheRecurrencesOutputsAndGradients) {
 }
 
 TEST(DeltaRule, SoTheyDoWithADecayForEachChannel) {
-  expect_twins_agree({.chunked = chunked_channel_delta_rule, .recurrent = recurrent_delta_rule, .decays_by_channel = true});
+  expect_twins_agree(
+      {.chunked = chunked_channel_delta_rule, .recurrent = recurrent_delta_rule, .decays_by_channel = true});
 }
 
 TEST(StateSpace, ChunksGiveTheRecurrencesOutputsAndGradients) {

@@ -82,7 +82,8 @@ Checkpoint tiny_checkpoint(const std::string& family, const std::string& changes
   for (const TensorSpec& tensor : all_tensors(checkpoint.config)) {
     const auto values = std::make_shared<Tensor>(random_values(tensor));
     const std::span bytes(static_cast<const std::byte*>(values->data_ptr()), values->nbytes());
-    checkpoint.tensors[tensor.name] = {tensor.integers_below > 0 ? DType::i64 : DType::f32, tensor.shape, bytes, values, "tiny"};
+    checkpoint.tensors[tensor.name] = {tensor.integers_below > 0 ? DType::i64 : DType::f32, tensor.shape, bytes, values,
+                                       "tiny"};
   }
   return checkpoint;
 }

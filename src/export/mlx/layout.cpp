@@ -171,6 +171,9 @@ void complete_text_config(Json& text, const ModelConfig& config) {
   }
   if (attentions.empty() || config.ropes.empty()) return;
   if (config.family.starts_with("gemma4")) {
+    for (const char* key : {"hidden_size_per_layer_input", "num_kv_shared_layers"}) {
+      if (config.family == "gemma4_unified") state(key, 0);
+    }
     // Its last block has no window.
     state("global_head_dim", attentions.back().head_size);
     return state("num_global_key_value_heads", attentions.back().kv_heads);

@@ -125,7 +125,8 @@ void add_compressed_attention(BlockBuilder& block, const Deepseek4Shape& shape, 
   }
   if (is_sparse) {
     const IndexerSpec indexer = {
-        .heads = shape.indexer_heads, .head_size = shape.indexer_size,
+        .heads = shape.indexer_heads,
+        .head_size = shape.indexer_size,
         .query = block.add_float_matrix("attn.indexer.wq_b", shape.indexer_heads * shape.indexer_size, shape.query_rank,
                                         {.name = "indexer.attn_q_b", .takes_8_bits = true}),
         .head_weights = block.add_float_reader("attn.indexer.weights_proj", shape.indexer_heads, {"indexer.proj"}),
@@ -224,6 +225,7 @@ void describe_deepseek4(ModelConfig& config, const Deepseek4Shape& shape) {
   gguf.set_size("attention.output_lora_rank", shape.part_rank);
   describe_indexer(gguf, shape.indexer_heads, shape.indexer_size, shape.budget);
   refuse_unrotatable_indexer(gguf, shape.indexer_size);
+  gguf.refuse_if(shape.indexer_size == shape.head_size, "fails if head_dim equals index_head_dim");
   gguf.set("attention.compress_ratios", shape.kinds);
   gguf.refuse_if(shape.sparse_size != usual_sparse_size || shape.heavy_size != usual_heavy_size,
                  "compresses only groups of 4 or 128 tokens");

@@ -8,8 +8,8 @@
 #include "base/strings.h"
 #include "model/families/shared/delta_layout.h"
 #include "model/families/shared/draft_layout.h"
-#include "model/spec/layout.h"
 #include "model/families/shared/latent_layout.h"
+#include "model/spec/layout.h"
 
 namespace vqround {
 namespace {
@@ -138,7 +138,8 @@ void add_indexed_attention(BlockBuilder& block, const Qwen4Shape& shape) {
   block.spec().constants[query].count = queries;
   const int64_t key = block.add_constant({block.spec().constants[query].tensor, 0, queries, size});
   attention.selection.emplace(shape.selection).indexer = {
-      .heads = shape.indexer_heads, .head_size = size,
+      .heads = shape.indexer_heads,
+      .head_size = size,
       .query = query,
       .query_norm = block.add_norm("self_attn.indexer.q_layernorm", "indexer.q_norm", size),
       .keys = {.size = shape.selection.group_size,

@@ -84,8 +84,9 @@ StoredTensor encoded_tensor(const std::string& name, StoredTensor codes, StoredT
   if (!is_stack || scales.shape.empty()) scales.shape.insert(scales.shape.begin(), 1);
   if (scales.shape.size() < 3) scales.shape.resize(3, 1);
   if (scales.shape.size() > 3 || scales.shape[0] != codes.shape[0]) refuse_pair();
-  const Encoding encoding = {codes, scales, block_size(codes.shape[1], scales.shape[1], is_fp4 ? 1 : source.block_rows),
-                             block_size(tensor.shape.back(), scales.shape[2], is_fp4 ? mxfp4_block : source.block_columns)};
+  const Encoding encoding = {
+      codes, scales, block_size(codes.shape[1], scales.shape[1], is_fp4 ? 1 : source.block_rows),
+      block_size(tensor.shape.back(), scales.shape[2], is_fp4 ? mxfp4_block : source.block_columns)};
   if (encoding.block_rows == 0 || encoding.block_columns == 0 || !(is_float(scales.type) || scales.type == DType::u8) ||
       (is_fp4 && !encoding.is_mxfp4()))
     refuse_pair();

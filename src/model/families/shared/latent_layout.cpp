@@ -29,7 +29,8 @@ IndexerSpec add_indexer(BlockBuilder& block, const LatentShape& shape) {
   const std::string module = "self_attn.indexer.";
   const int64_t size = shape.indexer_size, group_size = shape.selection.group_size;
   IndexerSpec indexer = {
-      .heads = shape.indexer_heads, .head_size = size,
+      .heads = shape.indexer_heads,
+      .head_size = size,
       .query =
           block.add_float_matrix(module + "wq_b", shape.indexer_heads * size, shape.query_rank, {"indexer.attn_q_b"}),
       .head_weights = block.add_float_reader(module + "weights_proj", shape.indexer_heads, {"indexer.proj"}),
