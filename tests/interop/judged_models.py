@@ -50,8 +50,8 @@ FAMILIES = {
 NEWER_FAMILIES = {
     "gemma2": ("gemma3", {}),
     "gemma4-unified-vision": ("gemma4", {}),
-    "qwen2.5-vision": ("qwen2", {}),
-    "qwen3.8-next-vision": ("qwen35", {}),
+    "qwen2.5-vision": ("qwen2", {"rms_norm_eps": 1e-6}),  # llama.cpp takes 0 for this family.
+    "qwen3.8-next-vision": ("qwen35", QWEN35),
     **dict.fromkeys(["smollm3", "granite", "olmo3", "gpt-oss", "deepseek2", "deepseek3", "deepseek4"], ("gpt2", {})),
     **dict.fromkeys(["nemotron", "nemotron-latent", "nemotron-dense"], ("gpt2", {})),
     **dict.fromkeys(["glm4", "glm4-lite", "glm5", "glm5-next-vision"], ("glm", {})),
@@ -73,7 +73,7 @@ PUBLISHED_KEYS = {
         "layer_types": None,
         "mlp_layer_types": None,
     },
-    "qwen3.8-next-vision": {"layer_types": ["linear_attention", "full_attention", "linear_attention"]},
+    "qwen3.8-next-vision": QWEN35,
     "nemotron": {"hybrid_override_pattern": "ME*E", "num_hidden_layers": 4, "layers_block_type": None},
     "nemotron-latent": {"hybrid_override_pattern": "ME*E", "num_hidden_layers": 4, "layers_block_type": None},
     "nemotron-dense": {"hybrid_override_pattern": "M-*M", "num_hidden_layers": 4, "layers_block_type": None}

@@ -47,10 +47,11 @@ def converter():
         def convert(folder, file, outtype="f32", flags=()):
             config = json.loads((folder / "config.json").read_text())
             has_draft_head = config.get("text_config", config).get("mtp_num_hidden_layers")
-            if config["model_type"].startswith("qwen3_5") and not has_draft_head and not flags:
+            if config["model_type"].startswith(("qwen3_5", "qwen4")) and not has_draft_head and not flags:
                 flags = ["--no-mtp"]
-            if config["model_type"] == "nemotron_h" and "n_routed_experts" not in config:
-                # transformers would fill in its default experts, and the converter would believe in them.
+            if config["model_type"] in ("nemotron_h", "qwen4_exp") and "--mmproj" not in flags:
+                # The converter is misled by transformers' default experts for the one, and its names for the other's
+                # blocks. It reads the file itself if transformers does not know the type.
                 folder = shutil.copytree(folder, file.with_suffix(""))
                 (folder / "config.json").write_text(json.dumps(config | {"model_type": "unknown"}))
             print(folder, "--outfile", file, "--outtype", outtype, *flags, sep="\0", file=process.stdin, flush=True)

@@ -24,7 +24,7 @@ class Grid(NamedTuple):
 
 # Towers, routers and gates, and the side matrices of docs/families.md.
 STAYS_FLOAT = (
-    r"vis|\.gate\.|router|_expert_gate|in_proj_[ab]\.|_bias$|kv_b_proj|indexer|compressor|o_a_proj|_hc\.|hyper_conn"
+    r"vis|audio|\.gate\.|router|_expert_gate|in_proj_[ab]\.|_bias$|kv_b_proj|indexer|compressor|o_a_proj|_hc\.|hyper_conn"
     r"|self_attn\.(b|g_[ab])_proj|forget_gate|\.ple\.|latent_proj"
 )
 

@@ -40,7 +40,7 @@ def of_qwen4(tensors):
     joins = {n.replace("model.language_model.", "mtp."): t.clone() for n, t in tensors.items() if "_mixer." in n}
     own = {"fc_embedding": torch.eye(HIDDEN), "fc_hidden": 0.03 * torch.randn(HIDDEN, HIDDEN)}
     own |= {"pre_fc_norm_embedding": 0.2 * torch.randn(HIDDEN), "pre_fc_norm_hidden": 0.2 * torch.randn(3 * HIDDEN)}
-    return copied_block(tensors, 1, "mtp.layers.0.") | joins | {f"mtp.{name}.weight": t for name, t in own.items()}
+    return copied_block(tensors, 3, "mtp.layers.0.") | joins | {f"mtp.{name}.weight": t for name, t in own.items()}
 
 
 DRAFT_HEADS = {

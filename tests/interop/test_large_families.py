@@ -42,7 +42,8 @@ def test_every_output_has_the_rounded_models_logits(vqround, tiny_model, family,
     assert_near(their_logits(tmp_path / "plain"), expected)
 
     if usual_format(family):
-        assert "only as floats" in vqround.refusal(*words, "--out", tmp_path / "packed")
+        assert "only as floats" in vqround.run(*words, "--out", tmp_path / "unpacked").stderr
+        assert (tmp_path / "unpacked" / "model.gguf").exists() == (family in USUAL)
     else:
         result = vqround.json(*words, "--out", tmp_path / "packed")
         assert_near(our_logits(tmp_path / "packed", tmp_path), expected)

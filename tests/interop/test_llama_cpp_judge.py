@@ -44,9 +44,9 @@ MEANT = {
     r"gemma3-vision: key gemma3\.final_logit_softcapping": "the multimodal class of transformers caps no logits",
     r"phi(3-long|4): key phi3\.rope\.scaling\.type is stated": "llama.cpp goes by the tensors of factors",
     r"phi3: key phi3\.rope\.scaling\.original_context_length": "it has no effect without long rope",
-    r"qwen3\.5.*: key \w+\.attention\.recurrent_layers": "the interval says the same, and older builds read only that",
+    r"qwen3\.[58].*: key \w+\.attention\.recurrent_layers": "the interval says the same, and older builds read only that",
     r"qwen3\.[58].*: key tokenizer\.ggml\.pre": "the converter goes by the vocabulary, and llama.cpp's copy is Qwen2's",
-    r"qwen3\.5-moe: key qwen35moe\.feed_forward_length": "no block has such an MLP",
+    r"qwen3\.(5-moe|8.*): key \w+\.feed_forward_length": "no block has such an MLP",
     r"gemma4.*: tokenizer\.ggml\.scores of .*": "its merges decide, and llama.cpp reads no score",
     r"gemma4.*: tokenizer\.ggml\.token_type of '<unk>'": "the unknown kind, which is as special as the control kind",
 }

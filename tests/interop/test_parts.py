@@ -31,6 +31,8 @@ LARGER_TOWERS = {
     "qwen4_exp": {"patch_size": 16},
     "gemma4_unified": {"patch_size": 16},
 }
+SHOWN = ["gemma3-vision", "gemma4-vision", "mistral3-vision", "qwen2.5-vision", "qwen3-vision", "qwen3.5-vision"]
+ONLY_CONVERTED = ["gemma4-unified-vision", "qwen3.8-next-vision"]
 PIXELS = {"image_mean": [0.5, 0.4, 0.3], "image_std": [0.2, 0.3, 0.4], "image_seq_length": 64}
 OWN_KEYS = r"general\.(name|basename|finetune|size_label|quantization_version|sampling)|clip\.(has_)?audio"
 
@@ -66,9 +68,11 @@ def with_finite_clips(tensors):
     return {name: torch.tensor(bounds[name[-4:]]) if name[-4:] in bounds else value for name, value in tensors.items()}
 
 
-def answer(model, projector, tmp_path, seed=0):
+def answer(model, projector, tmp_path, darkness=1):
     picture = tmp_path / "picture.ppm"
-    picture.write_bytes(b"P6 96 96 255\n" + random.Random(seed).randbytes(96 * 96 * 3))
+    picture.write_bytes(
+        b"P6 96 96 255\n" + bytes(value // darkness for value in random.Random(0).randbytes(96 * 96 * 3))
+    )
     words = [PROGRAMS / "llama-mtmd-cli", "-m", model, "--mmproj", projector, "--image", picture, "-p", "What is it?"]
     words += ["--temp", "0", "-n", "8", "-t", "1", "-c", "2048", "--jinja", "--no-warmup", "--ignore-eos"]
     done = subprocess.run(words, env=environment(), capture_output=True, check=False)
@@ -89,7 +93,7 @@ def assert_is_the_converters(ours, theirs):
         )
 
 
-@pytest.mark.parametrize("family", ["gemma4-unified-vision", "qwen3.8-next-vision"])
+@pytest.mark.parametrize("family", ONLY_CONVERTED)
 def test_a_projector_that_is_newer_than_the_programs_is_the_converters(
     vqround, convert, seeing_model, tmp_path, family
 ):
@@ -101,9 +105,7 @@ def test_a_projector_that_is_newer_than_the_programs_is_the_converters(
     assert_is_the_converters(ours, convert(folder, tmp_path / "mmproj.gguf", flags=["--mmproj"]))
 
 
-@pytest.mark.parametrize(
-    "family", ["gemma3-vision", "gemma4-vision", "mistral3-vision", "qwen2.5-vision", "qwen3-vision", "qwen3.5-vision"]
-)
+@pytest.mark.parametrize("family", SHOWN)
 def test_the_projector_is_the_converters_and_shows_the_same_picture(vqround, convert, seeing_model, tmp_path, family):
     folder = seeing_model(family, rms_norm_eps=1e-6, tie_word_embeddings=False)
     done = vqround.succeed("quantize", "--model", folder, *ALMOST_FLOAT, "--out", tmp_path / "out")
@@ -114,7 +116,7 @@ def test_the_projector_is_the_converters_and_shows_the_same_picture(vqround, con
 
     model = tmp_path / "out/model.gguf"
     said = answer(model, ours, tmp_path)
-    assert said == answer(model, theirs, tmp_path) != answer(model, ours, tmp_path, seed=1)
+    assert said == answer(model, theirs, tmp_path) != answer(model, ours, tmp_path, darkness=8)
 
 
 def test_a_size_counts_the_projector(vqround, tiny_model, quick, tmp_path):

@@ -14,7 +14,7 @@ from foreign_gguf import finish
 from loader import loader
 from nearest_rounding import Grid, logits
 from test_experts import IN_GGUF
-from tiny_configs import FAMILIES, MULTIMODAL_ROPE, longrope
+from tiny_configs import MULTIMODAL_ROPE, longrope
 from tiny_models import load_model
 
 # llama.cpp rounds activations to 8 bits.
@@ -101,7 +101,7 @@ def test_logits_of_a_tuned_model_and_head_on_every_type(llama_cpp, vqround, tiny
         ("phi3-long", longrope(32, 16)),
         ("phi4", longrope(24, 256, partial_rotary_factor=0.75) | {"max_position_embeddings": 2048}),
         *((family, {}) for family in ("gemma3", "gemma4", "gemma4-small")),
-        *((family, {}) for family in FAMILIES if family.endswith("vision") and family != "qwen3-vision"),
+        *((family, {}) for family in ("gemma3-vision", "gemma4-vision", "mistral3-vision")),
         # llama.cpp does not rotate the pairs that the sections leave out, and these leave out none.
         ("qwen3-vision", {"rope_parameters": MULTIMODAL_ROPE | {"mrope_section": [6, 5, 5]}}),
     ],

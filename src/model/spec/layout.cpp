@@ -143,7 +143,15 @@ std::array<std::vector<int64_t>, 2> split_shapes(const TensorSpec& tensor) {
 
 int64_t parameter_count(const ModelConfig& config) {
   int64_t count = 0;
-  for (const BlockSpec& block : config.blocks) count += block.weights();
+  for (const BlockSpec& block : config.blocks) {
+    count += block.weights();
+    // No gradient trains these, so transformers has them as buffers.
+    for (const BranchSpec& branch : block.branches) {
+      const ExpertsSpec* experts = branch.experts();
+      if (branch.multiplier) --count;
+      if (experts != nullptr && experts->routing.choice_bias) count -= std::ssize(experts->routed);
+    }
+  }
   for (const TensorSpec& tensor : float_tensors(config)) {
     if (tensor.integers_below == 0)
       count += std::reduce(tensor.shape.begin(), tensor.shape.end(), int64_t{1}, std::multiplies<>());
