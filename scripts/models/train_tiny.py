@@ -1,4 +1,4 @@
-"""Trains a tiny model with one of the newer kinds of mixer, so that its routing is uneven and its KL means something."""
+"""Trains a tiny model with a newer kind of mixer, so that its routing is uneven and its KL means something."""
 
 import argparse
 import json

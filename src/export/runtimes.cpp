@@ -105,12 +105,14 @@ Runtime in_llama_cpp(const Checkpoint& source, const Scheme& scheme, const std::
   const bool has_q2_0 = std::ranges::any_of(quantized_layers(source.config, scheme.grid), [&](const MatrixSpec& layer) {
     return ggml_layout(smallest_block_type(scheme.of(layer), layer).id).value().name == "Q2_0";
   });
-  std::string remark = has_q2_0 ? "Ollama and older builds of llama.cpp lack the type Q2_0; --widen avoids it." : "";
-  const std::string& architecture = source.config.gguf.architecture;
-  if (source.draft && scheme.grid.draft_type && (architecture == "deepseek2" || architecture == "nemotron_h_moe")) {
-    remark += remark.empty() ? "" : " ";
-    remark += "Older builds of llama.cpp refuse this family's draft head; --set grid.all_parts=false leaves it out.";
-  }
+  const GgufSpec& gguf = source.config.gguf;
+  std::string remark;
+  const auto add = [&](const std::string& sentence) { remark += (remark.empty() ? "" : " ") + sentence; };
+  if (has_q2_0) add("Ollama and older builds of llama.cpp lack the type Q2_0; --widen avoids it.");
+  if (source.draft && scheme.grid.draft_type &&
+      (gguf.architecture == "deepseek2" || gguf.architecture == "nemotron_h_moe"))
+    add("Older builds of llama.cpp refuse this family's draft head; --set grid.all_parts=false leaves it out.");
+  if (!gguf.remark.empty()) add("Note that " + gguf.remark + ".");
   return {"llama.cpp",
           chats ? "llama-cli -m " + file : strfmt(R"(llama-completion -m {} -p "Once upon a time" -n 64)", file),
           remark};

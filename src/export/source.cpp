@@ -117,6 +117,11 @@ void remark_on_source(const Checkpoint& source, Format format) {
   }
 
   if (source.gguf) return;
+  if (source.config.family == "deepseek_v4" && read_tokenizer_config(source.files()).chat_templates.empty()) {
+    warn(
+        "this model has no chat template: to chat with the file, first save llama.cpp's "
+        "models/templates/deepseek-ai-DeepSeek-V4.jinja in the model's folder as chat_template.jinja");
+  }
   for (const std::string& name : sampling_defaults(source.files()).unusable)
     warn("{} in generation_config.json is not a number, so llama.cpp will use its own default", quote(name));
   const Tokenizer tokenizer = Tokenizer::load(source.files());

@@ -63,6 +63,9 @@ FileNames likely_files(const HubSnapshot& snapshot) {
   return names;
 }
 
+/// It says how NVIDIA's older checkpoints are quantized.
+constexpr std::string_view modelopt_file = "hf_quant_config.json";
+
 FileNames files_with(const HubSnapshot& snapshot, const FileNames& names, std::initializer_list<FileRole> wanted) {
   const FileRoles roles(snapshot.folder(), names);
   FileNames found;
@@ -97,6 +100,7 @@ void fetch_model_files(HubSnapshot& snapshot, const HubRepo& repo, ModelFiles wh
   fetch_offered(snapshot, {std::string(model_card_file), std::string(modules_file)});
   const FileNames names = listed ? *listed : likely_files(snapshot);
   fetch_offered(snapshot, files_with(snapshot, names, {FileRole::licence, FileRole::companion}));
+  if (std::ranges::count(names, modelopt_file) > 0) snapshot.fetch({std::string(modelopt_file)});
   if (what == ModelFiles::small) return;
 
   const FileNames choices(weight_files.begin(), weight_files.end());

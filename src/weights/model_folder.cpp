@@ -26,9 +26,9 @@ FileRole role_by_name(const std::string& name, bool has_code = false) {
   using enum FileRole;
   static const std::vector<RolePatterns> table = {
       {rewritten,
-       {"config.json", "quantize_config.json", "readme.md", "vqround*.json", "adapter_config.json", "adapter_model.*",
-        "*adapters.safetensors", "model.safetensors", "model.safetensors.index.json", "pytorch_model.bin",
-        "pytorch_model.bin.index.json"}},
+       {"config.json", "quantize_config.json", "hf_quant_config.json", "readme.md", "vqround*.json",
+        "adapter_config.json", "adapter_model.*", "*adapters.safetensors", "model.safetensors",
+        "model.safetensors.index.json", "pytorch_model.bin", "pytorch_model.bin.index.json"}},
       {tokenizer,
        {"tokenizer*.json", "tokenizer*.model*", "vocab.json", "merges.txt", "tekken.json", "tiktoken.model",
         "special_tokens_map.json", "added_tokens.json", "chat_template.*"}},

@@ -1,6 +1,7 @@
 """Models that are published in FP8 or MXFP4, against their decoded copies and against transformers."""
 
 import json
+import shutil
 
 import numpy
 import pytest
@@ -74,6 +75,16 @@ def test_an_adapter_is_merged_into_the_decoded_weights(vqround, pair, tmp_path):
     for name, model in (("a", encoded), ("b", decoded)):
         vqround.succeed("quantize", "--model", model, "--adapter", tmp_path / "lora", *RTN, "--out", tmp_path / name)
     assert weights_in(tmp_path / "a") == weights_in(tmp_path / "b")
+
+
+def test_nvidias_side_file_stands_in_for_the_configs_section(vqround, pair, tmp_path):
+    encoded, decoded = pair("llama", "matrices")
+    shutil.copy(decoded / "config.json", encoded)
+    update_json(encoded / "hf_quant_config.json", quantization={"quant_algo": "FP8"})
+    for name, model in (("a", encoded), ("b", decoded)):
+        vqround.succeed("quantize", "--model", model, *RTN, "--out", tmp_path / name)
+    assert weights_in(tmp_path / "a") == weights_in(tmp_path / "b")
+    assert not (tmp_path / "a" / "hf_quant_config.json").exists()
 
 
 SCALES = "model.layers.1.mlp.up_proj.weight_scale_inv"

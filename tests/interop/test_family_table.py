@@ -52,10 +52,8 @@ PARTS = {
     "vision": test_parts.SHOWN + test_parts.ONLY_CONVERTED,
     "draft head": ["qwen3.5-vision", "deepseek3", *test_draft_heads.DRAFT_HEADS],
 }
-HEADER = """
-| Family | `model_type` | compressed-tensors in transformers | GPTQ in GPTQModel | GGUF in llama.cpp | MLX in mlx-lm | GGUF also has |
-|---|---|---|---|---|---|---|
-"""
+TITLES = ["Family", "`model_type`", "compressed-tensors in transformers", "GPTQ in GPTQModel", "GGUF in llama.cpp"]
+TITLES += ["MLX in mlx-lm", "GGUF also has"]
 
 
 def test_the_table_has_every_model_type():
@@ -73,13 +71,12 @@ def test_the_table_says_what_the_program_does(vqround, tiny_model, tmp_path):
             return "no"
         return "export" if "needs an export" in done.stderr else "yes" if family in TESTED[form] else "written"
 
-    table = HEADER
+    rows = [TITLES, ["---"] * len(TITLES)]
     for title, (family, names) in ROWS.items():
         parts = ", ".join(part for part, families in PARTS.items() if family in families)
         types = ", ".join(f"`{name}`" for name in names.split())
-        table += "|".join(
-            ["", f" {title} ", f" {types} ", *(f" {cell(family, f)} " for f in TESTED), f" {parts} ", "\n"]
-        )
+        rows.append([title, types, *(cell(family, form) for form in TESTED), parts])
+    table = "\n" + "".join("|" + "|".join(row) + "|\n" for row in rows)
 
     page = ROOT / "docs/families.md"
     before, old, after = re.split(r"(?<=<!-- table -->)|(?=<!-- end of table -->)", page.read_text())

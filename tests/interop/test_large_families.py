@@ -1,14 +1,18 @@
 """The families of the largest models, from gpt-oss to Nemotron: each format, and the whole method."""
 
+import re
 import shlex
 
 import pytest
 import torch
 from checkpoints import IDS, our_logits
+from gguf_contents import write_decoded
+from llama_cpp import server
 from long_cases import long_if
 from nearest_rounding import rounded_model
 from safetensors.torch import save_file
 from test_experts import GRID, assert_near, their_logits
+from test_llama_cpp_judge import ALMOST_FLOAT, FLOAT_CACHE, assert_predicts
 from test_size import kl_of, whole_size
 from tiny_configs import LARGE_FAMILIES
 from tiny_models import load_model
@@ -50,7 +54,7 @@ def test_every_output_has_the_rounded_models_logits(vqround, tiny_model, family,
         assert_near(logits_as_advised(vqround, result, tmp_path / "packed"), expected)
 
     words += ["--format", "gguf", "--out", tmp_path / "out.gguf"]
-    if family in USUAL or family == "glm5-next-vision-odd":
+    if family in USUAL:
         vqround.succeed(*words)
         assert_near(our_logits(tmp_path / "out.gguf", tmp_path), with_half_scales, 2e-4)
     else:
@@ -76,6 +80,36 @@ def test_the_whole_method_beats_nearest_rounding(vqround, command, tiny_model, t
     written = vqround.json("eval", "--model", tmp_path / "out", "--data", text_file, "--seqlen", 64)
     assert written["perplexity"] == pytest.approx(tuned["perplexity"], rel=1e-4)
     assert_near(logits_as_advised(vqround, result, tmp_path / "out"), our_logits(tmp_path / "out", tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("family", "saved", "published"),
+    [
+        ("nemotron", r'\{\s*"__float__": "Infinity"\s*\}', "Infinity"),
+        ("glm5-next-vision", "indexed_attention", "deepseek_sparse_attention"),
+        ("qwen4-odd", "indexed_attention", "qwen_sparse_attention"),
+        ("kimi", '"deepseek_v3"', '"kimi_k2"'),
+    ],
+    ids=["infinity", "glm", "qwen", "kimi"],
+)
+def test_a_config_as_it_is_published_gives_the_same_model(vqround, own_model, tmp_path, family, saved, published):
+    model = own_model(family)
+    expected = our_logits(model, tmp_path)
+    text, count = re.subn(saved, published, (model / "config.json").read_text())
+    (model / "config.json").write_text(text)
+    assert count > 0 and torch.equal(our_logits(model, tmp_path), expected)
+    vqround.succeed("quantize", "--model", model, *GRID.flags(), "--format", "dequantized", "--out", tmp_path / "out")
+    if family != "kimi":  # transformers has no class of that name.
+        assert_near(their_logits(tmp_path / "out"), our_logits(tmp_path / "out", tmp_path))
+
+
+def test_kimis_file_runs_with_the_flags_that_the_run_names(vqround, source_of, tmp_path):
+    folder, file = source_of("deepseek3", tmp_path / "model", **LARGE_FAMILIES["kimi"][1]).folder, tmp_path / "k.gguf"
+    remark = vqround.json("quantize", "--model", folder, *ALMOST_FLOAT, "--out", file)["runtimes"][0]["remark"]
+    expected = our_logits(file, tmp_path)[-1].log_softmax(0)
+    flags = re.search(r"--yarn.* \d+", remark)[0].split()
+    with server(write_decoded(file, tmp_path / "decoded.gguf"), *FLOAT_CACHE, *flags) as ask:
+        assert_predicts(ask, IDS.tolist(), expected)
 
 
 @pytest.mark.parametrize("family", MIXERS)

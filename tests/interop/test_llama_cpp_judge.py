@@ -35,7 +35,7 @@ MEANT = {
     r"nemotron-dense: key \w+\.attention\.layer_norm_rms_epsilon is stated": "llama.cpp reads this one",
     r"deepseek4: key deepseek4\.(expert_group_\w*count|feed_forward_length) is stated": "it spares a default",
     r"glm.*: key \S+\.nextn_predict_layers": "0 is llama.cpp's default",
-    r"glm.*: key tokenizer\.ggml\.(eo[mt]|unknown)_token_id": "the converter has GLM's by heart; vqround reads the files",
+    r"glm.*: key tokenizer\.ggml\.(eo[mt]|unknown)_token_id": "the converter has GLM's, vqround the files'",
     r".*: key tokenizer\.ggml\.(add_[be]os_token|add_space_prefix) is stated": "the same, as llama.cpp's defaults vary",
     r".*: key tokenizer\.ggml\.add_sep_token": "false is llama.cpp's default",
     r".*: key tokenizer\.ggml\.(eos_token_ids|eot_token_id) is stated": "generation_config.json has more end tokens",
@@ -45,7 +45,7 @@ MEANT = {
     r"phi(3-long|4): key phi3\.rope\.scaling\.type is stated": "llama.cpp goes by the tensors of factors",
     r"phi3: key phi3\.rope\.scaling\.original_context_length": "it has no effect without long rope",
     r"qwen3\.[58].*: key \w+\.attention\.recurrent_layers": "the interval says the same, and older builds read only that",
-    r"qwen3\.[58].*: key tokenizer\.ggml\.pre": "the converter goes by the vocabulary, and llama.cpp's copy is Qwen2's",
+    r"qwen3\.[58].*: key tokenizer\.ggml\.pre": "the converter goes by the vocabulary, which here is Qwen2's",
     r"qwen3\.(5-moe|8.*): key \w+\.feed_forward_length": "no block has such an MLP",
     r"gemma4.*: tokenizer\.ggml\.scores of .*": "its merges decide, and llama.cpp reads no score",
     r"gemma4.*: tokenizer\.ggml\.token_type of '<unk>'": "the unknown kind, which is as special as the control kind",
@@ -107,6 +107,14 @@ def differences(ours, theirs):
     return found
 
 
+def assert_predicts(ask, ids, expected):
+    reply = ask("/completion", prompt=ids, n_predict=1, n_probs=30, temperature=0, grammar='root ::= "a"')
+    likeliest = reply["completion_probabilities"][0]["top_logprobs"]
+    errors = torch.tensor([token["logprob"] - expected[token["id"]].item() for token in likeliest])
+    # The logits spread by about 1. What is left is that llama.cpp looks up GELU in a table of fp16 numbers.
+    assert len(errors) == 30 and errors.abs().mean() < 0.01
+
+
 def assert_differences_are_meant(family, ours, theirs):
     found = differences(ours, theirs).items()
     unmeant = [f"{what}: {how}" for what, how in found if not re.fullmatch("|".join(MEANT), f"{family}: {what}")]
@@ -133,12 +141,7 @@ def test_the_file_is_the_converters_and_runs_as_in_transformers(vqround, convert
         plain = ask("/tokenize", content=TEXT)["tokens"]
         assert ask("/detokenize", tokens=plain)["content"].removeprefix(" ") == TEXT
         assert ask("/props")["default_generation_settings"]["params"]["top_k"] == SAMPLING["top_k"]
-        reply = ask("/completion", prompt=ids, n_predict=1, n_probs=30, temperature=0, grammar='root ::= "a"')
-    likeliest = reply["completion_probabilities"][0]["top_logprobs"]
-    errors = torch.tensor([token["logprob"] - expected[token["id"]].item() for token in likeliest])
-    # The logits spread by about 1. What is left is that llama.cpp looks up GELU in a table of fp16 numbers.
-    assert len(errors) == 30 and errors.abs().mean() < 0.01
-
+        assert_predicts(ask, ids, expected)
     assert_differences_are_meant(family, tmp_path / "ours.gguf", convert(folder, tmp_path / "theirs.gguf"))
 
 

@@ -25,7 +25,7 @@ FAMILIES = {
     **dict.fromkeys(["qwen3.5", "qwen3.5-vision", "qwen3.5-moe", "qwen3.5-moe-vision"], QWEN35),
     **dict.fromkeys(["gemma4-unified-vision", "smollm3", "granite", "olmo3", "qwen2.5-vision", "gpt-oss"], {}),
     **dict.fromkeys(
-        ["glm4", "glm4-lite", "deepseek2", "deepseek3", "nemotron", "nemotron-latent", "nemotron-dense"], {}
+        ["kimi", "glm4", "glm4-lite", "deepseek2", "deepseek3", "nemotron", "nemotron-latent", "nemotron-dense"], {}
     ),
     "gemma2": {"sliding_window": 128},
     "glm5": {"indexer_types": ["full"] * 3},

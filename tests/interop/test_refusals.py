@@ -96,7 +96,7 @@ def test_flags(refusal, tmp_path_factory, flags, cause):
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"model_type": "bloom"}, "gpt2, llama, ministral"),
+        ({"model_type": "bloom"}, "the nearest by name are olmo3, llama, opt"),
         ({"quantization_config": {"quant_method": "awq"}}, "quantized already"),
         ({"intermediate_size": 1 << 24}, "config.json makes it"),
         ({"num_hidden_layers": 3}, "model.layers.2"),

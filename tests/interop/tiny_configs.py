@@ -186,6 +186,7 @@ LARGE_FAMILIES = {
     "deepseek2": ("deepseek_v2", DEEPSEEK2),
     "deepseek2-odd": ("deepseek_v2", ODD_DEEPSEEK2),
     "deepseek3": ("deepseek_v3", DEEPSEEK3),
+    "kimi": ("deepseek_v3", DEEPSEEK3 | {"rope_parameters": DEEPSEEK3["rope_parameters"] | {"beta_fast": 1.0}}),
     "deepseek3-odd": ("deepseek_v3", ODD_DEEPSEEK3),
     "glm5": ("glm_moe_dsa", GLM5),
     "glm5-next-vision": ("glm5_next", GLM5_NEXT),

@@ -51,9 +51,7 @@ def save_model(folder, family, dtype="float32", shard_size="1GB", **overrides):
     usual_gain = 0 if model_type.startswith(("gemma2", "gemma3", "qwen3_5", "qwen4")) else 1
     with torch.no_grad():
         for name, parameter in model.named_parameters():
-            if model_type == "gpt_oss" and parameter.ndim == 3:
-                parameter.normal_(0, parameter.shape[1] ** -0.5)
-            elif parameter.ndim == 2:
+            if parameter.ndim == 2 or (model_type == "gpt_oss" and parameter.ndim == 3):
                 parameter.normal_(0, parameter.shape[1] ** -0.5)
             elif parameter.ndim == 3:
                 parameter.normal_(0, parameter.shape[2] ** -0.5)

@@ -95,7 +95,10 @@ std::vector<std::string> merge_texts(const Vocabulary& vocabulary) {
 
 GgufKeys byte_level_keys(const Checkpoint& source, const Vocabulary& vocabulary) {
   if (vocabulary.add_space_prefix) refuse_tokenizer(source, "puts a space before byte-level text");
+  // GLM cuts words as Llama 3 does, but llama.cpp decodes them differently.
+  const bool is_glm = source.config.family.starts_with("glm");
   const auto split = std::ranges::find_if(word_splits(), [&](const WordSplit& known) {
+    if (is_glm && known.names.front() == "llama-bpe") return false;
     return known.has_patterns(vocabulary.split_patterns) && vocabulary.splits_digits == known.splits_digits &&
            vocabulary.ignore_merges == known.ignore_merges;
   });

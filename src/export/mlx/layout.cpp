@@ -163,7 +163,7 @@ void complete_text_config(Json& text, const ModelConfig& config) {
   state("rms_norm_eps", config.final_norm.value().epsilon);
   state("max_position_embeddings", config.positions);
   add_routing_keys(text, config);
-  text.erase("time_step_limit");  // It is the usual one, and JSON has no infinity.
+
   if (attentions.empty() && config.blocks.front().find<LatentAttentionSpec>() != nullptr) {
     const Json parameters = rope_parameters(JsonFields(text, "config.json", ""));
     add_rope_keys(text, config.ropes.front(), parameters);

@@ -2,6 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "base/strings.h"
 #include "model/families/shared/draft_layout.h"
 #include "model/families/shared/latent_layout.h"
 #include "tokenizer/unicode.h"
@@ -23,6 +24,14 @@ void add_deepseek_rope(const JsonFields& fields, LatentShape& latent, ModelConfi
   const JsonFields given = fields.of(parameters);
   Rope rope = read_rope(given, {latent.rotated_size, config.positions});
   rope.pairs_neighbours = fields.flag("rope_interleave", true);
+  // Kimi K2's ramp has other ends, which both llama.cpp and mlx-lm can be told.
+  if (!rope.has_usual_turns && given.flag("truncate", true)) {
+    rope.has_usual_ramp = true;
+    const double fast = given.number("beta_fast", 32), slow = given.number("beta_slow", 1);
+    config.gguf.set_number("rope.scaling.yarn_beta_fast", fast);
+    config.gguf.set_number("rope.scaling.yarn_beta_slow", slow);
+    config.gguf.remark = strfmt("llama.cpp needs --yarn-beta-fast {} --yarn-beta-slow {} for this model", fast, slow);
+  }
   config.ropes = {rope};
   const double strength = rope.type == RopeType::plain ? 0 : given.number_or_zero("mscale_all_dim");
   latent.scale *= std::pow(yarn_magnitude(rope.factor, strength), 2);
@@ -110,6 +119,8 @@ Json deepseek_config_in(GgufSource& gguf) {
   rope.update({{"rope_type", "yarn"},
                {"factor", keys.number("rope.scaling.factor")},
                {"original_max_position_embeddings", keys.size("rope.scaling.original_context_length")},
+               {"beta_fast", keys.number("rope.scaling.yarn_beta_fast", 32)},
+               {"beta_slow", keys.number("rope.scaling.yarn_beta_slow", 1)},
                {"mscale", strength},
                {"mscale_all_dim", strength}});
   return config;

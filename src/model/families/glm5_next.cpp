@@ -72,6 +72,9 @@ ModelConfig read_glm5_next_text(const JsonFields& fields, const std::string& pre
   const SinkhornJoin join = read_streams(fields, outer.norm, config);
   const int64_t group_size = fields.size("index_kpool", 16, 2, 4096);
   read_indexer(fields, outer.blocks, group_size, latent, config);
+  const int64_t first_attention = std::ranges::find(is_recurrent, false) - is_recurrent.begin();
+  if (first_attention < outer.blocks && !latent.has_indexer[first_attention])
+    fields.wrong("indexer_types", "a pattern in which the first block of attention has an indexer");
   config.final_join = MeanJoin();
   config.loader_takes_packed = false;  // It fails to join the three convolutions of a delta net.
   config.naming.renamings = sinkhorn_renamings();

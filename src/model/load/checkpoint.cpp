@@ -139,13 +139,16 @@ Checkpoint read_config(const std::filesystem::path& folder) {
   checkpoint.folder = folder;
   Json stored = read_json(file);
   checkpoint.config = parse_config(stored, quote(file));
+  // Mamba's limit can only be the usual one, which is infinite, and an output's JSON could not hold that.
+  stored.erase("time_step_limit");
+  add_modelopt_section(stored, folder);
   checkpoint.encoding = source_encoding(stored, quote(file));
   checkpoint.json = std::make_shared<const Json>(checkpoint.encoding ? decoded_config(stored) : std::move(stored));
   const Json& json = *checkpoint.json;
   checkpoint.type = declared_type(json).value_or(DType::f16);
   checkpoint.is_quantized = !quantization_section(json).is_null() || is_mlx_quantized(json);
   mark_mxfp4(checkpoint);
-  const Json& text = json.contains("text_config") ? json["text_config"] : json;
+  const Json& text = json.value("text_config", Json()).is_object() ? json["text_config"] : json;
   const auto counts_one = [&](const char* key) { return text.value(key, Json()) == 1; };
   if (checkpoint.config.draft_head && (counts_one("mtp_num_hidden_layers") || counts_one("num_nextn_predict_layers")))
     checkpoint.draft = std::make_shared<const Checkpoint>(draft_of(checkpoint));

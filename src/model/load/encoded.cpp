@@ -108,6 +108,15 @@ const Json& quantization_section(const Json& config) {
   return config.contains("text_config") ? quantization_section(config["text_config"]) : none;
 }
 
+void add_modelopt_section(Json& config, const std::filesystem::path& folder) {
+  const std::filesystem::path file = folder / "hf_quant_config.json";
+  if (!quantization_section(config).is_null() || !exists(file)) return;
+  const Json stated = read_json(file);
+  const JsonFields fields(stated, quote(file), "use the file that came with the weights");
+  const Json algorithm = fields.within("quantization").at("quant_algo");
+  if (!algorithm.is_null()) config[quantization_key] = {{"quant_method", "modelopt"}, {"quant_algo", algorithm}};
+}
+
 std::optional<SourceEncoding> source_encoding(const Json& config, const std::string& origin) {
   if (!quantization_section(config).is_object()) return {};
   const JsonFields section(quantization_section(config), strfmt("{} in {}", quantization_key, origin),

@@ -18,6 +18,9 @@ struct SourceEncoding {
 /// The `quantization_config` of a config.json or of its text model. It is null if there is none.
 const Json& quantization_section(const Json& config);
 
+/// NVIDIA's older checkpoints have that section in a file of its own.
+void add_modelopt_section(Json& config, const std::filesystem::path& folder);
+
 /// Nothing unless `config` is that of such a checkpoint.
 std::optional<SourceEncoding> source_encoding(const Json& config, const std::string& origin);
 

@@ -87,7 +87,8 @@ std::optional<std::vector<bool>> read_layer_types(const JsonFields& fields, int6
   if (!fields.has("layer_types")) return {};
   const Json& types = fields.at("layer_types");
   const auto is_known = [&](const Json& type) {
-    return type == kind || type == "full_attention" || type == "indexed_attention";
+    return type == kind || type == "full_attention" || type == "indexed_attention" ||
+           type == "deepseek_sparse_attention" || type == "qwen_sparse_attention";
   };
   if (!types.is_array() || std::ssize(types) != blocks || !std::all_of(types.begin(), types.end(), is_known)) {
     fields.wrong("layer_types", strfmt("a list with {} or full_attention for each layer", kind));
