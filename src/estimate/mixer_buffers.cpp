@@ -14,7 +14,7 @@ namespace {
 /// The mask of the chosen tokens in its several forms, and the scores of the queries that the indexer takes at a time.
 TokenBytes selection_bytes(const std::optional<SelectionSpec>& selection, int64_t length) {
   if (!selection || length / selection->group_size <= selection->budget) return {};
-  const double groups = length / selection->group_size, share = std::min(1.0, 1.0 * scored_queries / length);
+  const double groups = ceil_div(length, selection->group_size), share = std::min(1.0, 1.0 * scored_queries / length);
   const IndexerSpec indexer = selection->indexer.value_or(IndexerSpec());
   const double scores = fp32 * indexer.heads * (groups * share + 2 * indexer.head_size);
   const double choosing = std::max(scores, (3 + fp32) * length) + 16.0 * selection->budget;

@@ -44,7 +44,7 @@ MEANT = {
     r"gemma3-vision: key gemma3\.final_logit_softcapping": "the multimodal class of transformers caps no logits",
     r"phi(3-long|4): key phi3\.rope\.scaling\.type is stated": "llama.cpp goes by the tensors of factors",
     r"phi3: key phi3\.rope\.scaling\.original_context_length": "it has no effect without long rope",
-    r"qwen3\.[58].*: key \w+\.attention\.recurrent_layers": "the interval says the same, and older builds read only that",
+    r"qwen3\.[58].*: key \w+\.attention\.recurrent_layers": "the interval, which older builds read, says the same",
     r"qwen3\.[58].*: key tokenizer\.ggml\.pre": "the converter goes by the vocabulary, which here is Qwen2's",
     r"qwen3\.(5-moe|8.*): key \w+\.feed_forward_length": "no block has such an MLP",
     r"gemma4.*: tokenizer\.ggml\.scores of .*": "its merges decide, and llama.cpp reads no score",
