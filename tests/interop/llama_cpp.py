@@ -26,7 +26,7 @@ script = sys.argv[1] + "/convert_hf_to_gguf.py"
 sys.path[:0] = [sys.argv[1], sys.argv[1] + "/gguf-py"]
 for line in sys.stdin:
     # Its classes remember some facts of the last model.
-    for name in [name for name in sys.modules if name.split(".")[0] == "conversion"]:
+    for name in [name for name in sys.modules if name.split(".")[0] in ("conversion", "gguf")]:
         del sys.modules[name]
     sys.argv = [script, *line.rstrip("\\n").split("\\0")]
     try:

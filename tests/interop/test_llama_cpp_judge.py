@@ -30,6 +30,7 @@ MEANT = {
     r".*: key \w+\.attention\.((key|value)_length|head_count_kv) is stated": "it spares a default",
     r"gemma2: key gemma2\.rope\.freq_base(_swa)? is stated": "it spares a default",
     r"deepseek2: key deepseek2\.attention\.q_lora_rank is stated": "llama.cpp needs it unless there are 27 blocks",
+    r"deepseek2: key deepseek2\.expert_(gating_func|weights_norm) is stated": "it spares a default",
     r"smollm3: key smollm3\.attention\.rope_pattern": "llama.cpp does not read it, and has the same pattern",
     r"nemotron.*: key \w+\.(expert_gating_func is stated|rope\.dimension_count)": "llama.cpp has a sigmoid and no rope",
     r"nemotron-dense: key \w+\.attention\.layer_norm_rms_epsilon is stated": "llama.cpp reads this one",

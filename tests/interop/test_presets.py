@@ -61,7 +61,7 @@ def test_each_form_learns_with_either_objective(quantize, tmp_path, form, object
 def test_rotation_keeps_the_logits_in_transformers(vqround, tiny_model, family, tmp_path):
     command = ["quantize", "--model", tiny_model(family), "--preset", "quarot", "--bits", 8, "--group-size", 2]
     done = vqround.succeed(*command, "--format", "dequantized", "--out", tmp_path / "out")
-    turns_stream = not (family == "opt350m" or family.startswith("gemma") or family.endswith("vision"))
+    turns_stream = not (family in ("opt350m", "olmo3") or family.startswith("gemma") or family.endswith("vision"))
     assert ("stream is not rotated" in done.stderr) != turns_stream
     rotated = load_model(tmp_path / "out")
     # The float weights from before they were rounded. The work directory has only those that the rotation changed.
@@ -69,6 +69,8 @@ def test_rotation_keeps_the_logits_in_transformers(vqround, tiny_model, family, 
         k: v for file in tmp_path.glob(".vqround-work/*/transform-*/*.safetensors") for k, v in load_file(file).items()
     }
     assert any(name.endswith("v_proj.weight") for name in stored)
+    if family == "qwen2.5-vision":  # It is published with its text model at the top.
+        stored = {name.replace("model.", "model.language_model."): tensor for name, tensor in stored.items()}
     if not turns_stream:
         rotated.load_state_dict(load_model(tiny_model(family)).state_dict())
     assert rotated.load_state_dict(stored, strict=False).unexpected_keys == ["~checksum"]
