@@ -88,7 +88,7 @@ def main() -> None:
         add_cases(folder / "models", arguments.build.absolute() / "vqround")
 
         packed = Path(scratch) / "archive"
-        with tarfile.open(packed, "w:xz", preset=1) as archive:
+        with tarfile.open(packed, "w:xz", preset=6) as archive:
             archive.add(folder, NAME)
         size = packed.stat().st_size
         if size > MOST_BYTES:

@@ -1,6 +1,7 @@
 """Runs the archive's programs on the device under test, and keeps the report of one part."""
 
 import json
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -55,6 +56,10 @@ class Machine:
         # A GPU that vqround cannot use is a fault, which the first run on it reports.
         self.has_gpu = bool(survey["gpus"])
         self.device = "cuda" if self.has_gpu else "cpu"
+        self.most_processes = len(os.sched_getaffinity(0))
+        if self.has_gpu:
+            # A process spends most of its time starting on one core, and takes about 1 GB on the GPU.
+            self.most_processes = min(self.most_processes, max(survey["gpus"][0]["memory_bytes"] >> 31, 1))
 
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()

@@ -7,7 +7,6 @@ the scores of the same weights.
 
 import json
 import math
-import os
 import statistics
 import struct
 from array import array
@@ -122,8 +121,7 @@ def check_tiny_models(machine: Machine, report: Report, only: list[str]) -> None
     if unknown := set(only) - set(cases):
         raise Fault(f"there is no case {min(unknown)!r}: choose from {', '.join(cases)}")
     report.add(bounds=BOUNDS, cases={})
-    # A process on a GPU takes about 1 GB there, and spends most of its time starting on one core.
-    with ThreadPoolExecutor(min(len(os.sched_getaffinity(0)), 8)) as pool:
+    with ThreadPoolExecutor(machine.most_processes) as pool:
         found: dict[str, Json] = {name: {} for name in only or cases}
         running = {pool.submit(run_case, machine, name, cases[name], gaps): name for name, gaps in found.items()}
         for done in as_completed(running):
