@@ -116,6 +116,8 @@ void remark_on_parts(const Checkpoint& source, const GridOptions& grid, const Ou
       cause = "vqround does not write them in GGUF";
     }
   }
+  if (source.draft && source.config.gguf.has_draft_file && has_gguf_extension(output.path))
+    cause = "this family's draft head is a second file, which needs a folder as --out";
   if (left.empty()) return;
   warn("the output leaves out {} tensors such as {}, which compressed-tensors would keep: {}", left.size(),
        quote(left.begin()->first), cause);

@@ -108,6 +108,7 @@ Json LadderFolder::add(const std::string& type, const fs::path& made, Json recor
   replace_file(path_ / record_name, json_document(whole));
 
   std::vector<std::string> models;
+  const std::optional<fs::path> draft = draft_file_in(made);
   uint64_t bytes = 0;
   for (const auto& entry : fs::recursive_directory_iterator(made)) {
     const fs::path name = entry.path().lexically_relative(made);
@@ -116,16 +117,17 @@ Json LadderFolder::add(const std::string& type, const fs::path& made, Json recor
       continue;
     bring_over(entry, path_ / name);
     if (!has_gguf_extension(name) || entry.path() == projector_in(made)) continue;
-    models.push_back(name);
+    if (entry.path() != draft) models.push_back(name);
     bytes += entry.file_size();
   }
   // A file system without links has the model only under its first name.
   if (models.empty()) {
     models.push_back(strfmt("{}-{}.gguf", conventional_name(source), type));
     bring_over(made / gguf_file, path_ / models.front());
-    bytes = file_size(made / gguf_file);
+    bytes += file_size(made / gguf_file);
   }
   std::ranges::sort(models);
+  if (draft) models.push_back(draft->filename());
   for (const std::string& name : outdated) {
     if (std::ranges::count(models, name) == 0) remove(path_ / name);
   }

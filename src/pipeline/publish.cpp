@@ -26,6 +26,11 @@ std::vector<Runtime> runtimes_at(const Checkpoint& source, const GridOptions& gr
     found.push_back({"llama.cpp with pictures", strfmt("llama-mtmd-cli -m {} --mmproj {}", shell_word(output.path),
                                                        shell_word(path / projector->filename()))});
   }
+  if (const auto draft = is_in_folder ? draft_file_in(folder) : std::nullopt) {
+    found.push_back(
+        {"llama.cpp with the draft head", strfmt("llama-server -m {} --spec-type draft-mtp -md {}",
+                                                 shell_word(output.path), shell_word(path / draft->filename()))});
+  }
   return found;
 }
 

@@ -12,6 +12,7 @@
 #include "recipe/recipe_json.h"
 #include "recipe/settings.h"
 #include "transform/rotation.h"
+#include "weights/gguf_folder.h"
 
 namespace vqround {
 
@@ -133,8 +134,10 @@ void settle_rotation(QuantizeRequest& request, const ModelConfig& config) {
 
 void settle_for_model(QuantizeRequest& request, const Checkpoint& model) {
   const ModelConfig& config = model.config;
+  const bool takes_draft =
+      config.draft_head && !(config.gguf.has_draft_file && has_gguf_extension(request.output.path));
   if (!traits_of(request.output.format).is_gguf || model.gguf ||
-      !(config.draft_head || model.json->contains("vision_config")))
+      !(takes_draft || model.json->contains("vision_config")))
     request.recipe.set("grid.all_parts", "false");
   const GridOptions grid = request.recipe.settings().grid;
   if (!grid.traits().is_affine() || grid.group_size > 0) return;

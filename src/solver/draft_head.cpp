@@ -12,7 +12,10 @@ namespace {
 Tensor joined_inputs(const Block& block, const DraftInputs& inputs, const Tensor& places) {
   const Tensor next = inputs.embedding->lookup(inputs.tokens.take(places + 1));
   const Tensor hidden = inputs.hidden.flatten(0, 1).index_select(0, places.flatten()).unflatten(0, places.sizes());
-  const Tensor streams = block.norms.back()(hidden).unflatten(-1, {-1, next.size(-1)});
+  // The norm has gains for each stream, or one set for all.
+  const Norm& norm = block.norms.back();
+  const Tensor streams =
+      norm(hidden.unflatten(-1, {-1, norm.spec.size})).flatten(-2).unflatten(-1, {-1, next.size(-1)});
   return at::cat({block.norms.end()[-2](next).unsqueeze(-2).expand_as(streams), streams}, -1);
 }
 

@@ -50,7 +50,7 @@ TESTED = {
 }
 PARTS = {
     "vision": test_parts.SHOWN + test_parts.ONLY_CONVERTED,
-    "draft head": ["qwen3.5-vision", "deepseek3", *test_draft_heads.DRAFT_HEADS],
+    "draft head": ["qwen3.5-vision", "deepseek3", "deepseek4", *test_draft_heads.DRAFT_HEADS],
 }
 TITLES = ["Family", "`model_type`", "compressed-tensors in transformers", "GPTQ in GPTQModel", "GGUF in llama.cpp"]
 TITLES += ["MLX in mlx-lm", "GGUF also has"]

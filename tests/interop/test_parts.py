@@ -30,10 +30,12 @@ LARGER_TOWERS = {
     "qwen2_5_vl": {"depth": 3, "fullatt_block_indexes": [2]},
     "qwen4_exp": {"patch_size": 16},
     "gemma4_unified": {"patch_size": 16},
+    "glm5_next": {"patch_size": 14, "swiglu_limit": 2.5, "rms_norm_eps": 1e-4},
 }
 SHOWN = ["gemma3-vision", "gemma4-vision", "mistral3-vision", "qwen2.5-vision", "qwen3-vision", "qwen3.5-vision"]
-ONLY_CONVERTED = ["gemma4-unified-vision", "qwen3.8-next-vision"]
+ONLY_CONVERTED = ["gemma4-unified-vision", "qwen3.8-next-vision", "glm5-next-vision"]
 PIXELS = {"image_mean": [0.5, 0.4, 0.3], "image_std": [0.2, 0.3, 0.4], "image_seq_length": 64}
+PIXELS |= {"min_image_tokens": 4, "max_image_tokens": 64}
 OWN_KEYS = r"general\.(name|basename|finetune|size_label|quantization_version|sampling)|clip\.(has_)?audio"
 
 

@@ -16,6 +16,7 @@
 
 #include "model/nn/head_tiling.h"
 #include "weights/file_image.h"
+#include "weights/gguf_folder.h"
 
 namespace vqround {
 namespace {
@@ -94,7 +95,12 @@ GgufKeys architecture_keys(const GgufSpec& spec) {
   return keys;
 }
 
-bool has_draft_head(const Checkpoint& source, const Scheme& scheme) { return source.draft && scheme.grid.draft_type; }
+enum class DraftPlace { nowhere, with_the_model, own_file };
+
+DraftPlace draft_place(const Checkpoint& source, const Scheme& scheme) {
+  if (!source.draft || !scheme.grid.draft_type) return DraftPlace::nowhere;
+  return source.config.gguf.has_draft_file ? DraftPlace::own_file : DraftPlace::with_the_model;
+}
 
 /// To llama.cpp, a draft head is one more block.
 GgufSpec with_draft_head(GgufSpec spec, int64_t blocks) {
@@ -104,12 +110,11 @@ GgufSpec with_draft_head(GgufSpec spec, int64_t blocks) {
   return spec;
 }
 
-GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_tokenizer) {
+GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_draft) {
   GgufSpec spec = source.config.gguf;
   std::ranges::move(tensor_keys(source), std::back_inserter(spec.keys));
   if (source.gguf) spec.keys.clear();
-  GgufKeys keys =
-      architecture_keys(has_draft_head(source, scheme) ? with_draft_head(spec, source.config.block_count()) : spec);
+  GgufKeys keys = architecture_keys(with_draft ? with_draft_head(spec, source.config.block_count()) : spec);
   keys.emplace_back("general.file_type", gguf_file_type(scheme, quantized_layers(source.config, scheme.grid).front()));
   keys.emplace_back("general.quantization_version", quantization_version);
   if (source.gguf) {
@@ -118,7 +123,7 @@ GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_to
   }
   std::ranges::move(identity_keys(source), std::back_inserter(keys));
   std::ranges::move(sampling_defaults(source.files()).keys, std::back_inserter(keys));
-  if (with_tokenizer) std::ranges::move(tokenizer_keys(source), std::back_inserter(keys));
+
   return keys;
 }
 
@@ -141,12 +146,46 @@ std::vector<GgufTensor> model_tensors(const Checkpoint& source, const ModelLayer
     const GgufTensor scale = matrix_scale_tensor(layers, layer);
     if (layer.expert() || tensors.back().name != scale.name) add_tensor(tensors, scale);
   }
-  if (has_draft_head(source, scheme)) {
-    const Scheme of_draft = {Format::gguf, draft_grid(source.draft->config, *scheme.grid.draft_type)};
-    std::ranges::move(model_tensors(*source.draft, layers.draft ? *layers.draft : layers, of_draft),
-                      std::back_inserter(tensors));
+  return tensors;
+}
+
+std::vector<GgufTensor> draft_tensors(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme) {
+  const Scheme of_draft = {Format::gguf, draft_grid(source.draft->config, scheme.grid.draft_type.value())};
+  return model_tensors(*source.draft, layers.draft ? *layers.draft : layers, of_draft);
+}
+
+/// What a draft head's own file repeats of the model. Its size does not depend on the types that a mix chooses.
+std::vector<GgufTensor> repeated_tensors(const Checkpoint& source, const GridOptions& grid) {
+  const ModelConfig& config = source.config;
+  const std::set<std::string> modules = {config.embedding.name, config.head.name, config.final_norm.value().name};
+  std::vector<GgufTensor> tensors;
+  for (TensorSpec tensor : float_tensors(config)) {
+    if (!modules.contains(tensor.name.substr(0, tensor.name.rfind('.')))) continue;
+    tensor.gguf.takes_8_bits = tensor.shape.size() == 2;
+    std::ranges::move(unquantized_gguf_tensors(source, tensor, grid), std::back_inserter(tensors));
   }
   return tensors;
+}
+
+struct FileContents {
+  GgufKeys keys;
+  std::vector<GgufTensor> tensors;
+};
+
+/// The model's file, and after it the draft head's if that has its own.
+std::vector<FileContents> file_contents(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme,
+                                        bool with_tokenizer) {
+  const DraftPlace place = draft_place(source, scheme);
+  std::vector<FileContents> files = {
+      {model_keys(source, scheme, place == DraftPlace::with_the_model), model_tensors(source, layers, scheme)}};
+  if (place == DraftPlace::own_file)
+    files.push_back({model_keys(source, scheme, true), repeated_tensors(source, scheme.grid)});
+  if (place != DraftPlace::nowhere)
+    std::ranges::move(draft_tensors(source, layers, scheme), std::back_inserter(files.back().tensors));
+  if (!with_tokenizer || source.gguf) return files;
+  const GgufKeys of_tokenizer = tokenizer_keys(source);
+  for (FileContents& file : files) std::ranges::copy(of_tokenizer, std::back_inserter(file.keys));
+  return files;
 }
 
 }  // namespace
@@ -158,18 +197,23 @@ DType gguf_float_type(DType type, const TensorSpec& tensor) {
 }
 
 uint64_t gguf_model_bytes(const Checkpoint& source, const Scheme& scheme) {
-  return gguf_size(model_keys(source, scheme, source.files().has_tokenizer()), model_tensors(source, {}, scheme));
+  uint64_t bytes = 0;
+  for (const auto& [keys, tensors] : file_contents(source, {}, scheme, source.files().has_tokenizer()))
+    bytes += gguf_size(keys, tensors);
+  return bytes;
 }
 
 void write_gguf_model(const Checkpoint& source, const ModelLayers& layers, const Scheme& scheme, const Output& output,
                       const std::filesystem::path& folder) {
-  const std::vector<GgufTensor> tensors = model_tensors(source, layers, scheme);
+  const std::vector<FileContents> files = file_contents(source, layers, scheme, true);
+  const auto& [keys, tensors] = files.front();
   const GridOptions& grid = scheme.grid;
   const std::string type = !grid.mix_name.empty()            ? std::string(grid.mix_name)
                            : grid.traits().is_configurable() ? main_type_name(tensors)
                                                              : grid.label();
-  write_gguf_files(strfmt("{}-{}.gguf", conventional_name(source), type), model_keys(source, scheme, true), tensors,
-                   output, folder);
+  const std::string name = strfmt("{}-{}.gguf", conventional_name(source), type);
+  write_gguf_files(name, keys, tensors, output, folder);
+  if (files.size() > 1) write_gguf(folder / (draft_file_prefix + name), files[1].keys, files[1].tensors);
 }
 
 }  // namespace vqround

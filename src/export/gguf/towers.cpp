@@ -136,7 +136,7 @@ Tower gemma4_unified_tower(const JsonFields& config) {
   return tower;
 }
 
-/// The kernel of Qwen's patches spans two frames, and llama.cpp has a tensor for each.
+/// The kernel of Qwen's and GLM's patches spans two frames, and llama.cpp has a tensor for each.
 void add_frame_kernels(Tower& tower, const JsonFields& vision) {
   vision.one_of("temporal_patch_size", {nullptr, 2});
   const auto of_frame = [](int64_t frame) { return [=](const Tensor& kernel) { return kernel.select(2, frame); }; };
@@ -144,12 +144,17 @@ void add_frame_kernels(Tower& tower, const JsonFields& vision) {
                                          {"visual.patch_embed.proj.weight", "v.patch_embd.weight.1", of_frame(1)}});
 }
 
+/// The mean and the deviation of the pixels on which OpenAI's CLIP was trained.
+void expect_clip_pixels(Tower& tower) {
+  tower.usual_mean = {0.48145466, 0.4578275, 0.40821073};
+  tower.usual_deviation = {0.26862954, 0.26130258, 0.27577711};
+}
+
 Tower qwen25_tower(const JsonFields& config) {
   const JsonFields vision = config.within("vision_config");
   const TowerSizes sizes = read_tower_sizes(vision, {560, 14, 3584, 3420, 32, 16, 1e-6});
   Tower tower = start_tower(sizes, "clip.projector_type", "qwen2.5vl_merger", true);
-  tower.usual_mean = {0.48145466, 0.4578275, 0.40821073};
-  tower.usual_deviation = {0.26862954, 0.26130258, 0.27577711};
+  expect_clip_pixels(tower);
   // Most blocks see a window, and the last of every so many sees the whole picture.
   const Json whole = vision.has("fullatt_block_indexes") ? vision.at("fullatt_block_indexes") : Json{7, 15, 23, 31};
   const int64_t period = sizes.blocks / std::max<int64_t>(std::ssize(whole), 1);
@@ -205,14 +210,49 @@ Tower qwen_tower(const JsonFields& config) {
   return tower;
 }
 
+Tower glm5_tower(const JsonFields& config, const JsonFields& processor) {
+  const JsonFields vision = config.within("vision_config");
+  vision.one_of("hidden_act", {nullptr, "silu"});
+  const TowerSizes sizes = read_tower_sizes(vision, {336, 14, 1024, 4096, 24, 16, 1e-5});
+  Tower tower = start_tower(sizes, "clip.projector_type", "glm5v", true);
+  expect_clip_pixels(tower);
+  const int64_t merged = vision.size("spatial_merge_size", 2, 1, 16);
+  add_size(tower, "spatial_merge_size", merged);
+  tower.keys.emplace_back("clip.vision.swiglu_clamp", static_cast<float>(vision.number("swiglu_limit", 10)));
+  // The processor limits a picture in tokens, and llama.cpp in pixels.
+  const int64_t side = vision.size("patch_size", sizes.patch, 1, 64) * merged, most_tokens = INT32_MAX / (side * side);
+  add_size(tower, "image_min_pixels", processor.size("min_image_tokens", 16, 1, most_tokens) * side * side);
+  add_size(tower, "image_max_pixels", processor.size("max_image_tokens", 8000, 1, most_tokens) * side * side);
+  add_modules(tower, R"(visual\.blocks\.(\d+)\.)", "v.blk.$1.",
+              {{"norm1", "ln1"},
+               {"norm2", "ln2"},
+               {"attn.qkv", "attn_qkv"},
+               {"attn.q_norm", "attn_q_norm"},
+               {"attn.k_norm", "attn_k_norm"},
+               {"attn.proj", "attn_out"},
+               {"mlp.gate_proj", "ffn_gate"},
+               {"mlp.up_proj", "ffn_up"},
+               {"mlp.down_proj", "ffn_down"}});
+  add_modules(tower, "visual.", "",
+              {{"post_layernorm", "v.post_ln"},
+               {"downsample", "mm.patch_merger"},
+               {"merger.proj", "mm.model.fc"},
+               {"merger.post_projection_norm", "mm.post_norm"},
+               {"merger.gate_proj", "mm.gate"},
+               {"merger.up_proj", "mm.up"},
+               {"merger.down_proj", "mm.down"}});
+  add_frame_kernels(tower, vision);
+  tower.rules.push_back({"visual.patch_embed.proj.bias", "v.patch_embd.bias"});
+  return tower;
+}
+
 Tower pixtral_tower(const JsonFields& config) {
   const JsonFields vision = config.within("vision_config");
   vision.one_of("model_type", {nullptr, "pixtral"});
   const TowerSizes sizes = read_tower_sizes(vision, {1024, 16, 1024, 4096, 24, 16, 1e-5});
   Tower tower = start_tower(sizes, "clip.projector_type", "pixtral",
                             vision.one_of("hidden_act", {nullptr, "gelu", "silu"}) == "silu");
-  tower.usual_mean = {0.48145466, 0.4578275, 0.40821073};
-  tower.usual_deviation = {0.26862954, 0.26130258, 0.27577711};
+  expect_clip_pixels(tower);
   tower.separator_token = "[IMG_BREAK]";
   add_size(tower, "spatial_merge_size", config.size("spatial_merge_size", 2));
   const std::string blocks = R"(vision_tower\.transformer\.layers\.(\d+)\.)";
@@ -246,6 +286,7 @@ Tower describe_tower(const Checkpoint& source, const JsonFields& processor) {
   if (family == "gemma4_unified") return gemma4_unified_tower(config);
   if (family == "qwen2_5_vl") return qwen25_tower(config);
   if (family == "qwen3_vl" || family.starts_with("qwen3_5") || family.starts_with("qwen4")) return qwen_tower(config);
+  if (family == "glm5_next") return glm5_tower(config, processor);
   if (family == "mistral3") return pixtral_tower(config);
   refuse("the tower of {} is not known", family);
 }

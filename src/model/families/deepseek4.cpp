@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/strings.h"
+#include "model/families/shared/draft_layout.h"
 #include "model/families/shared/latent_layout.h"
 #include "model/families/shared/sinkhorn_layout.h"
 
@@ -156,17 +157,43 @@ void add_deepseek4_experts(BlockBuilder& block, const Deepseek4Shape& shape, boo
   add_experts_branch(block, std::move(experts), "ffn_norm");
 }
 
-void add_final_join(ModelConfig& config, SinkhornJoin join) {
+void fill_deepseek4_block(BlockBuilder& block, const Deepseek4Shape& shape, const SinkhornJoin& join, int64_t kind,
+                          bool routes_by_token) {
+  add_compressed_attention(block, shape, kind);
+  add_sinkhorn_join(block, join, "attn");
+  add_deepseek4_experts(block, shape, routes_by_token);
+  add_sinkhorn_join(block, join, "ffn");
+}
+
+/// The stored names of its tensors start with `prefix`.
+void add_final_join(ModelConfig& config, SinkhornJoin join, const std::string& prefix) {
   std::vector<ConstantSpec>& constants = config.blocks.back().constants;
   const auto add = [&](const std::string& role, const std::vector<int64_t>& shape) {
-    constants.push_back(
-        {{"hc_head_" + role, shape, {}, {.name = "output_hc_" + role + ".weight", .is_fp32 = true}}, 0, 0, shape[0]});
+    const GgufPlace place = {.name = "output_hc_" + role + ".weight", .is_fp32 = true};
+    constants.push_back({{prefix + "hc_head_" + role, shape, {}, place}, 0, 0, shape[0]});
     return std::ssize(constants) - 1;
   };
   join.projection = add("fn", {config.streams, config.streams_width()});
   join.bias = add("base", {config.streams});
   join.scales = add("scale", {1});
   config.final_join = join;
+}
+
+/// Its block has only a window, and it joins its streams by weights of its own.
+std::shared_ptr<const ModelConfig> describe_deepseek4_draft(const ModelConfig& model, const Deepseek4Shape& shape,
+                                                            const SinkhornJoin& join) {
+  const std::string own = "mtp.layers.0.";
+  const auto fill_block = [&](BlockBuilder& block) { fill_deepseek4_block(block, shape, join, 0, false); };
+  ModelConfig draft = describe_draft_head(
+      model, shape.outer.norm, {own + "e_proj", own + "enorm", own + "hnorm", own + "norm"}, fill_block, model.streams);
+  draft.embedding.storage.right_half = own + "h_proj";
+  draft.naming.other_prefixes = {{own, "mtp.0."}};
+  // All streams pass the same gains.
+  NormSpec& hidden_norm = draft.blocks.front().norms.back();
+  hidden_norm.size = model.hidden;
+  hidden_norm.groups = 1;
+  add_final_join(draft, join, own);
+  return std::make_shared<const ModelConfig>(std::move(draft));
 }
 
 void use_published_names(ModelConfig& config) {
@@ -226,7 +253,8 @@ void describe_deepseek4(ModelConfig& config, const Deepseek4Shape& shape) {
   describe_indexer(gguf, shape.indexer_heads, shape.indexer_size, shape.budget);
   refuse_unrotatable_indexer(gguf, shape.indexer_size);
   gguf.refuse_if(shape.indexer_size == shape.head_size, "fails if head_dim equals index_head_dim");
-  gguf.set("attention.compress_ratios", shape.kinds);
+  gguf.set_list("attention.compress_ratios", shape.kinds, 0);
+  gguf.has_draft_file = true;
   gguf.refuse_if(shape.sparse_size != usual_sparse_size || shape.heavy_size != usual_heavy_size,
                  "compresses only groups of 4 or 128 tokens");
   gguf.refuse_if(std::ranges::count(shape.routes_by_token, true) != by_token,
@@ -245,12 +273,10 @@ ModelConfig read_deepseek4(const JsonFields& fields, const std::string& /*prefix
   if (std::ranges::count(shape.routes_by_token, true) > 0) config.token_lane = config.add_lane(1);
   for (int64_t index = 0; index < shape.outer.blocks; ++index) {
     BlockBuilder block(config, shape.outer.norm);
-    add_compressed_attention(block, shape, shape.kinds[index]);
-    add_sinkhorn_join(block, join, "attn");
-    add_deepseek4_experts(block, shape, shape.routes_by_token[index]);
-    add_sinkhorn_join(block, join, "ffn");
+    fill_deepseek4_block(block, shape, join, shape.kinds[index], shape.routes_by_token[index]);
   }
-  add_final_join(config, join);
+  add_final_join(config, join, "");
+  config.draft_head = describe_deepseek4_draft(config, shape, join);
   describe_streams(config, join, shape.routed.bounds);
   describe_deepseek4(config, shape);
   return config;

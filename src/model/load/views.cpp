@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/errors.h"
+#include "model/load/tensors.h"
 
 namespace vqround {
 
@@ -84,15 +85,11 @@ StoredTensor view_in_stack(StoredTensor stored, const TensorSpec& tensor) {
 }
 
 StoredTensor side_by_side(const StoredTensor& left, const StoredTensor& right) {
-  if (!left.is_plain() || !right.is_plain() || left.type != right.type)
+  if (left.type != right.type)
     refuse("{} holds the halves of a matrix in unlike types: fetch the model again", quote(left.file));
-  const size_t row_bytes = left.bytes.size() / left.shape[0];
-  const auto bytes = std::make_shared<std::vector<std::byte>>();
-  for (size_t first = 0; first < left.bytes.size(); first += row_bytes) {
-    for (const StoredTensor* half : {&left, &right})
-      std::ranges::copy(half->bytes.subspan(first, row_bytes), std::back_inserter(*bytes));
-  }
-  return {left.type, {left.shape[0], 2 * left.shape[1]}, *bytes, bytes, left.file};
+  StoredTensor joined = as_stored(at::cat({as_tensor(left), as_tensor(right)}, 1));
+  joined.file = left.file;
+  return joined;
 }
 
 }  // namespace vqround

@@ -22,7 +22,7 @@ std::vector<int64_t> stack_shape(const TensorSpec& tensor, bool as_codes = false
 /// The tensor as a view of `stored`, which has that shape.
 StoredTensor view_in_stack(StoredTensor stored, const TensorSpec& tensor);
 
-/// A copy of two plain matrices of one shape and type, side by side.
+/// A decoded copy of two matrices of one shape and type, side by side.
 StoredTensor side_by_side(const StoredTensor& left, const StoredTensor& right);
 
 }  // namespace vqround

@@ -12,6 +12,8 @@ struct GgufSpec {
   std::string architecture;
   GgufKeys keys;        ///< Without the architecture's name in front.
   GgufKeys draft_keys;  ///< Lists with an item for each block, as they are in a file that also has the draft head.
+  /// The draft head has tensors whose names the model's own have too, so llama.cpp keeps it in a second file.
+  bool has_draft_file = false;
   std::map<std::string, std::vector<float>> tensors;  ///< Those that follow from the config alone.
   /// llama.cpp's tokenizer that applies ranked merges to SentencePiece spelling, if the family is run with one.
   std::string merging_tokenizer;
