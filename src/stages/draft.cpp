@@ -28,11 +28,12 @@ std::optional<StageEstimate> estimate_draft(const RunOutline& run) {
   return estimate;
 }
 
-/// A draft head with several streams reads them before the model has joined them.
+/// A draft head with several streams reads them before the model has joined and normalized them.
 Decoder as_read_by_draft(Decoder model) {
   ModelConfig config = *model.config;
   if (config.draft_head->streams == 1) return model;
   config.final_join.reset();
+  config.final_norm.reset();
   config.head.inputs = config.streams_width();
   model.config = std::make_shared<const ModelConfig>(std::move(config));
   return model;

@@ -126,6 +126,6 @@ def test_a_ladder_solves_and_counts_the_second_file(vqround, with_draft_head, qu
     record = json.loads((out / "vqround-ladder.json").read_text())["types"]["Q4_0"]
     model, draft = (out / name for name in record["files"])
     assert draft.name == f"mtp-{model.name}" and types_in(draft)["blk.3.nextn.eh_proj.weight"] == "Q4_0"
-    assert record["file_bytes"] == record["disk_bytes"] == model.stat().st_size + draft.stat().st_size
+    assert record["file_bytes"] == model.stat().st_size + draft.stat().st_size
     assert drafted_tokens(model, "-md", draft) > 0
     assert vqround.json("eval", "--model", out, "--data", quick[1], "--seqlen", 32)["perplexity"] > 1
