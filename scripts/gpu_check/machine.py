@@ -1,5 +1,6 @@
 """Runs the archive's programs on the device under test, and keeps the report of one part."""
 
+import copy
 import json
 import os
 import subprocess
@@ -60,6 +61,11 @@ class Machine:
         if self.has_gpu:
             # A process spends most of its time starting on one core, and takes about 1 GB on the GPU.
             self.most_processes = min(self.most_processes, max(survey["gpus"][0]["memory_bytes"] >> 31, 1))
+
+    def without_tf32(self) -> "Machine":
+        exact = copy.copy(self)
+        exact.environment = self.environment | {"NVIDIA_TF32_OVERRIDE": "0"}
+        return exact
 
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()

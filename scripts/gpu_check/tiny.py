@@ -82,11 +82,14 @@ def compare_starts(machine: Machine, command: list[object], folder: Path) -> Jso
 
 def compare_first_steps(machine: Machine, command: list[object], folder: Path, has_codebooks: bool) -> Json:
     """Both devices take one step from the CPU's start and clusters, which its work directory holds."""
+    # On a fine grid, the rounding of bf16 or TF32 products would be much of the loss. So only one case has those.
+    is_halved = "tune.precision=bf16" in command
+    if not is_halved:
+        machine = machine.without_tf32()
     for name in ("cpu", "device"):
         flags = ["--out", folder / f"{name}-step", "--work-dir", folder / "cpu-work", "--log", folder / f"{name}.jsonl"]
         flags += ["--steps", 1, "--set", "calibration.validation_share=0"]
-        # At 8 bits the error of bf16 products is as large as the loss, so only the case that asks for those has them.
-        flags += [] if "tune.precision=bf16" in command else ["--set", "tune.precision=fp32"]
+        flags += [] if is_halved else ["--set", "tune.precision=fp32"]
         flags += ["--save-codebooks", folder / f"{name}.safetensors"] if has_codebooks else []
         reused = machine.result(*command, *flags, on_cpu=name == "cpu")["reused"]
         machine.run("work", "--work-dir", folder / "cpu-work", "--only", "tune", "--only", "teacher", "--clear")

@@ -36,7 +36,7 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
     for (const int64_t matrix : group.matrices) read += fp32 * (group.source.size + block.matrices[matrix].outputs);
   }
   const double mixed = fp32 * block.matrices[*branch.writer].inputs;
-  const double narrowing = b.product_value / fp32;
+  const double narrowing = b.product_value / fp32, attention_narrowing = b.attention_value / fp32;
   const double norms = branch.output_norm ? 2 : 1;
 
   // Each matrix keeps its input in the products' type. In fp32, the readers share theirs.
@@ -50,8 +50,8 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
     const double keys = fp32 * attention.kv_heads * attention.head_size;
     const double all_heads = b.on_gpu && attention.kv_heads < attention.heads ? 2 * mixed : 0;
     bytes.forward += mixed + keys + all_heads + (1 + fp32) * mask + (attention.shared ? state : 0);
-    bytes.graph += b.on_gpu ? (narrowing < 1 ? 4 * narrowing : 3) * mixed : read + mixed;
-    bytes.graph += (attention.query_norm ? 4 : 1) * fp32 * attention.heads + b.product_value * mask;
+    bytes.graph += b.on_gpu ? (attention_narrowing < 1 ? 4 * attention_narrowing : 3) * mixed : read + mixed;
+    bytes.graph += (attention.query_norm ? 4 : 1) * fp32 * attention.heads + b.attention_value * mask;
     if (attention.is_gated) bytes.graph += 2 * mixed;
     if (attention.query_norm)
       bytes.graph += attention.value_norm ? read : mixed + keys;
@@ -66,7 +66,7 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
       bytes += mixer_bytes(mixer);
       bytes.graph += read;
     } else {
-      bytes += mixer_bytes(mixer, settings.calibration.seqlen, b.on_gpu ? narrowing : 1);
+      bytes += mixer_bytes(mixer, settings.calibration.seqlen, attention_narrowing);
       if (tuning.scale_rate > 0) bytes.graph += read;
     }
   };
@@ -79,7 +79,8 @@ TokenBytes branch_bytes(const Buffers& b, const ModelConfig& config, const Block
                              (mlp != nullptr && mlp->bounds.limit > 0 ? 2 * mixed : 0);
     bytes.forward += activated;
     bytes.graph += (keeps_read ? read : 0) + activated;
-    bytes.gradients += mixed;
+    // Where one matrix makes both the gate and its input, the gradient of either half is padded to the whole.
+    bytes.gradients += mixed + (mlp != nullptr && mlp->gate && branch.readers.size() == 1 ? read : 0);
   };
   std::visit(Overloaded{of_attention, of_other, [](const NgramSpec&) {}, [&](const MlpSpec& mlp) { of_gate(&mlp); },
                         [&](const TokenGateSpec&) { of_gate(nullptr); }, [](const ExpertsSpec&) {}},
@@ -220,13 +221,15 @@ int64_t constant_values(const ModelConfig& config, const BlockSpec& block) {
   return count;
 }
 
-Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, bool on_gpu, bool uses_twins) {
+Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, bool on_gpu, bool uses_twins,
+                     bool halves_attention) {
   const ModelConfig& config = checkpoint.config;
   const int64_t window = settings.calibration.seqlen;
   Buffers b;
   b.on_gpu = on_gpu;
   b.counts_members = settings.tune.harden || settings.codebook.keep_remainder;
   b.product_value = on_gpu && settings.tune.precision != Precision::fp32 ? 2 : fp32;
+  b.attention_value = on_gpu && halves_attention ? 2 : b.product_value;
   b.offset_copies = (settings.codebook.keep_remainder ? 0 : 3) +
                     (settings.tune.rounding == Learned::lora || settings.tune.rounding == Learned::kronecker ? 1 : 0);
   b.blocks = config.block_count();
@@ -260,8 +263,11 @@ Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, boo
   if (uses_twins) b.twin = 19 * fp32 * std::min<double>(b.layer_weights, reference::most_expanded_weights);
   const GridTraits& traits = settings.grid.traits();
   if ((settings.grid.search && traits.is_ggml()) || traits.is_lattice()) b.grid_trials = trial_bytes(b, b.solver_chunk);
-  // An index and its sorted copy in 32 bits, the order in 64, and as much again while sorting.
-  if (on_gpu && b.has_codebook) b.sorted_vectors = 32 * b.layer_weights / settings.codebook.dim;
+  if (on_gpu && learns_rounding(settings.tune.rounding)) {
+    const auto codebook = static_cast<double>(settings.codebook.size * settings.codebook.dim);
+    b.entry_sums = (b.counts_members ? 2.0 : 1.0) * sizeof(int64_t) *
+                   (b.has_codebook ? std::min(codebook, b.layer_weights) : b.layer_weights);
+  }
   if (settings.mix.quantizes_head()) add_embeddings(b, config, on_gpu);
   b.embedding_hessian = fp32 * config.embedding.inputs * config.embedding.inputs;
   b.tuned_block = (b.fixed_point + b.codebook_index) * b.block_weights + b.block_vectors;

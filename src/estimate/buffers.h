@@ -34,7 +34,8 @@ struct Buffers {
   double stored_weight = 0;
   double fixed_point = 0;
   double codebook_index = 0;
-  double product_value = 0;  ///< For each operand of a product while tuning.
+  double product_value = 0;    ///< For each operand of a product while tuning.
+  double attention_value = 0;  ///< The same for attention.
 
   // And these are bytes.
   double embedding = 0;          ///< The embedding, or the head.
@@ -65,13 +66,13 @@ struct Buffers {
   double window_graph = 0;      ///< What it keeps for the backward pass.
   double window_gradients = 0;  ///< What that holds besides, at its peak.
   double window_writer_input = 0;
-  double window_output = 0;   ///< Of the matrix with the most outputs.
-  double window_routes = 0;   ///< Where a router sends its tokens.
-  double expert_sums = 0;     ///< See expert_sum_bytes().
-  double expert_batch = 0;    ///< What gathering their tokens, or solving them, takes beside those.
-  double pass = 0;            ///< The positions and rotary angles of a window.
-  double twin = 0;            ///< What the twins expand of a matrix at a time. Zero with hand kernels.
-  double sorted_vectors = 0;  ///< What the CUDA kernels take to sort a matrix's vectors by codeword.
+  double window_output = 0;  ///< Of the matrix with the most outputs.
+  double window_routes = 0;  ///< Where a router sends its tokens.
+  double expert_sums = 0;    ///< See expert_sum_bytes().
+  double expert_batch = 0;   ///< What gathering their tokens, or solving them, takes beside those.
+  double pass = 0;           ///< The positions and rotary angles of a window.
+  double entry_sums = 0;     ///< The integers in which the CUDA kernels sum by entry of a layer's codebook.
+  double twin = 0;           ///< What the twins expand of a matrix at a time. Zero with hand kernels.
 
   /// A block's scales, with its zeros or minima.
   double block_grids() const { return 2 * fp32 * block_groups + block_sub_scales; }
@@ -104,12 +105,13 @@ struct Buffers {
   /// What the backward pass through a block takes beside its graph: activations' gradients, and a tile's.
   double backward_pass() const {
     return window_gradients + (product_value < fp32 ? 1.5 : 1) * tile + (tunes_groups ? tile : 0) +
-           std::max(twin, sorted_vectors);
+           std::max(twin, entry_sums);
   }
 };
 
-/// Worked out from the shapes alone.
-Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, bool on_gpu, bool uses_twins = false);
+/// Worked out from the shapes alone. `halves_attention` is as in Pass.
+Buffers buffer_sizes(const Checkpoint& checkpoint, const Settings& settings, bool on_gpu, bool uses_twins = false,
+                     bool halves_attention = false);
 
 /// How many values a block has that are neither matrices nor norms. They go to the device with it.
 int64_t constant_values(const ModelConfig& config, const BlockSpec& block);

@@ -82,8 +82,8 @@ RunOutline::RunOutline(const Checkpoint& source, const Settings& recipe, GridOpt
       buffers(buffers_for(recipe)),
       sums(sums_of(config, recipe.calibration.seqlen)) {}
 
-Buffers RunOutline::buffers_for(const Settings& others) const {
-  return buffer_sizes(checkpoint, others, hardware.on_gpu, hardware.uses_twins);
+Buffers RunOutline::buffers_for(const Settings& others, bool halves_attention) const {
+  return buffer_sizes(checkpoint, others, hardware.on_gpu, hardware.uses_twins, halves_attention);
 }
 
 double RunOutline::grid_bytes(const MatrixSpec& matrix) const {

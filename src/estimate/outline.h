@@ -35,7 +35,7 @@ struct RunOutline {
   Buffers buffers;
   ModelSums sums;
 
-  Buffers buffers_for(const Settings& others) const;
+  Buffers buffers_for(const Settings& others, bool halves_attention = false) const;
   double tokens(WindowRange range) const { return static_cast<double>(range.size() * settings.calibration.seqlen); }
   /// How many of the windows one process has.
   double owned(WindowRange range) const { return static_cast<double>(ceil_div(range.size(), hardware.processes)); }

@@ -1,6 +1,7 @@
 #include "export/parts.h"
 
 #include "base/errors.h"
+#include "device/threads.h"
 #include "export/bit_packing.h"
 #include "export/nvfp4.h"
 #include "model/load/tensors.h"
@@ -19,7 +20,9 @@ std::span<T> row_of(const Tensor& matrix, int64_t row) {
 Tensor pack_rows(const Tensor& matrix, int bits) {
   const Tensor values = matrix.to(at::kByte).contiguous();
   Tensor words = at::empty({values.size(0), packed_words(values.size(1), bits)}, at::kInt);
-  for (int64_t i = 0; i < values.size(0); ++i) pack_bits(row_of<uint8_t>(values, i), bits, row_of<uint32_t>(words, i));
+  parallel_parts(values.size(0), [&](int64_t, int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) pack_bits(row_of<uint8_t>(values, i), bits, row_of<uint32_t>(words, i));
+  });
   return words;
 }
 

@@ -13,6 +13,8 @@ float* writable_or_null(const Tensor& tensor) { return tensor.defined() ? tensor
 
 SearchView search_view(const GroupFactors& factors, const Tensor& importance) {
   const GridTraits& traits = traits_of(factors.type);
+  TORCH_CHECK(traits.group_size == SearchView::most_columns || traits.group_size == SearchView::most_columns / 2,
+              "the kernels search only groups of 16 or 32");
   return {.group_size = traits.group_size,
           .rules = candidate_rules(traits),
           .zero = static_cast<float>(traits.zero),

@@ -8,6 +8,13 @@
 #define VQROUND_HOST_DEVICE
 #endif
 
+// A GPU keeps an array in registers only if every loop over it is unrolled.
+#ifdef __CUDA_ARCH__
+#define VQROUND_UNROLL _Pragma("unroll")
+#else
+#define VQROUND_UNROLL
+#endif
+
 namespace vqround {
 
 /// What the codes from 0 to `top` stand for, in rising order. A weight is scale × (level − zero) − minimum.

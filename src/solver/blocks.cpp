@@ -145,6 +145,9 @@ void Initializer::walk_writer(const BranchSpec& branch, const TaskVisitor& visit
   const int64_t size = writer.weight->inputs();
   Tensor sum = at::zeros({size, size}, device_);
   const Tensor wanted = options_.drift > 0 ? at::zeros({writer.weight->outputs(), size}, device_) : Tensor();
+  // The corrected matrix is a quotient of the two sums, so their noise becomes its own. An 8-bit grid would show it.
+  const bool is_fine = wanted.defined() && grid_.of({exact_block_.index, which}).bits == 8;
+  const ScalarType precision = is_fine ? pass.precision : coarse(pass.precision);
   FirstTokenWeight first_token = first_token_weight({which});
   states_.update([&](int64_t index, HiddenBatch& batch) {
     Mixed mixed;
@@ -163,14 +166,14 @@ void Initializer::walk_writer(const BranchSpec& branch, const TaskVisitor& visit
         mixed.values,
         options_.balance ? writer_balance(branch, exact.sum.defined() ? exact : finish(mixed)) : Tensor());
     const Tensor x = weighted_rows(mixed.values, factor);
-    add_upper_gram(sum, x, coarse(pass.precision));
+    add_upper_gram(sum, x, precision);
     if (wanted.defined()) {
       // W X + D, which the writer would have to add to the rounded stream to make it the float one.
       const Tensor stream = lane_of(mixed.state, residual_lane(*exact_block_.config));
       const Tensor output = token_rows(branch.adds_plainly() ? exact.sum - stream : exact.written);
       if (branch.adds_plainly() && branch.output_scale != 1) output.div_(branch.output_scale);
       if (writer.bias.defined()) output.sub_(writer.bias);
-      multiply_add(wanted, (factor.defined() ? output.mul_(factor) : output).t(), x, coarse(pass.precision));
+      multiply_add(wanted, (factor.defined() ? output.mul_(factor) : output).t(), x, precision);
     }
   });
   const Hessian hessian = factorized(std::move(sum), wanted, first_token.usual_share(states_.processes()));

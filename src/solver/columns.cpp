@@ -69,16 +69,18 @@ class ColumnSolver {
   /// One pass of coordinate descent, which can only lower the error. Keeps `optimum` [B × N, K] up to date, which is
   /// cheap because few codes change.
   void descend(const Tensor& optimum) {
+    const Tensor anchors = rounded();
     for (int64_t begin = 0; begin < optimum.size(1); begin += block_size) {
       const auto part = [&](const Tensor& all) { return all.slice(0, begin, begin + block_size); };
-      const AffineGrid affine = affine_.map(part);
-      const Tensor before = part(codes_).clone();
-      ColumnBlock block = block_at(begin, part(optimum.t()).clone(at::MemoryFormat::Contiguous), affine.values(before),
-                                   hessian_.descent);
+      ColumnBlock block =
+          block_at(begin, part(optimum.t()).clone(at::MemoryFormat::Contiguous), part(anchors), hessian_.descent);
       block.importance = hessian_.diagonal.slice(1, begin, begin + block_size);
-      round(block);
-      const Tensor rise =
-          (levels_at(affine.levels, part(codes_)) - levels_at(affine.levels, before)).mul_(affine.scale).t();
+      // A CPU skips the codes that stay, so it needs exact zeros for those, which the errors may not be.
+      const Tensor before = optimum.is_cpu() ? levels_at(affine_.levels, block.codes.clone()) : Tensor();
+      const Tensor errors = round(block);
+      const Tensor rise = before.defined()
+                              ? (levels_at(affine_.levels, block.codes) - before).mul_(block.affine.scale).t()
+                              : errors.neg_().t();
       const Tensor descent = hessian_.descent.slice(1, begin, begin + block_size);
       if (batch_ == 1) {
         add_sparse_product(optimum, rise, descent[0]);

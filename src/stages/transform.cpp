@@ -14,10 +14,12 @@ std::optional<StageEstimate> estimate_transform(const RunOutline& run) {
   const auto hidden = static_cast<double>(run.config.hidden),
              embedding = static_cast<double>(run.config.embedding.weights());
   const double block_and_turned = 2 * b.float_block + 2 * b.stored_weight * b.matrix_weights;
-  const double rows = std::min(std::max(b.matrix_weights, embedding), 0x1p19 + hidden);
+  const double rows =
+      std::min(std::max(b.matrix_weights, embedding), static_cast<double>(rotated_at_once(b.on_gpu)) + hidden);
+  const double transposing = b.on_gpu ? 2 * b.stored_weight * b.matrix_weights : 0;
   const double factors = std::pow(std::min(hidden, 512.0), 2);
   return StageEstimate{.memory = {.host = std::max(block_and_turned, 4 * b.embedding),
-                                  .device = sizeof(double) * (4.5 * rows + factors)},
+                                  .device = sizeof(double) * (4.5 * rows + factors) + transposing},
                        .stored = b.block_equivalents * b.float_block + 2 * b.embedding,
                        .operations = {.elementwise = 1500 * (run.sums.weights + 2 * embedding)}};
 }

@@ -2,6 +2,7 @@
 
 #include "base/errors.h"
 #include "base/progress.h"
+#include "device/precision.h"
 #include "device/tf32.h"
 #include "device/transfer.h"
 #include "files/pages.h"
@@ -66,7 +67,7 @@ Tensor drawn_loss_gradient(const Decoder& model, const Tensor& hidden, ScalarTyp
   for (const Tensor& some : hidden[0].split(logit_rows)) {
     const Tensor logits = model.head.logits(some, precision);
     const auto gradient = [&] {
-      const Tensor drawn = upload(draw_tokens(logits, 1, random), logits.device()).unsqueeze(1);
+      const Tensor drawn = draw_tokens(logits, 1, random).unsqueeze(1);
       return logits.softmax(1).scatter_add_(1, drawn, logits.new_full(drawn.sizes(), -1));
     };
     parts.push_back(model.head.hidden_gradient(logits, gradient, precision));
@@ -104,9 +105,9 @@ void Collector::check_finite(const Tensor& sum) {
 }
 
 void GradientPass::run(const Decoder& model, const std::vector<Collector*>& collectors) const {
-  // The backward pass of a delta net solves triangular systems, which need full precision.
-  const Tf32Products on_tensor_cores(!has_recurrence(*model.config));
-  const Pass pass = model.pass(0, windows.length(), processes.device(), precision);
+  const Tf32Products on_tensor_cores;
+  Pass pass = model.pass(0, windows.length(), processes.device(), precision);
+  pass.halves_attention = has_fast_bfloat16(processes.device());
   std::vector<Collector*> active = collectors;
   Progress progress("gradients", windows.size());
   for (int64_t window = 0; window < windows.size(); ++window, progress.advance()) {

@@ -2,21 +2,29 @@
 
 #include "base/interrupt.h"
 #include "base/strings.h"
+#include "device/transfer.h"
 #include "model/load/merging.h"
 #include "model/load/tensors.h"
 
 namespace vqround {
 namespace {
 
-/// `matrix`, which is on the host, with `change` applied to some rows at a time, in float64 on `device`.
+/// `matrix`, with `change` applied to some rows at a time, in float64 on `device`. They travel in their own type.
 Tensor changed_rows(const Tensor& matrix, Device device, const std::function<Tensor(const Tensor&)>& change) {
   Tensor result = at::empty(matrix.sizes(), matrix.options());
-  const int64_t step = ceil_div(1 << 19, matrix.size(1));
+  const int64_t step = ceil_div(rotated_at_once(!device.is_cpu()), matrix.size(1));
   for (int64_t first = 0; first < matrix.size(0); first += step) {
     check_interrupt();
-    result.slice(0, first, first + step).copy_(change(matrix.slice(0, first, first + step).to(device, at::kDouble)));
+    const Tensor rows = upload(matrix.slice(0, first, first + step), device).to(at::kDouble);
+    result.slice(0, first, first + step).copy_(change(rows).to(result.scalar_type()));
   }
   return result;
+}
+
+/// The same for the columns of a `matrix` on the host. The device transposes it, as a GPU does that far faster.
+Tensor changed_columns(const Tensor& matrix, Device device, const std::function<Tensor(const Tensor&)>& change) {
+  const Tensor changed = changed_rows(upload(matrix, device).t(), device, change);
+  return changed.t().contiguous().cpu();
 }
 
 /// The block that makes the values which `attention`, in block `index`, attends to; and the attention that makes them.
@@ -189,7 +197,7 @@ void Rotation::turn_tied_table(Tensors& out) const {
 void Rotation::turn_writer(const MatrixSpec& writer, Tensors& out) const {
   const auto turned = [&](const Tensor& rows) { return stream_->apply(rows); };
   const Tensor weight = current(out, writer.name + ".weight");
-  out[writer.name + ".weight"] = changed_rows(weight.t(), device_, turned).t().contiguous();
+  out[writer.name + ".weight"] = changed_columns(weight, device_, turned);
   if (writer.has_bias) put(out, writer.name + ".bias", turned(vector(out, writer.name + ".bias")));
 }
 
@@ -211,8 +219,8 @@ void Rotation::turn_values(int64_t block, const BranchSpec& branch, Tensors& out
   const MatrixSpec& maker = config.matrix({block, attention->value->matrix});
   const auto turn_outputs = [&](const std::string& name) {
     const Tensor all = current(out, name).clone(at::MemoryFormat::Contiguous);
-    const Tensor values = all.view({maker.outputs, -1}).narrow(0, attention->value->first, attention->value->size).t();
-    values.copy_(changed_rows(values, device_, by_heads));
+    const Tensor values = all.view({maker.outputs, -1}).narrow(0, attention->value->first, attention->value->size);
+    values.copy_(changed_columns(values, device_, by_heads));
     out[name] = all;
   };
   turn_outputs(maker.name + ".weight");

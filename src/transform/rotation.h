@@ -5,6 +5,9 @@
 
 namespace vqround {
 
+/// How many weights are rotated at a time. A CPU wants them in its cache, and a GPU wants few, large launches.
+inline int64_t rotated_at_once(bool on_gpu) { return on_gpu ? 1 << 22 : 1 << 19; }
+
 bool has_layer_norms(const ModelConfig& config);
 
 /// Why no rotation of the residual stream keeps this model's function, as the end of a sentence about it.

@@ -73,6 +73,21 @@ TEST(CudaKernels, SumTheGradientTileByTileAndAlwaysAlike) {
   }
 }
 
+TEST(CudaKernels, SumGradientsOfAnySizeAndPassOnNan) {
+  const CellCase c = cell_cases[1];
+  const FixedPointWeights fixed = random_weights(c);
+  const auto summed = [&](const Tensor& gradient) {
+    const Tensor sum = there(at::zeros(fixed.offsets.sizes()));
+    add_offset_gradient(there(fixed), 0, there(gradient), sum);
+    return sum.cpu();
+  };
+  const Tensor gradient = normal({c.rows, c.columns}, 8);
+  for (const double factor : {0x1p-90, 0x1p90})
+    EXPECT_TRUE(is_close(summed(gradient * factor) / factor, summed(gradient), 0)) << factor;
+  EXPECT_EQ(summed(gradient * 0).count_nonzero().item<int64_t>(), 0);
+  EXPECT_TRUE(summed(gradient * NAN).isnan().any().item<bool>());
+}
+
 TEST(CudaKernels, Harden) {
   for (const CellCase& c : cell_cases) {
     for (const int64_t level : {int64_t{0}, decidedness_levels / 3, decidedness_levels}) {

@@ -2,12 +2,18 @@
 
 #include <ATen/ops/eye.h>
 
+#include <nlohmann/json.hpp>
+
 #include "device/on_device.h"
+#include "device/tf32.h"
 #include "device/transfer.h"
 #include "eval/choices.h"
+#include "files/json.h"
 #include "kernels/cuda/threads.h"
+#include "model/nn/recurrence.h"
 #include "model/nn/sampling.h"
 #include "model/spec/family.h"
+#include "model/spec/layout.h"
 #include "pipeline/quantize.h"
 #include "recipe/recipe_json.h"
 #include "rounding/kmeans.h"
@@ -69,6 +75,15 @@ double gap_after(const std::string& stage, const QuantizeResult& one, const Quan
   return std::abs(of(one).soft / of(other).soft - 1) + std::abs(of(one).hard / of(other).hard - 1);
 }
 
+/// The sum of the relative errors that a finished `run` has left in the layers of the first block. That block has the
+/// same inputs on any device.
+double first_block_error(const DeviceRun& run) {
+  const Json trace = read_json(run.job.plan.out / "vqround-trace.json");
+  double sum = 0;
+  for (const Json& layer : trace.at("layers")) sum += layer.at("block") == 0 ? layer.at("error").get<double>() : 0;
+  return sum;
+}
+
 /// From one start, only the order of sums differs between devices.
 constexpr double tuning_tolerance = 1e-3;
 
@@ -79,7 +94,8 @@ class WholeRuns : public OnDevice {
     c.changes["calibration.validation_share"] = "0";
     // Q6_K falls back to Q8_0 for short rows.
     const std::string type = c.changes.contains("grid.type") ? c.changes.at("grid.type") : "";
-    if (type == "Q8_0" || type == "Q6_K") c.changes["init.compact"] = "false";
+    // On so fine a grid and so few tokens, the drift of one of them can outweigh all the rounding.
+    if (type == "Q8_0" || type == "Q6_K") c.changes.insert({{"init.compact", "false"}, {"init.drift", "0"}});
     return c;
   }
 
@@ -100,11 +116,14 @@ class WholeRuns : public OnDevice {
       const QuantizeResult actual = run.finish();
       ASSERT_EQ(actual.soft_eval.size(), 3U);
       // Another order of summing may flip a few roundings of the solver, and all that follows from them.
-      // That includes the other rows of a matrix, and tokens that go to other experts. So this finds only gross faults,
-      // and the test of the solver's loss below finds the others. Two roundings have errors of about one size, which
-      // the KL measures, but they move a perplexity either way.
-      const QuantizeResult alone = start(c, at::kCPU).finish();
-      EXPECT_LT(actual.eval.at(0).kl.value_or(NAN) / alone.eval.at(0).kl.value_or(NAN), 3);
+      // So this finds only gross faults, and the test of the solver's loss below finds the others.
+      const DeviceRun on_cpu = start(c, at::kCPU);
+      const QuantizeResult alone = on_cpu.finish();
+      EXPECT_NEAR(first_block_error(run) / first_block_error(on_cpu), 1, 0.15);
+      // A few tokens that go to other experts can make the KL ten times as large, on either device.
+      if (!has_experts(run.job.checkpoint.config)) {
+        EXPECT_LT(actual.eval.at(0).kl.value_or(NAN) / alone.eval.at(0).kl.value_or(NAN), 3);
+      }
       const QuantizeResult expected = tuned_on_cpu(c, run);
       EXPECT_THAT(expected.reused,
                   testing::AllOf(testing::Contains("cluster"), testing::Not(testing::Contains("tune"))));
@@ -177,7 +196,7 @@ TEST_F(WholeRuns, ABrokenGradientIsBeyondTheTolerance) {
   if (device.is_cuda()) GTEST_SKIP() << "this needs the stand-in";
   const Case c = unvalidated({});
   const DeviceRun run = start(c, device);
-  break_kernel(typeid(cuda::GatherGradient));
+  break_kernel(typeid(cuda::AddGradient));
   const QuantizeResult actual = run.finish();
   EXPECT_GT(gap_after("tune", actual, tuned_on_cpu(c, run)), 2 * tuning_tolerance);
 }
@@ -197,6 +216,25 @@ TEST_F(OnStandIn, MostOfInitializationIsInTf32AndNoWorseForIt) {
   EXPECT_LT(start(c, device, exact.job.plan.work_dir).finish().validation->before, 1.2 * kl);
   EXPECT_GT(products.in_tf32, 2 * products.in_fp32);
   EXPECT_GT(products.in_fp32, 0);
+}
+
+TEST_F(OnStandIn, ARecurrenceGoesBackwardWithoutTf32) {
+  const auto gradient_on = [](Device where) {
+    const Tensor key = (normal({1, 2, 70, 8}, 1) / 4).to(where).requires_grad_();
+    const Tensor strength = uniform({1, 2, 70}, 2).to(where);
+    const Tf32Products around_it;
+    // The stand-in refuses to solve a triangular system with TF32 on.
+    const DeltaInputs inputs = {.query = key * 2,
+                                .key = key,
+                                .value = key.sin(),
+                                .log_decay = -strength,
+                                .strength = strength,
+                                .state = at::zeros({1, 2, 8, 8}, where)};
+    in_full_precision(chunked_delta_rule, inputs).values.square().sum().backward();
+    EXPECT_TRUE(uses_tf32());
+    return key.grad().cpu();
+  };
+  EXPECT_TRUE(is_close(gradient_on(device), gradient_on(at::kCPU), 1e-5));
 }
 
 TEST_F(OnDevice, RowsMakeUpForOneAnotherAsOnTheCpu) {

@@ -25,11 +25,17 @@ TEST_F(OnDevice, SoundKernelsAndLibrariesPassTheSelfCheck) {
 
 TEST_F(OnStandIn, EachKernelIsCaughtWhenItIsWrong) {
   const std::vector<std::pair<const std::type_info*, std::string>> kernels = {
-      {&typeid(cuda::Decode<float>), "decode_rows"},          {&typeid(cuda::Decode<c10::BFloat16>), "decode_rows"},
-      {&typeid(cuda::Decode<c10::Half>), "decode_rows"},      {&typeid(cuda::RoundToCodes), "hard_codes"},
-      {&typeid(cuda::GatherGradient), "add_offset_gradient"}, {&typeid(cuda::CountLevels), "count_by_decidedness"},
-      {&typeid(cuda::Harden), "harden_from_level"},           {&typeid(cuda::TryGrids), "grid_errors"},
-      {&typeid(cuda::RoundColumns), "round_columns"},         {&typeid(cuda::ImproveFactors), "improve_factors"}};
+      {&typeid(cuda::Decode<float>), "decode_rows"},
+      {&typeid(cuda::Decode<c10::BFloat16>), "decode_rows"},
+      {&typeid(cuda::Decode<c10::Half>), "decode_rows"},
+      {&typeid(cuda::RoundToCodes), "hard_codes"},
+      {&typeid(cuda::SumGradient), "add_offset_gradient"},
+      {&typeid(cuda::AddGradient), "add_offset_gradient"},
+      {&typeid(cuda::CountLevels), "count_by_decidedness"},
+      {&typeid(cuda::Harden), "harden_from_level"},
+      {&typeid(cuda::TryGrids), "grid_errors"},
+      {&typeid(cuda::RoundColumns), "round_columns"},
+      {&typeid(cuda::ImproveFactors), "improve_factors"}};
   for (const auto& [kernel, name] : kernels) {
     break_kernel(*kernel);
     // The check of the search runs the solver too.

@@ -119,3 +119,17 @@ def test_the_reproduce_script_prints_the_papers_figure_beside_ours(vqround, tiny
     scoring = ["--data", f"wikitext2={short_text}", "--seqlen", 32]
     expected = vqround.json("eval", "--model", tmp_path / "quarot-vqround-4-bits", *scoring)["perplexity"]
     assert measured == pytest.approx(expected, abs=0.01)
+
+
+def test_coarse_products_add_no_error_to_an_8_bit_grid(quantize, tiny_model, tmp_path):
+    """On a CPU with VNNI, sums of 8-bit products would make the corrected matrices half as wrong again."""
+    wide = ["--model", tiny_model(hidden_size=256, intermediate_size=256, num_hidden_layers=1), "--type", "Q8_0"]
+
+    def errors(precision):
+        quantize(
+            "llama", *wide, "--bits", 8, "--format", "dequantized", f"--set=tune.precision={precision}", out=precision
+        )
+        trace = json.loads((tmp_path / precision / "vqround-trace.json").read_text())
+        return [layer["error"] for layer in trace["layers"]]
+
+    assert errors("auto") == pytest.approx(errors("fp32"), rel=0.1)

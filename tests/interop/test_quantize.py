@@ -183,7 +183,7 @@ def test_the_cuda_build_holds_every_kernel_for_sm_80_and_newer():
     if not program.exists() or shutil.which("nvcc") is None:
         pytest.skip("needs the CUDA build and the CUDA Toolkit")
     content = program.read_bytes()
-    for kernel in ["Decode", "RoundToCodes", "GatherGradient", "Harden", "CountLevels", "TryGrids", "ImproveFactors"]:
+    for kernel in ["Decode", "RoundToCodes", "SumGradient", "Harden", "CountLevels", "TryGrids", "ImproveFactors"]:
         assert f"run_threadsINS0_{len(kernel)}{kernel}".encode() in content
     for kernel in ["RoundColumns", "RoundVectors"]:
         assert f"run_warpsINS0_{len(kernel)}{kernel}".encode() in content

@@ -1,7 +1,8 @@
 #include "kernels/cuda/kernels.h"
 
-#include <ATen/ops/searchsorted.h>
 #include <c10/core/impl/VirtualGuardImpl.h>
+
+#include <bit>
 
 #include "base/errors.h"
 #include "kernels/cuda/threads.h"
@@ -70,37 +71,29 @@ void launch_for_rows(const Kernel& kernel, const ColumnBlock& block) {
   for (int64_t row = 0, rows = threads_to_run(kernel, kernel.view.rows); row < rows; ++row) kernel(row, own, each_lane);
 }
 
+/// `out`, if there is one, has a value for each weight of the rows from `first_row` on.
+Runs runs_of(const FixedPointWeights& fixed, int64_t first_row = 0, const Tensor& out = {}) {
+  const auto is_aligned = [](const Tensor& all) {
+    return !all.defined() || reinterpret_cast<uintptr_t>(all.const_data_ptr()) % (full_run * all.element_size()) == 0;
+  };
+  const int64_t group_size = fixed.values.size(1) / fixed.grid.groups();
+  return {view_of(fixed), first_row, group_size % full_run == 0 && is_aligned(fixed.values) && is_aligned(out)};
+}
+
+/// Gives each of the `runs` in so many `rows` of `fixed` a thread. `operand` is what else the kernel is given.
 template <class Kernel>
-void launch(const Kernel& kernel, int64_t rows, int64_t columns, const FixedPointWeights& fixed,
-            const Tensor& operand) {
+void launch_for_runs(const Kernel& kernel, const Runs& runs, int64_t rows, const FixedPointWeights& fixed,
+                     const Tensor& operand) {
   const Grid& grid = fixed.grid;
-  launch(kernel, rows, columns,
+  launch(kernel, rows, fixed.values.size(1) / runs.length(),
          {fixed.values, grid.scale, grid.zero, grid.sub_scale, grid.minimum, grid.sub_minimum, fixed.indices,
           fixed.offsets, operand});
 }
 
-/// Readers, with the tensors that it points into. Sorting anew each time keeps the state at two bytes a vector.
-struct SortedVectors {
-  SortedVectors(const FixedPointWeights& fixed, int64_t begin, int64_t end) {
-    const int64_t codewords = fixed.offsets.size(0);
-    const int64_t dim = fixed.offsets.size(1);
-    const Tensor indices = fixed.indices.slice(0, begin / dim, ceil_div(end, dim)).to(at::kInt);
-    Tensor sorted;
-    std::tie(sorted, order) = indices.sort(/*stable=*/true, 0, /*descending=*/false);
-    starts = at::searchsorted(sorted, at::arange(codewords + 1, indices.options()));
-    constexpr int64_t vectors_a_thread = 32;
-    const int64_t slices = ceil_div(indices.numel(), codewords * vectors_a_thread);
-    readers = {
-        order.const_data_ptr<int64_t>(), starts.const_data_ptr<int64_t>(), begin, end, dim, codewords * dim, slices};
-  }
-
-  Tensor order, starts;
-  Readers readers = {};
-};
-
 template <class Number>
 void decode_as(const FixedPointWeights& fixed, int64_t first, const Tensor& out) {
-  launch(Decode<Number>{view_of(fixed), first, out.data_ptr<Number>()}, out.size(0), out.size(1), fixed, out);
+  const Runs runs = runs_of(fixed, first, out);
+  launch_for_runs(Decode<Number>{runs, out.data_ptr<Number>()}, runs, out.size(0), fixed, out);
 }
 
 }  // namespace
@@ -122,34 +115,35 @@ void decode_rows(const FixedPointWeights& fixed, int64_t first, const Tensor& ou
 
 Tensor hard_codes(const FixedPointWeights& fixed) {
   Tensor codes = at::empty(fixed.values.sizes(), fixed.values.options().dtype(at::kByte));
-  launch(RoundToCodes{view_of(fixed), codes.data_ptr<uint8_t>()}, codes.size(0), codes.size(1), fixed, codes);
+  const Runs runs = runs_of(fixed, 0, codes);
+  launch_for_runs(RoundToCodes{runs, codes.data_ptr<uint8_t>()}, runs, codes.size(0), fixed, codes);
   return codes;
 }
 
 void add_offset_gradient(const FixedPointWeights& fixed, int64_t first, const Tensor& row_gradient, const Tensor& sum) {
-  const int64_t begin = first * row_gradient.size(1);
-  const SortedVectors vectors(fixed, begin, begin + row_gradient.numel());
-  const Tensor sums = row_gradient.new_empty({vectors.readers.slices, sum.numel()});
-  launch(GatherGradient{view_of(fixed), vectors.readers, row_gradient.const_data_ptr<float>(), sums.data_ptr<float>()},
-         sums.size(0), sums.size(1), fixed, row_gradient);
-  sum.view(-1).add_(sums.sum(0));
+  const Tensor sums_and_largest = sum.new_zeros({sum.numel() + 1}, at::kLong);
+  auto* sums = sums_and_largest.data_ptr<int64_t>();
+  const int term_bits = 62 - static_cast<int>(std::bit_width(static_cast<uint64_t>(row_gradient.numel())));
+  const GradientTerms terms = {runs_of(fixed, first), row_gradient.const_data_ptr<float>(), sums + sum.numel(), sums,
+                               term_bits};
+  launch_for_runs(FindLargestTerm{terms}, terms.runs, row_gradient.size(0), fixed, row_gradient);
+  launch_for_runs(SumGradient{terms}, terms.runs, row_gradient.size(0), fixed, row_gradient);
+  launch(AddGradient{terms, sum.data_ptr<float>()}, 1, sum.numel(), {row_gradient, sum});
 }
 
 Tensor count_by_decidedness(const FixedPointWeights& fixed) {
-  const int64_t weights = fixed.values.numel();
-  const int64_t threads = std::min<int64_t>(ceil_div(weights, 1024), 4096);
-  const Tensor counts = at::zeros({decidedness_levels, threads}, fixed.values.options().dtype(at::kInt));
-  launch(CountLevels{view_of(fixed), weights, threads, counts.data_ptr<int32_t>()}, 1, threads, fixed, counts);
-  return counts.sum(1);
+  const Tensor counts = fixed.values.new_zeros({CountLevels::histograms, decidedness_levels}, at::kLong);
+  const Runs runs = runs_of(fixed);
+  launch_for_runs(CountLevels{runs, counts.data_ptr<int64_t>()}, runs, fixed.values.size(0), fixed, counts);
+  return counts.sum(0);
 }
 
 Members harden_from_level(const FixedPointWeights& fixed, const Tensor& level) {
-  const SortedVectors vectors(fixed, 0, fixed.values.numel());
-  const Tensor sums = fixed.offsets.new_empty({2, vectors.readers.slices, vectors.readers.entries});
-  launch(Harden{view_of(fixed), vectors.readers, level.const_data_ptr<int64_t>(), sums[0].data_ptr<float>(),
-                sums[1].data_ptr<float>()},
-         sums.size(1), sums.size(2), fixed, level);
-  return {sums[0].sum(0).view_as(fixed.offsets), sums[1].sum(0).view_as(fixed.offsets)};
+  const Tensor counts = fixed.offsets.new_zeros(fixed.offsets.sizes(), at::kLong), sums = counts.clone();
+  const Runs runs = runs_of(fixed);
+  launch_for_runs(Harden{runs, level.const_data_ptr<int64_t>(), counts.data_ptr<int64_t>(), sums.data_ptr<int64_t>()},
+                  runs, fixed.values.size(0), fixed, level);
+  return {counts.to(at::kFloat), sums.to(at::kFloat).mul_(fixed.remainder_unit())};
 }
 
 Tensor grid_errors(const Tensor& weight, const Tensor& importance, const Tensor& scale, const Tensor& zero, int top) {

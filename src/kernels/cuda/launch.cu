@@ -60,7 +60,7 @@ bool has_code_for_gpu() {
 template <class Kernel>
 const char* launch_threads(const Kernel& kernel, int64_t rows, int64_t columns, int device, void* stream) {
   // Few threads go in blocks of one warp, which spreads them over all multiprocessors.
-  const unsigned width = rows * columns < (1 << 16) ? 32 : 256;
+  const unsigned width = rows * columns < (1 << 16) ? 32 : 128;
   constexpr int64_t most_rows = 65535;
   const dim3 blocks(static_cast<unsigned>((columns + width - 1) / width),
                     static_cast<unsigned>(std::min(rows, most_rows)));
@@ -78,7 +78,9 @@ template const char* launch_threads(const Decode<float>&, int64_t, int64_t, int,
 template const char* launch_threads(const Decode<c10::BFloat16>&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const Decode<c10::Half>&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const RoundToCodes&, int64_t, int64_t, int, void*);
-template const char* launch_threads(const GatherGradient&, int64_t, int64_t, int, void*);
+template const char* launch_threads(const FindLargestTerm&, int64_t, int64_t, int, void*);
+template const char* launch_threads(const SumGradient&, int64_t, int64_t, int, void*);
+template const char* launch_threads(const AddGradient&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const Harden&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const CountLevels&, int64_t, int64_t, int, void*);
 template const char* launch_threads(const TryGrids&, int64_t, int64_t, int, void*);

@@ -1,157 +1,155 @@
 #pragma once
 
-// What one thread of each CUDA kernel does. No thread waits for another or writes where another does, so there are
-// no atomics, results do not depend on scheduling, and a loop on the CPU runs the very same code.
+// What one thread of each CUDA kernel does. No thread waits for another, and threads share only sums and maxima of
+// integers. So results do not depend on scheduling, and a loop on the CPU runs the very same code.
 // A kernel is launched over rows × columns of threads; neighbouring columns share a warp.
 
 #include <cmath>
 
 #include "kernels/cuda/columns.h"
-#include "kernels/fixed_point_view.h"
+#include "kernels/cuda/runs.h"
 
 namespace vqround::cuda {
 
-/// One weight, unpacked.
-struct Weight {
-  VQROUND_HOST_DEVICE Weight(const FixedPointView& fixed, int64_t place) {
-    const int cell =
-        fixed.wide ? static_cast<int16_t*>(fixed.values)[place] : static_cast<uint8_t*>(fixed.values)[place];
-    code = cell >> fixed.fraction_bits;
-    const int fraction = cell - (code << fixed.fraction_bits);
-    remainder = fraction > 0 ? fixed.remainder(fraction) : 0;
-    lift = remainder;
-    if (!is_soft() || fixed.offsets == nullptr) return;
-    const int64_t vector = place / fixed.dim;
-    lift += fixed.offsets[fixed.indices[vector] * fixed.dim + (place - vector * fixed.dim)];
-  }
+VQROUND_HOST_DEVICE inline void add_atomically(int64_t& sum, int64_t term) {
+#ifdef __CUDA_ARCH__
+  atomicAdd(reinterpret_cast<unsigned long long*>(&sum), static_cast<unsigned long long>(term));
+#else
+  sum += term;
+#endif
+}
 
-  VQROUND_HOST_DEVICE bool is_soft() const { return remainder > 0; }
-  VQROUND_HOST_DEVICE int rounded() const { return code + (lift >= 0.5F ? 1 : 0); }
-  VQROUND_HOST_DEVICE int64_t level() const {
-    return static_cast<int64_t>(fminf(fabsf(lift - 0.5F) * (2 * decidedness_levels), decidedness_levels - 1));
-  }
-
-  int code;
-  float remainder;
-  float lift;  ///< r + offset; zero for a hard weight.
-};
-
-/// Which group of its row a column is in.
-VQROUND_HOST_DEVICE inline int64_t group_at(const FixedPointView& fixed, int64_t column) {
-  // In 32 bits, where a GPU divides several times faster.
-  const auto group_size = static_cast<uint32_t>(fixed.columns) / static_cast<uint32_t>(fixed.grid.groups);
-  return static_cast<uint32_t>(column) / group_size;
+VQROUND_HOST_DEVICE inline void raise_atomically(int64_t& most, int64_t value) {
+  if (value <= most) return;
+#ifdef __CUDA_ARCH__
+  atomicMax(reinterpret_cast<long long*>(&most), static_cast<long long>(value));
+#else
+  most = value;
+#endif
 }
 
 VQROUND_HOST_DEVICE inline float nearest_code(float steps, float zero, float top) {
   return fminf(fmaxf(rintf(steps) + zero, 0), top);
 }
 
-/// A thread for each weight of some rows.
+// The kernels on fixed-point weights are launched with a thread for each Run of some rows.
+
 template <class Number>
 struct Decode {
-  FixedPointView fixed;
-  int64_t first_row;
+  Runs runs;
   Number* out;
 
-  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
-    const Weight weight(fixed, (first_row + row) * fixed.columns + column);
-    const int64_t group = group_at(fixed, column);
-    const float lift = fixed.straight_through ? (weight.lift >= 0.5F ? 1.0F : 0.0F) : fminf(fmaxf(weight.lift, 0), 1);
-    const GridView& grid = fixed.grid;
-    const float steps =
-        grid.levels.at(weight.code) - grid.zero_of(first_row + row, group) + lift * grid.levels.gap(weight.code);
-    out[row * fixed.columns + column] =
-        Number(grid.scale_of(first_row + row, group) * steps - grid.minimum_of(first_row + row, group));
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t index) const {
+    const Run run(runs, row, index);
+    const GridView& grid = runs.fixed.grid;
+    const float scale = grid.scale_of(run.row, run.group), zero = grid.zero_of(run.row, run.group),
+                minimum = grid.minimum_of(run.row, run.group);
+    run.write(out, [&](const Weight& weight) {
+      const float lift =
+          runs.fixed.straight_through ? (weight.lift >= 0.5F ? 1.0F : 0.0F) : fminf(fmaxf(weight.lift, 0), 1);
+      return Number(scale * (grid.levels.at(weight.code) - zero + lift * grid.levels.gap(weight.code)) - minimum);
+    });
   }
 };
 
-/// A thread for each weight.
 struct RoundToCodes {
-  FixedPointView fixed;
+  Runs runs;
   uint8_t* codes;
 
-  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t column) const {
-    const int64_t place = row * fixed.columns + column;
-    codes[place] = static_cast<uint8_t>(Weight(fixed, place).rounded());
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t index) const {
+    Run(runs, row, index).write(codes, [](const Weight& weight) { return static_cast<uint8_t>(weight.rounded()); });
   }
 };
 
-/// The vectors that overlap the weights [begin, end), sorted by codeword, so that a sum by entry is a gather.
-/// A thread is one of `slices` that take turns among the readers of one entry; a warp reads whole vectors.
-struct Readers {
-  const int64_t* order;   ///< The vectors, counted from the one that holds `begin`.
-  const int64_t* starts;  ///< [k + 1]: where each codeword's part of `order` starts.
-  int64_t begin, end, dim, entries, slices;
+/// The gradient of the codebook. A sum of floats would depend on the order of the threads, so the terms are added as
+/// integers, in a unit that is as small as the largest term allows.
+struct GradientTerms {
+  Runs runs;
+  const float* gradient;  ///< Of the weights of the rows.
+  /// The bits of the largest magnitude, which rise with it and are greatest for NaN. It starts at zero.
+  int64_t* largest;
+  int64_t* sums;  ///< [entries], zeros.
+  int term_bits;  ///< No sum of terms with this many bits overflows.
 
   template <class Visit>
-  VQROUND_HOST_DEVICE void for_each(int64_t slice, int64_t entry, const Visit& visit) const {
-    const int64_t codeword = entry / dim;
-    const int64_t first_place = begin / dim * dim + entry % dim;
-    for (int64_t i = starts[codeword] + slice; i < starts[codeword + 1]; i += slices) {
-      const int64_t place = first_place + order[i] * dim;
-      if (place >= begin && place < end) visit(place);
-    }
+  VQROUND_HOST_DEVICE void for_each(int64_t row, int64_t index, const Visit& visit) const {
+    const Run run(runs, row, index);
+    const GridView& grid = runs.fixed.grid;
+    run.for_each_soft([&](int i, const Weight& weight) {
+      if (weight.lift < 0 || weight.lift > 1) return;
+      visit(weight.entry, grid.scale_of(run.row, run.group) * grid.levels.gap(weight.code) * gradient[run.start + i]);
+    });
+  }
+
+  VQROUND_HOST_DEVICE bool is_finite() const { return *largest < StorableNumbers::exponent_bits; }
+  /// A term times two to this power is its integer.
+  VQROUND_HOST_DEVICE int shift() const { return term_bits - (static_cast<int>(*largest >> 23) - 126); }
+};
+
+struct FindLargestTerm {
+  GradientTerms terms;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t index) const {
+    terms.for_each(row, index, [&](int64_t /*entry*/, float term) {
+      uint32_t bits = 0;
+      memcpy(&bits, &term, sizeof(bits));
+      raise_atomically(*terms.largest, bits & 0x7fffffffU);
+    });
   }
 };
 
-struct GatherGradient {
-  FixedPointView fixed;
-  Readers readers;
-  const float* gradient;  ///< Of the weights from `readers.begin` on.
-  float* sums;            ///< [slices, entries]
+struct SumGradient {
+  GradientTerms terms;
 
-  VQROUND_HOST_DEVICE void operator()(int64_t slice, int64_t entry) const {
-    float sum = 0;
-    readers.for_each(slice, entry, [&](int64_t place) {
-      const Weight weight(fixed, place);
-      if (!weight.is_soft() || weight.lift < 0 || weight.lift > 1) return;
-      const int64_t row = place / fixed.columns;
-      const float scale = fixed.grid.scale_of(row, group_at(fixed, place - row * fixed.columns));
-      sum += scale * fixed.grid.levels.gap(weight.code) * gradient[place - readers.begin];
-    });
-    sums[slice * readers.entries + entry] = sum;
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t index) const {
+    if (!terms.is_finite()) return;
+    const int shift = terms.shift();
+    terms.for_each(row, index,
+                   [&](int64_t entry, float term) { add_atomically(terms.sums[entry], llrintf(ldexpf(term, shift))); });
+  }
+};
+
+/// A thread for each entry of the codebook.
+struct AddGradient {
+  GradientTerms terms;
+  float* total;
+
+  VQROUND_HOST_DEVICE void operator()(int64_t /*row*/, int64_t entry) const {
+    total[entry] += terms.is_finite() ? ldexpf(static_cast<float>(terms.sums[entry]), -terms.shift()) : NAN;
   }
 };
 
 struct Harden {
-  FixedPointView fixed;
-  Readers readers;
+  Runs runs;
   const int64_t* from_level;
-  float* counts;  ///< Both [slices, entries].
-  float* remainder_sums;
+  int64_t *counts, *remainder_sums;  ///< Both [entries], zeros. The second is in units of a remainder.
 
-  VQROUND_HOST_DEVICE void operator()(int64_t slice, int64_t entry) const {
-    float count = 0;
-    float remainder_sum = 0;
-    readers.for_each(slice, entry, [&](int64_t place) {
-      const Weight weight(fixed, place);
-      if (!weight.is_soft()) return;
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t index) const {
+    const Run run(runs, row, index);
+    const FixedPointView& fixed = runs.fixed;
+    run.for_each_soft([&](int i, const Weight& weight) {
       if (weight.level() < *from_level) {
-        count += 1;
-        remainder_sum += weight.remainder;
-      } else if (fixed.wide) {
-        static_cast<int16_t*>(fixed.values)[place] = static_cast<int16_t>(weight.rounded() << fixed.fraction_bits);
+        add_atomically(counts[weight.entry], 1);
+        add_atomically(remainder_sums[weight.entry], weight.fraction + fixed.remainder_lead);
+      } else if (const int hard = weight.rounded() << fixed.fraction_bits; fixed.wide) {
+        static_cast<int16_t*>(fixed.values)[run.place + i] = static_cast<int16_t>(hard);
       } else {
-        static_cast<uint8_t*>(fixed.values)[place] = static_cast<uint8_t>(weight.rounded() << fixed.fraction_bits);
+        static_cast<uint8_t*>(fixed.values)[run.place + i] = static_cast<uint8_t>(hard);
       }
     });
-    counts[slice * readers.entries + entry] = count;
-    remainder_sums[slice * readers.entries + entry] = remainder_sum;
   }
 };
 
-/// Each of `threads` takes every so many weights, and counts them in a histogram of its own.
 struct CountLevels {
-  FixedPointView fixed;
-  int64_t weights, threads;
-  int32_t* counts;  ///< [levels, threads], zeros.
+  /// The rows take turns among this many histograms, so that few threads add to the same count at once.
+  static constexpr int64_t histograms = 16;
 
-  VQROUND_HOST_DEVICE void operator()(int64_t /*row*/, int64_t thread) const {
-    for (int64_t place = thread; place < weights; place += threads) {
-      const Weight weight(fixed, place);
-      if (weight.is_soft()) ++counts[weight.level() * threads + thread];
-    }
+  Runs runs;
+  int64_t* counts;  ///< [histograms, levels], zeros.
+
+  VQROUND_HOST_DEVICE void operator()(int64_t row, int64_t index) const {
+    int64_t* own = counts + row % histograms * decidedness_levels;
+    Run(runs, row, index).for_each_soft([&](int, const Weight& weight) { add_atomically(own[weight.level()], 1); });
   }
 };
 

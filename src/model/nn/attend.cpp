@@ -113,7 +113,8 @@ Tensor attend(const Scores& scores, int64_t window, const Tensor& query, const T
   } else if (slides || queries < keys || allowed.defined()) {
     mask = causal_mask(queries, keys, window, query.device());
   }
-  return attend_masked(scores, query, key, value, allowed.defined() ? mask & allowed : mask, pass.precision);
+  return attend_masked(scores, query, key, value, allowed.defined() ? mask & allowed : mask,
+                       pass.attention_precision());
 }
 
 Tensor causal_mask(int64_t queries, int64_t keys, int64_t window, Device device) {

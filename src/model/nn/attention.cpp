@@ -91,7 +91,7 @@ Mixed run_mixer(const CompressedAttentionSpec& attention, const MixerInputs& inp
       mask = at::cat({mask.expand({own.size(0), 1, -1, -1}), own}, 3);
     }
     parts.push_back(attend_masked({.sinks = block.constants[attention.sinks]}, query.narrow(2, first, count), seen,
-                                  seen, mask, pass.precision));
+                                  seen, mask, pass.attention_precision()));
   }
   // The values were keys, and so have been rotated. Turning the result back leaves only their distances in it.
   Rotary back = rope;

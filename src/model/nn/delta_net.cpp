@@ -31,12 +31,13 @@ Mixed run_mixer(const DeltaNetSpec& net, const MixerInputs& inputs) {
       at::softplus(inputs.read_by(net.step) + block.constant(net.step_bias)) * block.constant(net.log_rate).exp().neg();
 
   const auto rule = runs_in_chunks(x) ? chunked_delta_rule : recurrent_delta_rule;
-  const DeltaOutputs found = rule({.query = unit_heads(parts[0], net.key_size, copies, 1 / std::sqrt(net.key_size)),
-                                   .key = unit_heads(parts[1], net.key_size, copies, 1),
-                                   .value = parts[2].unflatten(2, {-1, net.value_size}).transpose(1, 2),
-                                   .log_decay = log_decay.mT(),
-                                   .strength = inputs.read_by(net.strength).sigmoid().mT(),
-                                   .state = before[1]});
+  const DeltaOutputs found =
+      in_full_precision(rule, {.query = unit_heads(parts[0], net.key_size, copies, 1 / std::sqrt(net.key_size)),
+                               .key = unit_heads(parts[1], net.key_size, copies, 1),
+                               .value = parts[2].unflatten(2, {-1, net.value_size}).transpose(1, 2),
+                               .log_decay = log_decay.mT(),
+                               .strength = inputs.read_by(net.strength).sigmoid().mT(),
+                               .state = before[1]});
   keep_state(inputs, {signals.slice(1, x.size(1)), found.state});
 
   const Tensor values =
@@ -65,12 +66,12 @@ Mixed run_mixer(const ChannelDeltaNetSpec& net, const MixerInputs& inputs) {
       net.least_log_decay < 0 ? (step * rate).sigmoid() * net.least_log_decay : at::softplus(step) * rate.neg();
 
   const auto rule = runs_in_chunks(x) ? chunked_channel_delta_rule : recurrent_delta_rule;
-  const DeltaOutputs found = rule({.query = unit_heads(parts[0], size, 1, 1 / std::sqrt(size)),
-                                   .key = unit_heads(parts[1], size, 1, 1),
-                                   .value = parts[2].unflatten(2, {-1, size}).transpose(1, 2),
-                                   .log_decay = log_decay.transpose(1, 2),
-                                   .strength = inputs.read_by(net.strength).sigmoid().mT(),
-                                   .state = state[3]});
+  const DeltaOutputs found = in_full_precision(rule, {.query = unit_heads(parts[0], size, 1, 1 / std::sqrt(size)),
+                                                      .key = unit_heads(parts[1], size, 1, 1),
+                                                      .value = parts[2].unflatten(2, {-1, size}).transpose(1, 2),
+                                                      .log_decay = log_decay.transpose(1, 2),
+                                                      .strength = inputs.read_by(net.strength).sigmoid().mT(),
+                                                      .state = state[3]});
   state[3] = found.state;
   keep_state(inputs, std::move(state));
   const Tensor gate = block.times(net.gate_up, inputs.read_by(net.gate_down));

@@ -2,7 +2,6 @@
 
 #include <ATen/ops/linalg_solve_triangular.h>
 
-#include "device/tf32.h"
 #include "model/nn/recurrence.h"
 
 namespace vqround {
@@ -15,7 +14,6 @@ namespace vqround {
 // That is a triangular system for the chunk's u, whose matrix does not depend on S.
 
 DeltaOutputs chunked_delta_rule(const DeltaInputs& inputs) {
-  const Tf32Products in_full_precision(false);  // The state carries each error on to all later tokens.
   const int64_t tokens = inputs.key.size(2);
   const int64_t size = std::min(tokens, delta_chunk);
   const int64_t chunks = ceil_div(tokens, size);
@@ -51,7 +49,6 @@ DeltaOutputs chunked_delta_rule(const DeltaInputs& inputs) {
 // overflows within a chunk, as long as no token's decay is below e^−20, which is zero to fp32.
 
 DeltaOutputs chunked_channel_delta_rule(const DeltaInputs& inputs) {
-  const Tf32Products in_full_precision(false);
   const int64_t tokens = inputs.key.size(2), size = std::min(tokens, channel_delta_chunk);
   const Tensor query = in_chunks(inputs.query, size), key = in_chunks(inputs.key, size);
   const Tensor strength = in_chunks(inputs.strength.unsqueeze(3), size);

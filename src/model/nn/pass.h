@@ -43,6 +43,10 @@ struct Pass {
   Tensor sees;  ///< [T, T], bool: which tokens each attends to. Undefined means itself and all before it.
   GenerationCache* cache = nullptr;
   int64_t start = 0;  ///< How many tokens the cache holds.
+  /// A GPU's attention takes bf16 whatever the precision, as its backward pass in fp32 is many times slower.
+  bool halves_attention = false;
+
+  ScalarType attention_precision() const { return halves_attention ? at::kBFloat16 : precision; }
 };
 
 /// A pass on `device` over tokens at `positions` [T], which are on the host.

@@ -2,6 +2,8 @@
 
 #include <ATen/ops/constant_pad_nd.h>
 
+#include "device/tf32.h"
+#include "kernels/autograd.h"
 #include "kernels/dispatch.h"
 
 namespace vqround {
@@ -31,6 +33,35 @@ Tensor convolved(const Tensor& signals, const Tensor& weight, int64_t spacing) {
 bool runs_in_chunks(const Tensor& x) {
   // The chunks need no hand kernel, so a GPU takes them even where it runs the twins.
   return x.size(1) > 1 && !(x.is_cpu() && kernels_for(x) == Kernels::reference);
+}
+
+DeltaOutputs in_full_precision(DeltaOutputs (*rule)(const DeltaInputs&), const DeltaInputs& inputs) {
+  const bool was_in_tf32 = uses_tf32() && !inputs.key.is_cpu();
+  const Tf32Products without_tf32(false);
+  if (!was_in_tf32 || !c10::GradMode::is_enabled()) return rule(inputs);
+
+  // The rule gets a graph of its own, so that its backward pass is one step of the outer graph.
+  DeltaInputs own = inputs;
+  std::vector<Tensor> operands;
+  const auto gradients = std::make_shared<std::vector<Tensor>>();
+  // All hang on this one leaf. As leaves themselves, they would stay in memory until the backward pass.
+  const Tensor leaf = inputs.key.new_empty({}).requires_grad_();
+  for (Tensor* part : {&own.query, &own.key, &own.value, &own.log_decay, &own.strength}) {
+    const auto keep = [gradients, index = operands.size()](const Tensor& gradient) {
+      gradients->at(index) = gradient;
+      return std::vector{Tensor()};
+    };
+    operands.push_back(*part);
+    *part = differentiable({leaf}, [&] { return part->detach(); }, keep);
+  }
+  gradients->resize(operands.size());
+  const DeltaOutputs found = rule(own);
+  const auto backward = [values = found.values, gradients](const Tensor& gradient) {
+    const Tf32Products still_without(false);
+    values.backward(gradient);
+    return std::move(*gradients);
+  };
+  return {differentiable(operands, [&] { return found.values.detach(); }, backward), found.state.detach()};
 }
 
 Tensor in_chunks(const Tensor& x, int64_t size) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "model/nn/delta_rule.h"
 #include "model/nn/mixers.h"
 
 // What the mixers share that carry a state from each token to the next.
@@ -16,6 +17,9 @@ Tensor convolved(const Tensor& signals, const Tensor& weight, int64_t spacing = 
 
 /// Whether a recurrence over `x` [B, T, D] runs in chunks. Its twin takes one token at a time.
 bool runs_in_chunks(const Tensor& x);
+
+/// Runs `rule` and its backward pass without TF32, because the state carries each error on to all later tokens.
+DeltaOutputs in_full_precision(DeltaOutputs (*rule)(const DeltaInputs&), const DeltaInputs& inputs);
 
 /// `x` [B, heads, T, values] as [chunks, B × heads, size, values], with zeros after the last token.
 Tensor in_chunks(const Tensor& x, int64_t size);

@@ -24,12 +24,11 @@ Tensor uniform_points(int64_t count, Random& random) {
   return points;
 }
 
-/// For each row of `logits` [B, V], the token whose probability holds that row's one of `points`. Only the tokens
-/// come to the host.
+/// For each row of `logits` [B, V], the token whose probability holds that row's one of `points`.
 Tensor tokens_at(const Tensor& logits, const Tensor& points) {
   const Tensor sums = logits.softmax(1).cumsum(1);
   const Tensor marks = upload(points, sums.device()).unsqueeze(1) * sums.slice(1, -1);
-  return at::searchsorted(sums.slice(1, 0, -1).to(at::kDouble), marks, false, /*right=*/true).squeeze(1).cpu();
+  return at::searchsorted(sums.slice(1, 0, -1).to(at::kDouble), marks, false, /*right=*/true).squeeze(1);
 }
 
 /// sample(), where `choose` takes a step's logits and its number, and gives its tokens.
@@ -48,7 +47,7 @@ Tensor continued(const Decoder& model, const Tensor& prompts, int64_t count, Sca
     Pass pass = model.pass(start, fresh.size(1), model.device(), precision);
     pass.cache = &cache;
     const Tensor last = model.hidden({fresh}, pass).select(1, -1);
-    const Tensor next = choose(model.head.logits(last, precision), done);
+    const Tensor next = choose(model.head.logits(last, precision), done).cpu();
     const bool is_last = !goes_on(next);
     sampled.select(1, done).copy_(next);
     if (is_last) return sampled.narrow(1, 0, done + 1);

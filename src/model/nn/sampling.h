@@ -7,7 +7,7 @@
 
 namespace vqround {
 
-/// A token for each row of `logits` [B, V], on the CPU. Temperature 0 takes the likeliest.
+/// A token for each row of `logits` [B, V], on their device. Temperature 0 takes the likeliest.
 Tensor draw_tokens(const Tensor& logits, double temperature, Random& random);
 
 /// Continues each of `prompts` [B, T] by up to `count` tokens with a KV cache, and returns the new ones, on the CPU.

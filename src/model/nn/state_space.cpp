@@ -2,7 +2,6 @@
 
 #include <ATen/ops/softplus.h>
 
-#include "device/tf32.h"
 #include "model/nn/recurrence.h"
 
 namespace vqround {
@@ -18,7 +17,6 @@ Tensor for_each_head(const Tensor& x, int64_t dim, int64_t heads) {
 }  // namespace
 
 DeltaOutputs chunked_state_space(const DeltaInputs& inputs) {
-  const Tf32Products in_full_precision(false);  // The state carries each error on to all later tokens.
   const int64_t tokens = inputs.key.size(2), size = std::min(tokens, delta_chunk);
   const Tensor query = in_chunks(inputs.query, size), key = in_chunks(inputs.key, size);
   const Tensor value = in_chunks(inputs.value * inputs.strength.unsqueeze(3), size);
@@ -71,12 +69,13 @@ Mixed run_mixer(const MambaSpec& mamba, const MixerInputs& inputs) {
   const Tensor value = heads(parts[0], mamba.head_size);
 
   const auto rule = runs_in_chunks(x) ? chunked_state_space : recurrent_state_space;
-  const DeltaOutputs found = rule({.query = heads(parts[2], mamba.key_size),
-                                   .key = heads(parts[1], mamba.key_size),
-                                   .value = value,
-                                   .log_decay = (step * block.constant(mamba.log_rate).exp().neg()).mT(),
-                                   .strength = step.mT(),
-                                   .state = before[1]});
+  const DeltaOutputs found =
+      in_full_precision(rule, {.query = heads(parts[2], mamba.key_size),
+                               .key = heads(parts[1], mamba.key_size),
+                               .value = value,
+                               .log_decay = (step * block.constant(mamba.log_rate).exp().neg()).mT(),
+                               .strength = step.mT(),
+                               .state = before[1]});
   keep_state(inputs, {signals.slice(1, x.size(1)), found.state});
   const Tensor values = found.values.addcmul(value, block.constant(mamba.skip).view({-1, 1, 1}));
   return {block.norms[mamba.norm](gated(Activation::silu, inputs[mamba.gate], values.transpose(1, 2).flatten(2))),

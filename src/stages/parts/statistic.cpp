@@ -1,5 +1,7 @@
 #include "stages/parts/statistic.h"
 
+#include "device/precision.h"
+
 namespace vqround {
 
 StatisticStage::StatisticStage(const StageKind& kind, const Context& context, WindowRange WindowSplit::* range,
@@ -41,7 +43,7 @@ void StatisticStage::collect(const FloatModel& model, const std::vector<const St
 StageEstimate estimate_gradient_pass(const RunOutline& run, WindowRange WindowSplit::* range) {
   Settings in_fp32 = run.settings;
   in_fp32.tune = {.precision = Precision::fp32};
-  const Buffers b = run.buffers_for(in_fp32);
+  const Buffers b = run.buffers_for(in_fp32, /*halves_attention=*/has_fast_bfloat16(at::kCUDA));
   const WindowSplit& split = run.split;
   const double curvatures = (split.sensitivity.size() > 0 ? 1 : 0) + (split.curvature.size() > 0 ? 1 : 0);
   const double sums = curvatures * (2 * b.embedding_hessian + run.sums.curvature_bytes);
