@@ -24,6 +24,20 @@ Tensor upload(const Tensor& tensor, Device device) {
   return there;
 }
 
+std::function<void()> start_copy(const Tensor& to, const Tensor& from) {
+  if (from.is_cpu() || !to.is_cpu()) {
+    to.copy_(from);
+    return [] {};
+  }
+  const Tensor pinned = from.to(to.options(), /*non_blocking=*/true);
+  const auto arrived = std::make_shared<c10::Event>(from.device().type());
+  arrived->record(c10::impl::VirtualGuardImpl(from.device().type()).getStream(from.device()));
+  return [=] {
+    arrived->synchronize();
+    to.copy_(pinned);
+  };
+}
+
 std::function<void()> upload_aside(Device device, const std::function<void()>& uploads) {
   if (device.is_cpu()) {
     uploads();

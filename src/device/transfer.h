@@ -9,6 +9,9 @@ namespace vqround {
 /// `tensor` on `device`; undefined if it is. To a GPU it goes through pinned memory, and the host does not wait.
 Tensor upload(const Tensor& tensor, Device device);
 
+/// Starts `to.copy_(from)`, and returns what finishes it. From a GPU to the host, more work can be queued in between.
+std::function<void()> start_copy(const Tensor& to, const Tensor& from);
+
 /// Runs `uploads` on a stream of their own, which starts when the work queued on `device` so far is done.
 /// The work queued after a call to the result waits for them.
 std::function<void()> upload_aside(Device device, const std::function<void()>& uploads);

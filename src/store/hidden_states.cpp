@@ -49,15 +49,24 @@ HiddenStates::HiddenStates(const Decoder& model, const TokenBatch& windows, Foll
 void HiddenStates::update(const std::function<void(int64_t, HiddenBatch&)>& visit) {
   const Tf32Products on_tensor_cores;
   const auto fetch = [&](int64_t index) { return uploaded(batches_[index], processes_.device()); };
+  // A spilled batch is stored one turn late, so that a GPU has the next one to work on meanwhile.
+  std::vector<std::function<void()>> storing;
+  const auto finish_storing = [&] {
+    for (const auto& finish : std::exchange(storing, {})) finish();
+  };
   for_each_fetched(std::ssize(batches_), processes_.device(), fetch, [&](int64_t index, const HiddenBatch& before) {
     check_interrupt();
     HiddenBatch batch = before;
     visit(index, batch);
+    finish_storing();
     for (const auto stream : {&HiddenBatch::exact, &HiddenBatch::rounded}) {
-      if (!(batch.*stream).is_same(before.*stream)) (batches_[index].*stream).copy_(batch.*stream);
+      if (!(batch.*stream).is_same(before.*stream))
+        storing.push_back(start_copy(batches_[index].*stream, batch.*stream));
     }
-    release(batches_[index]);
+    storing.emplace_back([this, index] { release(batches_[index]); });
+    if (processes_.device().is_cpu()) finish_storing();
   });
+  finish_storing();
 }
 
 Tensor HiddenStates::windows_of(int64_t batch) const {

@@ -70,6 +70,7 @@ struct StandInStreams final : c10::impl::NoOpDeviceGuardImpl<stand_in_type> {
   void record(void** /*event*/, const c10::Stream& /*stream*/, c10::DeviceIndex /*index*/,
               c10::EventFlag /*flag*/) const override {}
   void block(void* /*event*/, const c10::Stream& /*stream*/) const override {}
+  void synchronizeEvent(void* /*event*/) const override {}
 };
 
 struct StandInHooks final : at::PrivateUse1HooksInterface {

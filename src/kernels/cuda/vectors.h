@@ -32,17 +32,19 @@ struct RoundVectors {
       each_lane([&](int lane) {
         TrialValues least;
         for (float& cost : least.at) cost = INFINITY;
-        for (int row = lane; row < query.rows; row += warp_lanes) {
+        for_own_rows(query, lane, [&](int row) {
           const float norm = query.norms[row], pulled = pull_on(query, row);
           for (int trial = 0; trial < scale_trials; ++trial)
             least.at[trial] = fminf(least.at[trial], scales.at[trial] * norm - pulled);
-        }
+        });
         own.costs[lane] = least;
       });
       // A lane for each trial gathers its least cost in the first lane's place.
       for_columns(0, scale_trials, [&](int64_t trial) {
-        for (const TrialValues& costs : own.costs)
-          own.costs[0].at[trial] = fminf(own.costs[0].at[trial], costs.at[trial]);
+        float least = INFINITY;
+        VQROUND_UNROLL
+        for (const TrialValues& costs : own.costs) least = fminf(least, costs.at[trial]);
+        own.costs[0].at[trial] = least;
       });
       return own.costs[0];
     }
@@ -51,10 +53,10 @@ struct RoundVectors {
       each_lane([](int) {});
       each_lane([&](int lane) {
         NearestRow best = {INFINITY, 0};
-        for (int row = lane; row < query.rows; row += warp_lanes) {
+        for_own_rows(query, lane, [&](int row) {
           const float cost = scale * query.norms[row] - pull_on(query, row);
           if (cost < best.cost) best = {cost, row};
-        }
+        });
         own.nearest[lane] = best;
       });
       NearestRow best = own.nearest[0];
@@ -81,12 +83,23 @@ struct RoundVectors {
     VectorPass<Warp<EachLane>>(view, lattice, row, own.weights, warp).run();
   }
 
+  /// Visits every 32nd row of the table, four in a turn so that their loads overlap. 128 divides every table's size.
+  template <class Visit>
+  VQROUND_HOST_DEVICE static void for_own_rows(const TableQuery& query, int lane, const Visit& visit) {
+    constexpr int together = 4;
+    for (int first = lane; first < query.rows; first += together * warp_lanes) {
+      VQROUND_UNROLL
+      for (int turn = 0; turn < together; ++turn) visit(first + turn * warp_lanes);
+    }
+  }
+
   /// pull · g for that row g of the table, with the cheapest sign flipped if one must be.
   VQROUND_HOST_DEVICE static float pull_on(const TableQuery& query, int row) {
     float sum = 0, least = INFINITY;
     // A fixed count lets the compiler keep the pulls in registers.
+    VQROUND_UNROLL
     for (int j = 0; j < vector_size; ++j) {
-      if (j >= query.dim) break;
+      if (j >= query.dim) continue;
       const float term = query.pull[j] * query.table[j * query.rows + row];
       sum += term;
       least = fminf(least, term);
