@@ -4,13 +4,11 @@
 #include "base/progress.h"
 #include "device/precision.h"
 #include "device/tf32.h"
-#include "device/transfer.h"
 #include "files/pages.h"
 #include "kernels/autograd.h"
 #include "model/nn/backward.h"
 #include "model/nn/sampling.h"
 #include "model/nn/stacks.h"
-#include "model/spec/layout.h"
 
 namespace vqround {
 namespace {

@@ -123,7 +123,6 @@ GgufKeys model_keys(const Checkpoint& source, const Scheme& scheme, bool with_dr
   }
   std::ranges::move(identity_keys(source), std::back_inserter(keys));
   std::ranges::move(sampling_defaults(source.files()).keys, std::back_inserter(keys));
-
   return keys;
 }
 
