@@ -47,7 +47,9 @@ def test_a_fine_tune_becomes_a_file_and_a_release(vqround, source_of, tmp_path):
     (tmp_path / "held-out.jsonl").write_text(chats(words[4000:4200]))
 
     on_a_cpu = {"vqround quantize": "vqround quantize --preset fast"}
-    assert "KL" in run_section(vqround, "One fine-tune", tmp_path, on_a_cpu)
+    # A random model may draw bytes that are not UTF-8, on which llama-cli aborts.
+    in_letters = {"llama-cli": "llama-cli --seed 0 --grammar 'root ::= [a-z ]+'"}
+    assert "KL" in run_section(vqround, "One fine-tune", tmp_path, on_a_cpu | in_letters)
     assert "hf upload OWNER/Mine-GGUF Mine-GGUF" in run_section(vqround, "A release", tmp_path, on_a_cpu)
     assert (tmp_path / "Mine-4bit" / "model.safetensors").exists() and (tmp_path / "fits.gguf").exists()
     ladder = json.loads((tmp_path / "Mine-GGUF" / "vqround-ladder.json").read_text())["types"]
